@@ -1,0 +1,1 @@
+"""Containers for coupled data and factors. Input is checked here, once."""

@@ -1,0 +1,201 @@
+"""The container for coupled blocks."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from .._support import Array, public
+from . import layout
+from .limits import format_shape
+from .sparse import SparseBlock
+from .storage import check_block, is_dask, take
+
+
+@public
+class CoupledDataset:
+    """Matrices and tensors that share modes, sliceable by sample.
+
+    Arrays of float32 or float64 are held without a copy and never written to.
+
+    Parameters
+    ----------
+    blocks : mapping of str to array-like, or list of array-like
+        The matrices and tensors: NumPy or masked arrays, DataFrames, PyTorch
+        tensors, Dask arrays, SciPy sparse arrays or `SparseBlock`. NaN is
+        missing. Blocks in a list are named "block0", "block1" and so on.
+    modes : mapping of str to tuple of str, or list, optional
+        The name of each axis of each block. Axes of one name share a factor.
+        By default the blocks are coupled in their first axis, "sample", and
+        the other axes are named "<block>_<axis number>".
+    masks : mapping of str to array-like, or list, optional
+        True or 1 where a block is observed. Other cells may hold anything.
+    sample_mode : str, optional
+        The mode that slicing cuts and that `transform` gives a row for. By
+        default, the first mode of the first block.
+    labels : mapping of str to array-like, optional
+        Unique labels for the indices of any of the modes.
+
+    Attributes
+    ----------
+    blocks : dict of str to array or SparseBlock
+    modes : dict of str to tuple of str
+    sample_mode : str
+    labels : dict of str to ndarray
+        Only the modes that have labels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> data = CoupledDataset([np.ones((20, 6, 5)), np.ones((20, 4))])
+    >>> data[:8]
+    CoupledDataset of 8 samples (mode 'sample')
+      block0: sample (8) x block0_1 (6) x block0_2 (5)
+      block1: sample (8) x block1_1 (4)
+    """
+
+    def __init__(
+        self,
+        blocks: Mapping[str, Any] | Sequence[Any],
+        *,
+        modes: Mapping[str, Sequence[str]] | Sequence[Sequence[str]] | None = None,
+        masks: Mapping[str, Any] | Sequence[Any] | None = None,
+        sample_mode: str | None = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> None:
+        given = _name_blocks(blocks)
+        given_masks = layout.by_block("masks", masks, list(given))
+        self.blocks: dict[str, Any] = {}
+        # Only for in-memory blocks with missing cells; see `storage`.
+        self._masks: dict[str, Array] = {}
+        for name, values in given.items():
+            self.blocks[name], mask = check_block(name, values, given_masks.get(name))
+            if mask is not None:
+                self._masks[name] = mask
+
+        self.modes = layout.check_modes(self.blocks, modes)
+        layout.check_sizes(self.blocks, self.modes)
+        layout.check_connected(self.modes)
+        sizes = self._sizes
+        self.sample_mode = next(iter(sizes)) if sample_mode is None else sample_mode
+        if self.sample_mode not in sizes:
+            raise ValueError(
+                f"sample_mode={sample_mode!r} is not one of the modes {list(sizes)}."
+            )
+        found = layout.labels_of_tables(given, self.modes)
+        self.labels = layout.check_labels({**found, **(labels or {})}, sizes)
+
+    @property
+    def masks(self) -> dict[str, Any]:
+        """Boolean arrays by block, True where observed; None for a sparse block."""
+        return {name: self._mask(name) for name in self.blocks}
+
+    def _mask(self, name: str) -> Any:
+        values = self.blocks[name]
+        if isinstance(values, SparseBlock):
+            return None
+        if is_dask(values):
+            return ~np.isnan(values)
+        return self._masks.get(name, np.broadcast_to(True, tuple(values.shape)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Number of samples, and of cells that a sample has in its own blocks."""
+        sizes = self._sizes
+        cells = sum(
+            math.prod(sizes[mode] for mode in modes if mode != self.sample_mode)
+            for modes in self.modes.values()
+            if modes.count(self.sample_mode) == 1
+        )
+        return sizes[self.sample_mode], cells
+
+    @property
+    def _sizes(self) -> dict[str, int]:
+        return {
+            mode: int(size)
+            for name, block in self.blocks.items()
+            for mode, size in zip(self.modes[name], block.shape, strict=True)
+        }
+
+    def __len__(self) -> int:
+        return self._sizes[self.sample_mode]
+
+    def __getitem__(self, rows: Any) -> Self:
+        """Select samples by slice, position or boolean mask, in every block."""
+        if isinstance(rows, tuple):
+            rows, *rest = rows
+            whole = (
+                i is ... or (isinstance(i, slice) and i == slice(None)) for i in rest
+            )
+            if not all(whole):
+                raise TypeError(
+                    "A CoupledDataset is sliced by sample only: data[rows]."
+                )
+        if isinstance(rows, str):
+            raise TypeError(f"data[...] selects samples. Use data.blocks[{rows!r}].")
+        positions = np.atleast_1d(np.arange(len(self))[rows])
+        if positions.ndim != 1:
+            raise TypeError("Select samples with a slice or a 1-D array.")
+        return self._take(self.sample_mode, positions)
+
+    def _take(self, mode: str, positions: Array) -> Self:
+        """Select indices of a mode, on every axis of that mode."""
+
+        def cut(name: str, values: Any) -> Any:
+            for axis, other in enumerate(self.modes[name]):
+                if other == mode:
+                    values = take(values, axis, positions)
+            return values
+
+        masks = {name: cut(name, mask) for name, mask in self._masks.items()}
+        return self._replace(
+            blocks={name: cut(name, values) for name, values in self.blocks.items()},
+            _masks={name: mask for name, mask in masks.items() if not mask.all()},
+            labels={
+                other: labels[positions] if other == mode else labels
+                for other, labels in self.labels.items()
+            },
+        )
+
+    def _replace(self, **changes: Any) -> Self:
+        """Return a copy with other attributes, which the caller vouches for."""
+        data = object.__new__(type(self))
+        vars(data).update(vars(self), **changes)
+        return data
+
+    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError(
+            "A CoupledDataset is not one array. Put CMTF or CMTFALS before this "
+            "step in a Pipeline, or take one of data.blocks."
+        )
+
+    def __repr__(self) -> str:
+        lines = [f"CoupledDataset of {len(self):,} samples (mode {self.sample_mode!r})"]
+        for name, block in self.blocks.items():
+            axes = zip(self.modes[name], block.shape, strict=True)
+            line = f"  {name}: " + " x ".join(f"{m} ({size:,})" for m, size in axes)
+            if isinstance(block, SparseBlock):
+                line += f", {block.nnz:,} entries, the rest {block.absent}"
+            elif is_dask(block):
+                line += f", Dask chunks of {format_shape(block.chunksize)}"
+            elif name in self._masks:
+                line += f", {1 - self._masks[name].mean():.1%} missing"
+            lines.append(line)
+        return "\n".join(lines)
+
+
+def _name_blocks(blocks: Any) -> dict[str, Any]:
+    if isinstance(blocks, list | tuple):
+        blocks = {f"block{number}": values for number, values in enumerate(blocks)}
+    if not isinstance(blocks, Mapping):
+        raise TypeError(
+            f"blocks must be a mapping or a list of arrays, not "
+            f"{type(blocks).__name__}. Pass a single block as [X]."
+        )
+    if not blocks:
+        raise ValueError("blocks is empty. Pass at least one matrix or tensor.")
+    for name in blocks:
+        if not isinstance(name, str):
+            raise TypeError(f"Block names must be strings, got {name!r}.")
+    return dict(blocks)

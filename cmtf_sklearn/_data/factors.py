@@ -1,0 +1,240 @@
+"""The container for a coupled factorization."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+from scipy.special import expit
+from tensorly.cp_tensor import CPTensor
+
+from .._algebra import cp_entries, cp_to_dense
+from .._support import Array, import_extra, public
+from . import layout
+from .checks import as_coords, as_floats
+from .limits import check_dense_size
+from .storage import to_numpy
+
+INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {"log": np.exp, "logit": expit}
+
+
+@public
+class CoupledFactors:
+    """One factor matrix for each mode, and component weights for each block.
+
+    A block is modelled as the CP tensor of its modes' factors with its weights.
+
+    Parameters
+    ----------
+    factors : mapping of str to array-like of shape (mode size, n_components)
+        The factor matrix of each mode.
+    modes : mapping of str to tuple of str
+        The modes of each block.
+    weights : mapping of str to array-like of shape (n_components,), optional
+        The component weights of each block. Ones by default.
+    labels : mapping of str to array-like, optional
+        Labels for the rows of any of the factors.
+    links : mapping of str to {"log", "logit"}, optional
+        For a block named here, the CP tensor models that function of the
+        data's mean. Predictions are mapped back to the data's scale.
+
+    Attributes
+    ----------
+    factors : dict of str to ndarray
+    modes : dict of str to tuple of str
+    weights : dict of str to ndarray
+    labels : dict of str to ndarray
+    links : dict of str to str
+
+    Examples
+    --------
+    >>> model = CoupledFactors(
+    ...     {"user": [[1.0], [2.0]], "film": [[3.0], [4.0]]},
+    ...     {"ratings": ("user", "film")},
+    ... )
+    >>> model.predict_entries("ratings", ([0, 1], [1, 1]))
+    array([4., 8.])
+    """
+
+    def __init__(
+        self,
+        factors: Mapping[str, Any],
+        modes: Mapping[str, Sequence[str]],
+        weights: Mapping[str, Any] | None = None,
+        *,
+        labels: Mapping[str, Any] | None = None,
+        links: Mapping[str, str] | None = None,
+    ) -> None:
+        for what, given in (("factors", factors), ("modes", modes)):
+            if not isinstance(given, Mapping) or not given:
+                raise TypeError(f"{what} must be a mapping with at least one item.")
+        self.modes = {b: layout.check_mode_names(b, m) for b, m in modes.items()}
+        self.factors = {
+            mode: _finite(factor, 2, f"The factor of mode {mode!r}")
+            for mode, factor in factors.items()
+        }
+        self._check_factors()
+        given = layout.by_block("weights", weights, list(self.modes))
+        self.weights = {name: self._check_weights(name, given) for name in self.modes}
+        sizes = {mode: len(factor) for mode, factor in self.factors.items()}
+        self.labels = layout.check_labels(labels, sizes)
+        self.links = layout.by_block("links", links, list(self.modes))
+        for name, link in self.links.items():
+            if link not in INVERSE_LINKS:
+                raise ValueError(
+                    f"The link of block {name!r} must be one of "
+                    f"{list(INVERSE_LINKS)}, got {link!r}."
+                )
+
+    def _check_factors(self) -> None:
+        ranks = {mode: factor.shape[1] for mode, factor in self.factors.items()}
+        if len(set(ranks.values())) > 1:
+            raise ValueError(f"The factors differ in their number of columns: {ranks}.")
+        for name, modes in self.modes.items():
+            if lacking := [mode for mode in modes if mode not in self.factors]:
+                raise ValueError(
+                    f"Mode {lacking[0]!r} of block {name!r} has no factor."
+                )
+        if unused := set(self.factors).difference(*self.modes.values()):
+            raise ValueError(f"No block has the mode {min(unused)!r} of factors.")
+
+    def _check_weights(self, name: str, given: Mapping[str, Any]) -> Array:
+        if name not in given:
+            return np.ones(self.n_components, self.factors[self.modes[name][0]].dtype)
+        weights = _finite(given[name], 1, f"The weights of block {name!r}")
+        if len(weights) != self.n_components:
+            raise ValueError(
+                f"Block {name!r} has {len(weights)} weights for "
+                f"{self.n_components} components."
+            )
+        return weights
+
+    @property
+    def n_components(self) -> int:
+        """Number of components."""
+        return int(next(iter(self.factors.values())).shape[1])
+
+    def reconstruct(self, block: str) -> Array:
+        """Return the model of a block as a dense array, on the data's scale.
+
+        Parameters
+        ----------
+        block : str
+            The block's name.
+
+        Returns
+        -------
+        ndarray
+
+        Raises
+        ------
+        ValueError
+            If the array would not fit in memory.
+        """
+        factors = self._weighted_factors(block)
+        check_dense_size(
+            f"The model of block {block!r}",
+            [len(factor) for factor in factors],
+            "Use predict_entries for the cells you need.",
+        )
+        return self._on_data_scale(block, cp_to_dense(factors))
+
+    def predict_entries(self, block: str, coords: Sequence[Any]) -> Array:
+        """Return the model of a block at some cells, building nothing dense.
+
+        Parameters
+        ----------
+        block : str
+            The block's name.
+        coords : sequence of array-like of int
+            One index array per axis. They are broadcast against each other.
+
+        Returns
+        -------
+        ndarray
+            The predictions, on the data's scale.
+        """
+        factors = self._weighted_factors(block)
+        shape = [len(factor) for factor in factors]
+        cells = np.broadcast_arrays(*as_coords(coords, shape, f"Block {block!r}"))
+        entries = cp_entries(factors, [index.ravel() for index in cells])
+        return self._on_data_scale(block, entries.reshape(cells[0].shape))
+
+    def to_cp_tensor(self, block: str) -> CPTensor:
+        """Return the model of a block for TensorLy, in its current backend.
+
+        Parameters
+        ----------
+        block : str
+            The block's name.
+
+        Returns
+        -------
+        tensorly.cp_tensor.CPTensor
+            A copy. For a block with a link, it is on the link's scale.
+        """
+        factors = [tl.tensor(factor) for factor in self._factors_of(block)]
+        return CPTensor((tl.tensor(self.weights[block]), factors))
+
+    def to_xarray(self) -> Any:
+        """Return the factors and weights with their labels.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable "<mode>_factor" of dimensions (mode, "component") for
+            each mode, and "weights" of dimensions ("block", "component").
+        """
+        xarray = import_extra("xarray", "CoupledFactors.to_xarray")
+        component, block = (
+            _unused(name, self.factors) for name in ("component", "block")
+        )
+        variables = {
+            f"{mode}_factor": ((mode, component), factor.copy())
+            for mode, factor in self.factors.items()
+        }
+        variables["weights"] = (
+            (block, component),
+            np.stack(list(self.weights.values())),
+        )
+        coords = {component: np.arange(self.n_components), block: list(self.weights)}
+        return xarray.Dataset(variables, coords={**self.labels, **coords})
+
+    def _factors_of(self, block: str) -> list[Array]:
+        if block not in self.modes:
+            raise ValueError(
+                f"Unknown block {block!r}; the blocks are {list(self.modes)}."
+            )
+        return [self.factors[mode] for mode in self.modes[block]]
+
+    def _weighted_factors(self, block: str) -> list[Array]:
+        *leading, last = self._factors_of(block)
+        return [*leading, last * self.weights[block]]
+
+    def _on_data_scale(self, block: str, model: Array) -> Array:
+        return INVERSE_LINKS[self.links[block]](model) if block in self.links else model
+
+    def __repr__(self) -> str:
+        lines = [f"CoupledFactors with {self.n_components} components"]
+        for name, modes in self.modes.items():
+            axes = " x ".join(f"{mode} ({len(self.factors[mode]):,})" for mode in modes)
+            weights = ", ".join(f"{weight:.3g}" for weight in self.weights[name])
+            lines.append(f"  {name}: {axes}, weights [{weights}]")
+        return "\n".join(lines)
+
+
+def _finite(values: Any, ndim: int, what: str) -> Array:
+    array = as_floats(to_numpy(values), what)
+    if array.ndim != ndim or array.size == 0:
+        raise ValueError(
+            f"{what} must be {ndim}-D and not empty; got shape {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{what} must be finite, but holds NaN or inf.")
+    return array
+
+
+def _unused(name: str, taken: Mapping[str, Any]) -> str:
+    while name in taken:
+        name += "_"
+    return name

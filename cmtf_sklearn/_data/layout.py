@@ -1,0 +1,147 @@
+"""Check how blocks are named and coupled."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._support import Array, Modes, comes_from
+
+
+def by_block(what: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+    """Return a per-block argument, a mapping or a list, as a mapping."""
+    if given is None:
+        return {}
+    if isinstance(given, Mapping):
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(
+                f"{what} names the unknown block {unknown[0]!r}; "
+                f"the blocks are {list(names)}."
+            )
+        return dict(given)
+    if not isinstance(given, list | tuple):
+        raise TypeError(
+            f"{what} must be a mapping by block name or a list, "
+            f"not {type(given).__name__}."
+        )
+    if len(given) != len(names):
+        raise ValueError(
+            f"{what} has {len(given)} items for the {len(names)} blocks {list(names)}."
+        )
+    return dict(zip(names, given, strict=True))
+
+
+def check_mode_names(name: str, modes: Any) -> tuple[str, ...]:
+    """Return one block's modes as a tuple of strings."""
+    if not isinstance(modes, list | tuple) or not all(
+        isinstance(m, str) for m in modes
+    ):
+        raise TypeError(
+            f"The modes of block {name!r} must be a tuple of strings, one for each "
+            f"axis; got {modes!r}."
+        )
+    return tuple(modes)
+
+
+def check_modes(blocks: Mapping[str, Any], given: Any) -> Modes:
+    """Return every block's modes; by default, blocks share their first axis."""
+    if given is None:
+        return {
+            name: ("sample", *(f"{name}_{axis}" for axis in range(1, block.ndim)))
+            for name, block in blocks.items()
+        }
+    given = by_block("modes", given, list(blocks))
+    modes = {name: check_mode_names(name, given.get(name)) for name in blocks}
+    for name, block in blocks.items():
+        if len(modes[name]) != block.ndim:
+            raise ValueError(
+                f"Block {name!r} has {block.ndim} axes but {len(modes[name])} modes, "
+                f"{modes[name]}. Name one mode for each axis."
+            )
+    return modes
+
+
+def check_sizes(blocks: Mapping[str, Any], modes: Modes) -> None:
+    """Raise if two axes of one mode differ in size."""
+    seen: dict[str, tuple[str, int]] = {}
+    for name, block in blocks.items():
+        for mode, size in zip(modes[name], block.shape, strict=True):
+            first, expected = seen.setdefault(mode, (name, size))
+            if size != expected:
+                raise ValueError(
+                    f"Mode {mode!r} has size {expected} in block {first!r} but {size} "
+                    f"in block {name!r}. Add NaN rows for what a block lacks, or join "
+                    "labelled tables with CoupledDataset.from_frames."
+                )
+
+
+def check_connected(modes: Modes) -> None:
+    """Raise unless shared modes link every block to the first."""
+    first, *apart = modes
+    reached = set(modes[first])
+    while linked := [name for name in apart if reached & set(modes[name])]:
+        reached.update(*(modes[name] for name in linked))
+        apart = [name for name in apart if name not in linked]
+    if apart:
+        raise ValueError(
+            f"Block {apart[0]!r} shares no mode with block {first!r} or the blocks "
+            "coupled to it. Give their common axis the same name in modes, or fit "
+            "them separately."
+        )
+
+
+def label_array(labels: Any) -> Array:
+    """Return labels as a 1-D array that keeps each label's type."""
+    if hasattr(labels, "to_numpy"):
+        labels = labels.to_numpy()
+    if isinstance(labels, np.ndarray) and labels.ndim == 1:
+        return labels
+    return np.fromiter(labels, dtype=object)
+
+
+def check_labels(given: Any, sizes: Mapping[str, int]) -> dict[str, Array]:
+    """Return labels by mode: one for each index, none repeated."""
+    labels = {mode: label_array(values) for mode, values in (given or {}).items()}
+    for mode, values in labels.items():
+        if mode not in sizes:
+            raise ValueError(
+                f"labels names the unknown mode {mode!r}; the modes are {list(sizes)}."
+            )
+        if len(values) != sizes[mode]:
+            raise ValueError(
+                f"Mode {mode!r} has size {sizes[mode]} but {len(values)} labels."
+            )
+        seen = set()
+        for label in values.tolist():
+            if label in seen:
+                raise ValueError(
+                    f"Mode {mode!r} has the label {label!r} twice. Make labels unique."
+                )
+            seen.add(label)
+    return labels
+
+
+def labels_of_tables(blocks: Mapping[str, Any], modes: Modes) -> dict[str, Any]:
+    """Collect the labels of DataFrame and DataArray blocks, which must agree."""
+    found: dict[str, tuple[str, Any]] = {}
+    for name, block in blocks.items():
+        for mode, index in zip(modes[name], _indexes(block), strict=False):
+            if index is None or (
+                type(index).__name__ == "RangeIndex"
+                and (index.start, index.step) == (0, 1)
+            ):
+                continue
+            first, expected = found.setdefault(mode, (name, index))
+            if not index.equals(expected):
+                raise ValueError(
+                    f"Blocks {first!r} and {name!r} label mode {mode!r} differently, "
+                    "and CoupledDataset couples by position. Join them by label with "
+                    "CoupledDataset.from_frames or from_xarray."
+                )
+    return {mode: index for mode, (_, index) in found.items() if index.is_unique}
+
+
+def _indexes(block: Any) -> list[Any]:
+    if comes_from(block, "xarray"):
+        return [block.indexes.get(dim) for dim in block.dims]
+    return block.axes if comes_from(block, "pandas") else []
