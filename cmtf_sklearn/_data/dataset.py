@@ -10,7 +10,8 @@ from .._support import Array, public
 from . import layout
 from .limits import format_shape
 from .sparse import SparseBlock
-from .storage import check_block, is_dask, take
+from .storage import check_block, is_dask, take, with_nan
+from .xarray_io import read_xarray, write_xarray
 
 
 @public
@@ -85,6 +86,48 @@ class CoupledDataset:
             )
         found = layout.labels_of_tables(given, self.modes)
         self.labels = layout.check_labels({**found, **(labels or {})}, sizes)
+
+    @classmethod
+    def from_xarray(cls, dataset: Any, *, sample_mode: str | None = None) -> Self:
+        """Take each data variable of an xarray.Dataset as a block.
+
+        Dimensions are modes and their coordinates are labels. Variables backed
+        by Dask stay lazy. To repeat a mode in a block, add a prime to its second
+        dimension: ``("customer", "customer'")``.
+
+        Parameters
+        ----------
+        dataset : xarray.Dataset
+            Variables of two or more dimensions. NaN is missing.
+        sample_mode : str, optional
+            By default ``dataset.attrs["sample_mode"]``, or else the first
+            dimension of the first variable.
+
+        Returns
+        -------
+        CoupledDataset
+        """
+        return cls(**read_xarray(dataset, sample_mode))
+
+    def to_xarray(self) -> Any:
+        """Return the blocks with their labels, as `from_xarray` reads them.
+
+        Returns
+        -------
+        xarray.Dataset
+            Missing cells hold NaN. Dask blocks stay lazy, and sparse blocks
+            become dense.
+
+        Raises
+        ------
+        ValueError
+            If a sparse block would not fit in memory.
+        """
+        blocks = {
+            name: with_nan(name, values, self._masks.get(name), "Use data.blocks.")
+            for name, values in self.blocks.items()
+        }
+        return write_xarray(blocks, self.modes, self.labels, self.sample_mode)
 
     @property
     def masks(self) -> dict[str, Any]:

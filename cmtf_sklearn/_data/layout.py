@@ -99,6 +99,17 @@ def label_array(labels: Any) -> Array:
     return np.fromiter(labels, dtype=object)
 
 
+def label_keys(labels: Array) -> list[Any]:
+    """Return labels as Python objects, which are equal whatever unit a date has."""
+    if labels.dtype.kind not in "Mm":
+        return labels.tolist()
+    # Finer times than microseconds have no Python type, and become integers.
+    coarse = labels.astype(f"{labels.dtype.kind}8[us]")
+    return np.where(
+        coarse == labels, coarse.astype(object), labels.astype(object)
+    ).tolist()
+
+
 def check_labels(given: Any, sizes: Mapping[str, int]) -> dict[str, Array]:
     """Return labels by mode: one for each index, none repeated."""
     labels = {mode: label_array(values) for mode, values in (given or {}).items()}
@@ -112,7 +123,7 @@ def check_labels(given: Any, sizes: Mapping[str, int]) -> dict[str, Array]:
                 f"Mode {mode!r} has size {sizes[mode]} but {len(values)} labels."
             )
         seen = set()
-        for label in values.tolist():
+        for label in label_keys(values):
             if label in seen:
                 raise ValueError(
                     f"Mode {mode!r} has the label {label!r} twice. Make labels unique."

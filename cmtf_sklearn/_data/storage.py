@@ -5,6 +5,7 @@ A stored block is a NumPy array, a PyTorch tensor, a Dask array or a
 when all is observed. The last two carry what is missing themselves.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,25 @@ def take(values: Any, axis: int, positions: Array) -> Any:
     if isinstance(values, np.ndarray):
         return values.take(positions, axis)
     return values[(slice(None),) * axis + (positions,)]
+
+
+def transpose(values: Any, order: Sequence[int]) -> Any:
+    """Reorder the axes of a stored block or a mask, without a copy."""
+    if list(order) == sorted(order):
+        return values
+    if isinstance(values, SparseBlock):
+        return values._replace(
+            coords=tuple(values.coords[axis] for axis in order),
+            shape=tuple(values.shape[axis] for axis in order),
+        )
+    if comes_from(values, "torch"):
+        return values.permute(*order)
+    return values.transpose(*order)
+
+
+def along(vector: Array, axis: int, ndim: int) -> Array:
+    """Shape a vector to broadcast along one axis of a block."""
+    return vector.reshape([-1 if other == axis else 1 for other in range(ndim)])
 
 
 def check_block(name: str, values: Any, mask: Any) -> tuple[Any, Array | None]:
