@@ -6,7 +6,7 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from .._support import Array, public
+from .._support import Array, import_extra, public
 from . import layout
 from .limits import format_shape
 from .sparse import SparseBlock
@@ -86,6 +86,74 @@ class CoupledDataset:
             )
         found = layout.labels_of_tables(given, self.modes)
         self.labels = layout.check_labels({**found, **(labels or {})}, sizes)
+
+    @classmethod
+    def from_frames(
+        cls,
+        frames: Mapping[str, Any],
+        *,
+        modes: Mapping[str, Sequence[str]],
+        values: Mapping[str, Any] | None = None,
+        columns: Mapping[str, Sequence[Any]] | None = None,
+        sample_mode: str | None = None,
+        aggregate: str | Mapping[str, str | None] | None = None,
+        sparse: str | bool | Mapping[str, str | bool] = "auto",
+    ) -> Self:
+        """Join pandas tables by label.
+
+        A mode gets the labels of all its tables, and what a table lacks is
+        missing there. If the mode's first table is long, the labels are sorted;
+        a wide table or a categorical column keeps its own order. Take a target
+        in the same order with ``y.loc[data.labels[data.sample_mode]]``.
+
+        Parameters
+        ----------
+        frames : mapping of str to pandas.DataFrame
+            One table for each block. Wholly empty rows are ignored.
+        modes : mapping of str to tuple of str
+            The modes of each block.
+        values : mapping of str to column name, optional
+            The value column of each long table, which also has a column or an
+            index level for each mode. Any other table is wide: its index (or
+            a column named as its first mode) and its columns are its two modes.
+        columns : mapping of str to tuple of column names, optional
+            For a long table, the column of each mode, where the names differ or
+            a mode is repeated: ``{"friends": ("customer", "friend")}``.
+        sample_mode : str, optional
+            By default, the first mode of the first block.
+        aggregate : {"sum", "mean"} or mapping by block, optional
+            How to combine rows of a long table that name the same cell. By
+            default they are an error.
+        sparse : {"auto", "missing", "zero", False} or mapping by block, default="auto"
+            How to store long tables. "missing" and "zero" give a `SparseBlock`
+            in which a cell without a row has that meaning. False gives an array
+            with NaN. "auto" is "missing" if that array would be too large for
+            memory, or large and over 95% empty, and otherwise False.
+
+        Returns
+        -------
+        CoupledDataset
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> visits = pd.DataFrame(
+        ...     {"patient": ["b", "a", "a"], "week": [1, 1, 2], "mass": [70, 81, 80]}
+        ... )
+        >>> blood = pd.DataFrame({"iron": [0.9, 1.2]}, index=["c", "a"])
+        >>> data = CoupledDataset.from_frames(
+        ...     {"visits": visits, "blood": blood},
+        ...     modes={"visits": ("patient", "week"), "blood": ("patient", "marker")},
+        ...     values={"visits": "mass"},
+        ... )
+        >>> data.labels["patient"].tolist(), data.blocks["blood"].tolist()
+        (['a', 'b', 'c'], [[1.2], [nan], [0.9]])
+        """
+        import_extra("pandas", "CoupledDataset.from_frames")
+        from .frames import read_frames
+
+        parts = read_frames(frames, modes, values, columns, aggregate, sparse)
+        return cls(**parts, sample_mode=sample_mode)
 
     @classmethod
     def from_xarray(cls, dataset: Any, *, sample_mode: str | None = None) -> Self:
