@@ -1,9 +1,20 @@
 """Coupled matrix and tensor factorization as scikit-learn estimators."""
 
+from . import datasets, metrics
 from ._data.dataset import CoupledDataset
 from ._data.factors import CoupledFactors
 from ._data.sparse import SparseBlock
+from ._estimators.cmtf import CMTF
+from ._estimators.cmtf_als import CMTFALS
 
 __version__ = "0.1.0"
 
-__all__ = ["CoupledDataset", "CoupledFactors", "SparseBlock"]
+__all__ = [
+    "CMTF",
+    "CMTFALS",
+    "CoupledDataset",
+    "CoupledFactors",
+    "SparseBlock",
+    "datasets",
+    "metrics",
+]

@@ -1,0 +1,176 @@
+"""The questions that every kind of block answers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property, reduce, wraps
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import numpy as np
+import tensorly as tl
+
+from .._losses import Loss
+from .._support import Array
+
+#: A float64 NumPy matrix for each axis of a block. Their CP tensor is the model.
+Factors: TypeAlias = Sequence[Array]
+#: An entry-wise function of the data and the model, as the methods of `Loss` are.
+Entrywise: TypeAlias = Callable[[Any, Any], Any]
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+class Block(ABC):
+    """A matrix or tensor to be fitted. Every sum runs over its observed cells.
+
+    Arguments and results are float64 NumPy arrays, wherever the data lives.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    n_observed: int
+    sum_of_squares: float
+
+    @property
+    def density(self) -> float:
+        """The share of cells that are observed."""
+        return self.n_observed / math.prod(self.shape)
+
+    @abstractmethod
+    def loss_and_gradients(
+        self, factors: Factors, loss: Loss
+    ) -> tuple[float, list[Array]]:
+        """Return the loss, and its derivative by each factor."""
+
+    def plan_loss_and_gradients(self, factors: Factors, loss: Loss) -> Any:
+        """Return `loss_and_gradients`, or a plan for `carry_out` that gives it."""
+        return self.loss_and_gradients(factors, loss)
+
+    def loss(self, factors: Factors, loss: Loss) -> float:
+        """Return the loss alone."""
+        return self.total(loss.value, factors)
+
+    @abstractmethod
+    def normal_equations(
+        self, axis: int, factors: Factors, loss: Loss
+    ) -> tuple[Array, Array]:
+        """Return `gram` and `rhs` of a Newton step for one factor, the rest fixed.
+
+        The new row i solves ``gram[i] @ row = rhs[i]``. `gram` has the shape
+        (size, rank, rank), or (1, rank, rank) if all rows share it.
+        """
+
+    @abstractmethod
+    def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
+        """Return the sum of ``term(data, model)`` for each index of an axis."""
+
+    @cached_property
+    def row_counts(self) -> list[Array]:
+        """For each axis, the number of observed cells at each index."""
+        if self.density == 1:
+            return [
+                np.full(size, float(self.n_observed // size)) for size in self.shape
+            ]
+        return self._count_rows()
+
+    @abstractmethod
+    def _count_rows(self) -> list[Array]:
+        """Return `row_counts` of a block with missing cells."""
+
+    def total(self, term: Entrywise, factors: Factors | None = None) -> float:
+        """Return the sum of ``term(data, model)``; the model is zero by default."""
+        if factors is None:
+            factors = [np.zeros((size, 1)) for size in self.shape]
+        return float(self.row_sums(0, term, factors).sum())
+
+    @abstractmethod
+    def gram_product(self, axis: int, basis: Array | None) -> Array:
+        """Return ``U @ U.T @ basis``, or ``U @ U.T`` if `basis` is None.
+
+        `U` is the unfolding along `axis`, with zeros in its missing cells.
+        """
+
+    def project(self, bases: Factors) -> Array | None:
+        """Return the block times ``basis.T`` on every axis, missing cells as zeros.
+
+        None means that this kind of block gains nothing from being compressed.
+        """
+        return None
+
+    @abstractmethod
+    def map(self, function: Callable[[Any], Any]) -> "Block":
+        """Return a block with `function` applied to every observed entry."""
+
+
+def carry_out(plans: list[Any]) -> Sequence[tuple[float, list[Array]]]:
+    """Return the results of several blocks' plans, from one round on a cluster."""
+    if all(isinstance(plan, tuple) for plan in plans):
+        return plans
+    import dask
+
+    return dask.compute(*plans, traverse=False)
+
+
+def in_numpy(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Run a function with TensorLy's NumPy backend, whichever the user has set."""
+
+    @wraps(function)
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        with use_backend("numpy"):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+@contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Set TensorLy's backend for this thread alone, for a while."""
+    # tl.backend_context would reset every thread's backend on the way out.
+    before = tl.get_backend()
+    if before == name:
+        yield
+        return
+    tl.set_backend(name, local_threadsafe=True)
+    try:
+        yield
+    finally:
+        tl.set_backend(before, local_threadsafe=True)
+
+
+def products_of_others(matrices: Sequence[Array]) -> list[Array]:
+    """Return, for each matrix, the entry-wise product of all the others."""
+    return [
+        reduce(np.multiply, [*matrices[:i], *matrices[i + 1 :]])
+        for i in range(len(matrices))
+    ]
+
+
+def squared_loss_from_products(
+    sum_of_squares: float, factors: Factors, products: Sequence[Array]
+) -> tuple[float, list[Array]]:
+    """Return a complete block's squared loss and gradients, without its model.
+
+    `products` holds, for each of the first axes, the unfolding times the
+    Khatri-Rao product of the other factors. Those axes get a gradient.
+    """
+    others = products_of_others([factor.T @ factor for factor in factors])
+    gradients = [f @ g - p for f, g, p in zip(factors, others, products, strict=False)]
+    # With M the model: <M, M> - 2 <X, M> = <F, F G - 2 P> on any one axis.
+    misfit = float(np.vdot(factors[0], gradients[0] - products[0]))
+    return (sum_of_squares + misfit) / 2, gradients
+
+
+def pair_products(factor: Any) -> Any:
+    """Return the products of a factor's columns in pairs, each pair once."""
+    first, second = np.triu_indices(factor.shape[1])
+    return factor[:, first] * factor[:, second]
+
+
+def unpack_pairs(pairs: Array, rank: int) -> Array:
+    """Return symmetric matrices from rows ordered as by `pair_products`."""
+    first, second = np.triu_indices(rank)
+    position = np.empty((rank, rank), int)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return pairs[:, position]

@@ -1,0 +1,237 @@
+"""A dense block with any mask and any loss, on TensorLy's backend.
+
+The block is viewed as one matrix, as square as its axes allow, so no unfolding
+is ever copied. A product with that matrix from each side is all the work on
+the data that the gradients of all axes need (a dimension tree).
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .._algebra import khatri_rao, spans, squarest_split
+from .._data.storage import to_numpy
+from .._losses import SQUARED, Loss
+from .._support import Array
+from .base import Block, Entrywise, Factors, pair_products, unpack_pairs
+
+# Cells in a slab: small enough for the cache, large enough for threaded BLAS.
+SLAB_CELLS = 2**17
+
+
+class DenseBlock(Block):
+    """Works through the model slab by slab, and never builds it whole.
+
+    `tensor` is a C-ordered tensor of the current backend with zeros in its
+    missing cells. `mask` is a boolean tensor like it, or None if none is missing.
+    """
+
+    def __init__(self, tensor: Any, mask: Any = None) -> None:
+        self.shape = tuple(tensor.shape)
+        self._context = tl.context(tensor)
+        self._split = squarest_split(self.shape)
+        self._matrix = tensor.reshape(math.prod(self.shape[: self._split]), -1)
+        self._mask = None if mask is None else mask.reshape(self._matrix.shape)
+        self.dtype = to_numpy(self._matrix[:1, :1]).dtype
+        self.n_observed = math.prod(self.shape) if mask is None else _count(mask)
+
+    @cached_property
+    def sum_of_squares(self) -> float:  # type: ignore[override]
+        flat = self._matrix.reshape(-1)
+        return sum(_sum_of_squares(flat[part]) for part in spans(len(flat), SLAB_CELLS))
+
+    def loss_and_gradients(
+        self, factors: Factors, loss: Loss
+    ) -> tuple[float, list[Array]]:
+        tensors = self._to_backend(factors)
+        left, right = self._sides(tensors)
+        value, by_row, by_column = 0.0, tl.zeros(left.shape, **self._context), 0
+        for rows, x, model in self._slabs(left, right):
+            if loss == SQUARED:  # in place: this is the hot loop of a masked fit
+                model -= x
+                slope = self._observed(rows, model)
+                value += _sum_of_squares(slope) / 2
+            else:
+                value += float(self._observed(rows, loss.value(x, model)).sum())
+                slope = self._observed(rows, loss.derivative(x, model))
+            by_row[rows] = slope @ right
+            by_column += left[rows].T @ slope
+        return value, self._finish_all(by_row, by_column.T, tensors)  # type: ignore[attr-defined]
+
+    def loss(self, factors: Factors, loss: Loss) -> float:
+        if loss != SQUARED:
+            return super().loss(factors, loss)
+        value = 0.0
+        for rows, x, model in self._slabs(*self._sides(self._to_backend(factors))):
+            model -= x
+            value += _sum_of_squares(self._observed(rows, model)) / 2
+        return value
+
+    def normal_equations(
+        self, axis: int, factors: Factors, loss: Loss
+    ) -> tuple[Array, Array]:
+        tensors = self._to_backend(factors)
+        pairs = [pair_products(tensor) for tensor in tensors]
+        if loss == SQUARED:
+            weights = self._indicator_slabs()
+            rhs = self._product(axis, tensors)
+        else:
+            weights = self._term_slabs(loss.curvature, tensors)
+            rhs = self._product(
+                axis, tensors, self._term_slabs(loss.newton_target, tensors)
+            )
+        return unpack_pairs(self._product(axis, pairs, weights), rhs.shape[1]), rhs
+
+    def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
+        ones = [tl.ones((size, 1), **self._context) for size in self.shape]
+        slabs = self._term_slabs(term, self._to_backend(factors))
+        return self._product(axis, ones, slabs)[:, 0]
+
+    def _count_rows(self) -> list[Array]:
+        ones = [tl.ones((size, 1), **self._context) for size in self.shape]
+        by_row, by_column = (
+            self._to_backend([to_numpy(self._mask.sum(axis))[:, None]])[0]
+            for axis in (1, 0)
+        )
+        return [counts[:, 0] for counts in self._finish_all(by_row, by_column, ones)]
+
+    def gram_product(self, axis: int, basis: Array | None) -> Array:
+        if basis is None:
+            return _to_host(sum(part @ part.T for part in self._unfolding_parts(axis)))
+        (across,) = self._to_backend([basis.T])
+        parts = self._unfolding_parts(axis)
+        return _to_host(sum((across @ part) @ part.T for part in parts)).T
+
+    def unfolding(self, axis: int) -> Any:
+        """Return the block with one row for each index of an axis. It may be a copy."""
+        return tl.unfold(self._matrix.reshape(self.shape), axis)
+
+    def __sizeof__(self) -> int:  # Dask plans its workers' memory by this
+        return int(
+            self._matrix.nbytes + (0 if self._mask is None else self._mask.nbytes)
+        )
+
+    def project(self, bases: Factors) -> Array:
+        core, shape = self._matrix, list(self.shape)
+        # The axis that shrinks most goes first: only that product is large.
+        for axis in np.argsort([basis.shape[1] / len(basis) for basis in bases]):
+            (basis,) = self._to_backend([bases[axis]])
+            if axis == len(shape) - 1:
+                core = core.reshape(-1, shape[axis]) @ basis
+            else:
+                core = basis.T @ core.reshape(math.prod(shape[:axis]), shape[axis], -1)
+            shape[axis] = basis.shape[1]
+        return _to_host(core).reshape(shape)
+
+    def map(self, function: Callable[[Any], Any]) -> Block:
+        mapped = tl.zeros(self._matrix.shape, **self._context)
+        for rows in self._row_spans():
+            mapped[rows] = self._observed(rows, function(self._matrix[rows]) + 0)
+        return type(self)(mapped.reshape(self.shape), self._mask)
+
+    def _to_backend(self, factors: Factors) -> list[Any]:
+        return [tl.tensor(factor, **self._context) for factor in factors]
+
+    def _sides(self, tensors: Sequence[Any]) -> tuple[Any, Any]:
+        """Return `left` and `right` such that the model is ``left @ right.T``."""
+        return khatri_rao(tensors[: self._split]), khatri_rao(tensors[self._split :])
+
+    def _row_spans(self) -> Iterator[slice]:
+        n_rows, n_columns = self._matrix.shape
+        # With too few rows, summing the slabs' products costs more than making them.
+        return spans(n_rows, max(SLAB_CELLS // n_columns, min(32, n_rows // 16)))
+
+    def _slabs(self, left: Any, right: Any) -> Iterator[tuple[slice, Any, Any]]:
+        """Yield some rows, the data in them, and the model in them."""
+        for rows in self._row_spans():
+            yield rows, self._matrix[rows], left[rows] @ right.T
+
+    def _observed(self, rows: slice, slab: Any) -> Any:
+        """Zero a slab's missing cells, in place."""
+        if self._mask is not None:
+            slab *= self._mask[rows]
+        return slab
+
+    def _term_slabs(
+        self, term: Entrywise, tensors: Sequence[Any]
+    ) -> Iterator[tuple[slice, Any]]:
+        for rows, x, model in self._slabs(*self._sides(tensors)):
+            yield rows, self._observed(rows, term(x, model) + 0 * model)
+
+    def _indicator_slabs(self) -> Iterator[tuple[slice, Any]]:
+        for rows in self._row_spans():
+            ones = tl.ones(self._matrix[rows].shape, **self._context)
+            yield rows, self._observed(rows, ones)
+
+    def _product(
+        self,
+        axis: int,
+        tensors: Sequence[Any],
+        slabs: Iterator[tuple[slice, Any]] | None = None,
+    ) -> Array:
+        """Return an unfolding times the other axes' Khatri-Rao product.
+
+        The unfolding is the data's, or that of the matrix which `slabs` make up.
+        """
+        first, last = tensors[: self._split], tensors[self._split :]
+        parts = slabs or [(slice(None), self._matrix)]
+        if axis < self._split:
+            right = khatri_rao(last)
+            by_row = [slab @ right for _, slab in parts]
+            joined = by_row[0] if len(by_row) == 1 else tl.concatenate(by_row)
+            return _finish(joined, first, axis)
+        left = khatri_rao(first)
+        by_column: Any = sum(left[rows].T @ slab for rows, slab in parts)
+        return _finish(by_column.T, last, axis - self._split)
+
+    def _finish_all(
+        self, by_row: Any, by_column: Any, tensors: Sequence[Any]
+    ) -> list[Array]:
+        sides = (by_row, tensors[: self._split]), (by_column, tensors[self._split :])
+        return [
+            _finish(partial, side, axis)
+            for partial, side in sides
+            for axis in range(len(side))
+        ]
+
+    def _unfolding_parts(self, axis: int) -> Iterator[Any]:
+        """Yield the columns of an unfolding, a few at a time."""
+        size = self.shape[axis]
+        cube = self._matrix.reshape(math.prod(self.shape[:axis]), size, -1)
+        before, _, after = cube.shape
+        width = max(SLAB_CELLS * 2 // size, min(512, before * after // 16), 1)
+        for outer in spans(before, width // after):
+            for inner in spans(after, width):
+                yield tl.transpose(cube[outer, :, inner], (1, 0, 2)).reshape(size, -1)
+
+
+def _finish(partial: Any, side: Sequence[Any], axis: int) -> Array:
+    """Contract a product with one side of the matrix view down to one axis."""
+    if len(side) == 1:
+        return _to_host(partial)
+    # One small matrix for each component, so that BLAS does the contraction.
+    stack, rank = partial.T, partial.shape[1]
+    if axis > 0:
+        before = khatri_rao(side[:axis]).T
+        stack = before[:, None, :] @ stack.reshape(rank, before.shape[1], -1)
+    if axis < len(side) - 1:
+        after = khatri_rao(side[axis + 1 :]).T
+        stack = stack.reshape(rank, -1, after.shape[1]) @ after[:, :, None]
+    return _to_host(stack.reshape(rank, -1).T)
+
+
+def _to_host(tensor: Any) -> Array:
+    return to_numpy(tensor).astype(np.float64, copy=False)
+
+
+def _count(mask: Any) -> int:
+    return int(tl.count_nonzero(mask))
+
+
+def _sum_of_squares(tensor: Any) -> float:
+    flat = tensor.reshape(-1)
+    return float(flat @ flat)

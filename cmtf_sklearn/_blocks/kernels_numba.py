@@ -1,0 +1,129 @@
+"""The functions of `kernels_scipy`, each fused into one loop and threaded."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+
+from .._algebra import spans
+from .._support import Array
+from .base import Factors
+
+_compile = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+
+
+def products(
+    coords: Sequence[Array], values: Array, factors: Factors, residual: bool
+) -> tuple[float, list[Array]]:
+    """Return the sum of ``v ** 2``, and for each axis that of ``v * k`` by row."""
+    matrices = _uniform(factors)
+
+    def work(part: slice) -> list[Any]:
+        sums = tuple(np.zeros(matrix.shape) for matrix in matrices)
+        indices = tuple(index[part] for index in coords)
+        return [_products(indices, values[part], matrices, residual, sums), *sums]
+
+    squares, *sums = _sum_over_threads(work, len(values), sum(map(len, factors)))
+    return squares, sums
+
+
+def normal_equations(
+    coords: Sequence[Array], weights: Array, targets: Array, factors: Factors, axis: int
+) -> tuple[Array, Array]:
+    """Return the sums of ``weights * outer(k, k)`` and ``targets * k`` by row."""
+    size, rank = factors[axis].shape
+    others = [other for other in range(len(factors)) if other != axis]
+    matrices = _uniform([factors[other] for other in others])
+
+    def work(part: slice) -> list[Any]:
+        gram, rhs = np.zeros((size, rank, rank)), np.zeros((size, rank))
+        indices = tuple(coords[other][part] for other in others)
+        _normal_equations(
+            coords[axis][part],
+            indices,
+            weights[part],
+            targets[part],
+            matrices,
+            gram,
+            rhs,
+        )
+        return [gram, rhs]
+
+    gram, rhs = _sum_over_threads(work, len(targets), size)
+    return gram, rhs
+
+
+def _uniform(factors: Factors) -> tuple[Array, ...]:
+    return tuple(np.ascontiguousarray(factor) for factor in factors)
+
+
+def _sum_over_threads(
+    work: Callable[[slice], list[Any]], n_entries: int, n_rows: int
+) -> list[Any]:
+    """Share the entries among threads, each of which fills sums of its own."""
+    # Plain threads: Numba's own pool can abort when used from several threads.
+    n_threads = min(
+        numba.config.NUMBA_NUM_THREADS, n_entries // max(4 * n_rows, 50_000)
+    )
+    if n_threads < 2:
+        return work(slice(None))
+    with ThreadPoolExecutor(n_threads) as pool:
+        totals, *rest = pool.map(work, spans(n_entries, -(-n_entries // n_threads)))
+    for parts in rest:
+        for position, part in enumerate(parts):
+            totals[position] += part
+    return totals
+
+
+@_compile
+def _products(
+    coords: Any, values: Array, factors: Any, residual: bool, sums: Any
+) -> float:
+    order, rank = len(factors), factors[0].shape[1]
+    squares = 0.0
+    for entry in range(len(values)):
+        weight = values[entry]
+        if residual:
+            weight = -weight
+            for r in range(rank):
+                term = 1.0
+                for axis in range(order):
+                    term *= factors[axis][np.uintp(coords[axis][entry]), r]
+                weight += term
+        squares += weight * weight
+        for r in range(rank):
+            for axis in range(order):
+                term = weight
+                for other in range(order):
+                    if other != axis:
+                        term *= factors[other][np.uintp(coords[other][entry]), r]
+                sums[axis][np.uintp(coords[axis][entry]), r] += term
+    return squares
+
+
+@_compile
+def _normal_equations(
+    rows: Array,
+    coords: Any,
+    weights: Array,
+    targets: Array,
+    factors: Any,
+    gram: Array,
+    rhs: Array,
+) -> None:
+    rank = rhs.shape[1]
+    k = np.empty(rank)
+    for entry in range(len(rows)):
+        row = np.uintp(rows[entry])
+        for r in range(rank):
+            term = 1.0
+            for axis in range(len(factors)):
+                term *= factors[axis][np.uintp(coords[axis][entry]), r]
+            k[r] = term
+            rhs[row, r] += targets[entry] * term
+        for r in range(rank):
+            weighted = weights[entry] * k[r]
+            for s in range(rank):
+                gram[row, r, s] += weighted * k[s]

@@ -1,0 +1,69 @@
+"""Sums over stored entries, with SciPy. `kernels_numba` has the same functions.
+
+`coords` holds one index array for each axis, and `factors` one matrix. For an
+entry and an axis, `k` is the entry-wise product of the other axes' factor rows.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from .._algebra import spans
+from .._support import Array
+from .base import Factors, pair_products, products_of_others, unpack_pairs
+
+
+def products(
+    coords: Sequence[Array], values: Array, factors: Factors, residual: bool
+) -> tuple[float, list[Array]]:
+    """Return the sum of ``v ** 2``, and for each axis that of ``v * k`` by row.
+
+    `v` is `values`, or the model minus `values` if `residual` is true.
+    """
+    squares, sums = 0.0, [np.zeros(factor.shape) for factor in factors]
+    for part, indices, rows in _gather(coords, factors):
+        others, weights = products_of_others(rows), values[part]
+        if residual:
+            weights = np.einsum("er,er->e", rows[0], others[0]) - weights
+        squares += float(np.einsum("e,e", weights, weights))
+        for total, index, other in zip(sums, indices, others, strict=True):
+            _add_by_row(total, index, weights, other)
+    return squares, sums
+
+
+def normal_equations(
+    coords: Sequence[Array], weights: Array, targets: Array, factors: Factors, axis: int
+) -> tuple[Array, Array]:
+    """Return the sums of ``weights * outer(k, k)`` and ``targets * k`` by row."""
+    size, rank = factors[axis].shape
+    pairs, rhs = np.zeros((size, rank * (rank + 1) // 2)), np.zeros((size, rank))
+    for part, indices, rows in _gather(coords, factors):
+        other = np.prod(rows[:axis] + rows[axis + 1 :], axis=0)
+        _add_by_row(pairs, indices[axis], weights[part], pair_products(other))
+        _add_by_row(rhs, indices[axis], targets[part], other)
+    return unpack_pairs(pairs, rank), rhs
+
+
+def _gather(
+    coords: Sequence[Array], factors: Factors
+) -> Iterator[tuple[slice, list[Array], list[Array]]]:
+    """Yield some entries, their indices, and their rows of each factor."""
+    # Entries are sorted by the longest axis. A chunk touches every row of the
+    # others, so it must hold enough entries to pay for that.
+    for part in spans(len(coords[0]), max(8192, sorted(map(len, factors))[-2])):
+        indices = [index[part] for index in coords]
+        yield (
+            part,
+            indices,
+            [f.take(i, axis=0) for f, i in zip(factors, indices, strict=True)],
+        )
+
+
+def _add_by_row(total: Array, index: Array, weights: Array, rows: Array) -> None:
+    """Do ``total[index] += weights * rows``; `numpy.add.at` is far slower."""
+    low, high = index.min(), index.max() + 1
+    columns = np.arange(len(index) + 1, dtype=index.dtype)
+    total[low:high] += (
+        csc_array((weights, index - low, columns), (high - low, len(index))) @ rows
+    )

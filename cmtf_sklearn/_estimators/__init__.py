@@ -1,0 +1,1 @@
+"""The estimators: they validate, call a solver and present the result."""

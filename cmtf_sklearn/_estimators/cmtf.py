@@ -1,0 +1,179 @@
+"""The all-at-once estimator."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from .._data.factors import CoupledFactors
+from .._solvers.lbfgs import lbfgs
+from .._solvers.ncg import ncg
+from .._solvers.stopping import Run
+from .._support import public
+from .base import BaseCMTF
+from .parameters import check_amount, check_choice, check_count
+
+_SOLVERS = {"lbfgs": lbfgs, "ncg": ncg}
+
+
+@public
+class CMTF(BaseCMTF):
+    """Coupled matrix and tensor factorization, by all-at-once optimization.
+
+    Every block is modelled as the CP tensor of its modes' factors, and blocks
+    that name the same mode share its factor. Missing entries are ignored.
+
+    Parameters
+    ----------
+    n_components : int, default=2
+        The rank.
+    solver : {"lbfgs", "ncg"}, default="lbfgs"
+        Preconditioned L-BFGS, or the nonlinear conjugate gradients of [1]_
+        (Hestenes-Stiefel updates, More-Thuente line search).
+    init : {"svd", "random"} or CoupledFactors, default="svd"
+        The first start. "svd" takes each mode's leading singular vectors and
+        does not depend on `random_state`.
+    n_init : int, default=1
+        The number of starts. Further ones are random; the lowest objective wins.
+    n_jobs : int, optional
+        How many starts run in parallel, as in joblib.
+    alpha : "auto" or float, default="auto"
+        The ridge on the factors, relative to each block's norm. "auto" follows
+        each block's residual, so it vanishes on exact data. 0 is no penalty.
+    block_weights : mapping of str to float, "balanced" or "noise", optional
+        The weight of each block's loss; 1 by default. "balanced" gives all
+        blocks the same sum of squares. "noise" is the inverse of each block's
+        noise variance, estimated during the fit.
+    nonnegative : bool or collection of str, default=False
+        Whether all factors, or those of the named modes, must be nonnegative.
+        It needs ``solver="lbfgs"``.
+    sparsity : float, default=0.0
+        An L1 penalty on each block's component weights, relative to the block's
+        norm [2]_. With it, `weights_` shows which blocks a component is in.
+        1e-3 suits any units.
+    loss : str or mapping of str to str, default="squared"
+        For all blocks or by block: "squared", "poisson" (counts, log link),
+        "bernoulli" (0 or 1, logit link) or "huber" (outliers).
+    tol : float, default=1e-8
+        Stop when an iteration lowers the objective by less than this share.
+    gtol : float, default=1e-8
+        Stop when the gradient's norm, divided by its number of entries, is less
+        than this share of the objective.
+    max_iter : int, default=1000
+        The most iterations of a start.
+    max_fun : int, default=10000
+        The most evaluations of the objective in a start.
+    warm_start : bool, default=False
+        Whether `fit` continues from the previous fit, as its only start.
+    verbose : int, default=0
+        Whether to show a progress bar.
+    random_state : int or RandomState, optional
+        The seed of the random starts.
+
+    Attributes
+    ----------
+    decomposition_ : CoupledFactors
+        The model. Its columns have unit norm and its strongest component comes
+        first. A column's entry of largest magnitude is positive, except in one
+        mode of each block, which takes the sign.
+    factors_ : dict of str to ndarray of shape (mode size, n_components)
+        Its factors, by mode.
+    weights_ : dict of str to ndarray of shape (n_components,)
+        Its component weights, by block. They can be negative only in a block
+        that has no mode of its own.
+    r2_ : dict of str to float
+        By block, 1 - residual sum of squares / sum of squares, where observed.
+    block_weights_ : dict of str to float
+        The weights that were given to the blocks' losses.
+    loss_ : float
+        The objective, penalties included, in the data's units.
+    loss_curve_ : ndarray of shape (n_iter_,)
+        The objective after each iteration. It can rise where something that
+        follows the residual was re-estimated.
+    n_iter_ : int
+        The number of iterations, not counting those that made the start.
+    stop_reason_ : {"tol", "gtol", "precision", "max_iter", "max_fun"}
+        The rule that ended the fit. "precision" means that rounding left no
+        better point to find.
+    sample_mode_ : str
+        The mode that `transform` gives a row for.
+    n_features_in_ : int
+        ``X.shape[1]`` of the data.
+    feature_names_in_ : ndarray of str
+        The column names, if X was a DataFrame with names that are all strings.
+
+    See Also
+    --------
+    CMTFALS : The same model, by alternating least squares.
+
+    References
+    ----------
+    .. [1] E. Acar, T. G. Kolda, D. M. Dunlavy, "All-at-once Optimization for
+       Coupled Matrix and Tensor Factorizations", 2011.
+    .. [2] E. Acar et al., "Structure-revealing data fusion", 2014.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled(noise=0.1, random_state=0)
+    >>> model = CMTF(3).fit(data)
+    >>> model.transform(data).shape
+    (50, 3)
+    >>> round(model.r2_["X"], 2)
+    0.99
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        solver: str = "lbfgs",
+        init: str | CoupledFactors = "svd",
+        n_init: int = 1,
+        n_jobs: int | None = None,
+        alpha: float | str = "auto",
+        block_weights: Mapping[str, float] | str | None = None,
+        nonnegative: bool | Collection[str] = False,
+        sparsity: float = 0.0,
+        loss: str | Mapping[str, str] = "squared",
+        tol: float = 1e-8,
+        gtol: float = 1e-8,
+        max_iter: int = 1000,
+        max_fun: int = 10000,
+        warm_start: bool = False,
+        verbose: int = 0,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.solver = solver
+        self.init = init
+        self.n_init = n_init
+        self.n_jobs = n_jobs
+        self.alpha = alpha
+        self.block_weights = block_weights
+        self.nonnegative = nonnegative
+        self.sparsity = sparsity
+        self.loss = loss
+        self.tol = tol
+        self.gtol = gtol
+        self.max_iter = max_iter
+        self.max_fun = max_fun
+        self.warm_start = warm_start
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _run(self, constrained: bool) -> Run:
+        solver = check_choice(self.solver, "solver", _SOLVERS)
+        if constrained and solver == "ncg":
+            raise ValueError(
+                "solver='ncg' cannot keep to bounds, so it does not work with "
+                "nonnegative. Use solver='lbfgs'."
+            )
+        return Run(
+            _SOLVERS[solver],
+            tol=check_amount(self.tol, "tol"),
+            max_iter=check_count(self.max_iter, "max_iter"),
+            gtol=check_amount(self.gtol, "gtol"),
+            max_fun=check_count(self.max_fun, "max_fun"),
+        )
+
+    def _loss_and_sparsity(self) -> tuple[Any, float]:
+        return self.loss, check_amount(self.sparsity, "sparsity")

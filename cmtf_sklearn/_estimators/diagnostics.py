@@ -1,0 +1,91 @@
+"""Warn of data and fits that would mislead."""
+
+import sys
+import traceback
+import warnings
+from pathlib import Path
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._data.dataset import CoupledDataset
+from .._data.layout import label_keys
+from .._fitting.conversion import normalize
+from .._fitting.procedure import Fit
+from .._objective.objective import Objective
+from .._support import Array
+
+# Blocks whose norms differ by more than this are hardly fitted together.
+_LOPSIDED = 1e3
+# Two components whose cosine is below this mostly cancel.
+_CANCELLING = -0.85
+
+
+def _warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the first caller outside this package and scikit-learn."""
+    inside = tuple(
+        str(Path(sys.modules[name].__file__ or "").parent)
+        for name in ("cmtf_sklearn", "sklearn")
+    )
+    frames = [
+        frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())
+    ]
+    level = next((i for i, file in enumerate(frames) if not file.startswith(inside)), 0)
+    warnings.warn(message, category, stacklevel=level + 1)
+
+
+def warn_unobserved(data: CoupledDataset, mode: str, observed: Array) -> None:
+    """Name the indices of a mode at which nothing is observed."""
+    empty = np.flatnonzero(~observed)
+    if empty.size:
+        shown = (
+            label_keys(data.labels[mode][empty[:5]])
+            if mode in data.labels
+            else empty[:5].tolist()
+        )
+        more = f" and {empty.size - 5:,} more" if empty.size > 5 else ""
+        what = "sample" if mode == data.sample_mode else "slice"
+        _warn(
+            f"Nothing is observed for {what} {', '.join(map(repr, shown))}{more} of "
+            f"mode {mode!r}. Such a {what} gets a row of zeros."
+        )
+
+
+def warn_lopsided(objective: Objective) -> None:
+    """Say so if one block would drown another."""
+    terms = sorted((t for t in objective.terms if t.energy), key=lambda t: t.energy)
+    if terms and (ratio := (terms[-1].energy / terms[0].energy) ** 0.5) > _LOPSIDED:
+        _warn(
+            f"Block {terms[-1].name!r} has {ratio:.2g} times the norm of block "
+            f"{terms[0].name!r}, which will have almost no say in the shared factors. "
+            "Set block_weights='balanced', or scale the blocks."
+        )
+
+
+def warn_unconverged(fit: Fit, estimator_name: str) -> None:
+    """Say so if the fit ran out of iterations or evaluations."""
+    if (limit := fit.run.reason) in ("max_iter", "max_fun"):
+        _warn(
+            f"{estimator_name} reached {limit}={getattr(fit.run, limit)} before it "
+            f"converged. Raise {limit} or tol, or lower n_components.",
+            ConvergenceWarning,
+        )
+
+
+def warn_degenerate(objective: Objective, x: Array) -> None:
+    """Say so if two components are larger than their block and cancel each other."""
+    factors, sizes = normalize(objective, x)
+    for term, slots, size in zip(objective.terms, objective.slots, sizes, strict=True):
+        large = np.sign(size) * (abs(size) > 1)
+        cosines = np.outer(large, large)
+        for slot in slots[: len(term.modes)]:
+            cosines *= factors[slot].T @ factors[slot]
+        if term.energy and cosines.min() < _CANCELLING:
+            first, second = np.unravel_index(cosines.argmin(), cosines.shape)
+            _warn(
+                f"The fit is degenerate: components {first} and {second} are each "
+                f"larger than block {term.name!r} and cancel each other there (cosine "
+                f"{cosines.min():.3f}). Do not interpret them. Such degeneracy goes "
+                "away with a larger alpha (try 0.01), or with fewer components."
+            )
+            return

@@ -1,0 +1,230 @@
+"""The methods of a fitted estimator, which do not depend on how it was fitted."""
+
+import math
+from typing import Any
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+)
+from sklearn.utils import Tags, check_array
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.align import align, restore
+from .._data.dataset import CoupledDataset
+from .._data.factors import CoupledFactors
+from .._losses import LOSSES, Huber
+from .._output import as_container, as_dataset, container_kind
+from .._support import Array
+from .diagnostics import warn_unobserved
+from .imputation import fill
+from .inputs import in_memory_order, read_input
+from .samples import SampleModel, blocks_with_a_say, explained
+
+
+class CoupledTransformer(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
+):
+    """Places samples in a fitted model, and predicts their entries."""
+
+    # Saved models hold these names: to change one, migrate it in __setstate__.
+    decomposition_: CoupledFactors
+    block_weights_: dict[str, float]
+    sample_mode_: str
+    _container: str
+    _loss_names: dict[str, str]
+    _huber_deltas: dict[str, float]
+    _sample_ridge: Array
+    _nonnegative_samples: bool
+
+    @property
+    def factors_(self) -> dict[str, Array]:
+        """The factor of each mode, with unit-norm columns."""
+        check_is_fitted(self)
+        return self.decomposition_.factors
+
+    @property
+    def weights_(self) -> dict[str, Array]:
+        """The component weights of each block."""
+        check_is_fitted(self)
+        return self.decomposition_.weights
+
+    def transform(self, X: Any) -> Any:
+        """Return the samples' scores, with every other factor fixed.
+
+        A row depends on its own sample alone, so a block that repeats the
+        sample mode, such as a graph of the samples, has no say. Blocks may be
+        partly or wholly missing, or left out.
+
+        Parameters
+        ----------
+        X : CoupledDataset, xarray.Dataset or array-like
+            The samples, with the features that `fit` saw.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_components)
+            Rows of the sample factor, times each component's weight over the
+            blocks. As in PCA, a weak component counts less in a distance.
+        """
+        data = self._aligned(X)[0]
+        scores = self._sample_rows(data)
+        scores *= self._score_scale()
+        single = all(
+            str(block.dtype).endswith("float32") for block in data.blocks.values()
+        )
+        return scores.astype(np.float32) if single else scores
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Return the model's blocks for some scores.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_components)
+            Scores, as `transform` gives them.
+
+        Returns
+        -------
+        CoupledDataset, xarray.Dataset or array-like
+            The kind of container that `fit` got, with dense blocks.
+        """
+        check_is_fitted(self)
+        scores = check_array(X, dtype=[np.float64, np.float32], input_name="X")
+        if scores.shape[1] != self._n_features_out:
+            raise ValueError(
+                f"X has {scores.shape[1]} columns, but {type(self).__name__} has "
+                f"{self._n_features_out} components."
+            )
+        scale = self._score_scale()
+        rows = np.divide(scores, scale, out=np.zeros_like(scores), where=scale > 0)
+        model = self._sample_model().with_rows(rows)
+        data = CoupledDataset(
+            {name: model.reconstruct(name) for name in model.modes},
+            modes=model.modes,
+            sample_mode=self.sample_mode_,
+            labels=model.labels,
+        )
+        if container_kind(X) == "frame":
+            data.labels[self.sample_mode_] = X.index.to_numpy()
+        return as_container(data, self._container)
+
+    def impute(self, X: Any) -> Any:
+        """Return a copy of X with its missing entries predicted.
+
+        Parameters
+        ----------
+        X : CoupledDataset, xarray.Dataset or array-like
+            The samples, with the features that `fit` saw.
+
+        Returns
+        -------
+        CoupledDataset, xarray.Dataset or array-like
+            The kind of container that X is. Observed entries are untouched.
+        """
+        data, given = self._aligned(X)
+        model = self._sample_model().with_rows(self._sample_rows(data))
+        return as_container(
+            restore(fill(data, model), given), container_kind(X), like=X
+        )
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return how well entries are predicted when hidden from the projection.
+
+        Each block's longest feature mode is dealt into five folds, the same on
+        every call. Each fold is predicted from scores that were found without
+        it. Blocks that lack or repeat the sample mode are not scored.
+
+        Parameters
+        ----------
+        X : CoupledDataset, xarray.Dataset or array-like
+            The samples, with the features that `fit` saw.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            1 - error / sum of squares, pooled over the blocks without weights.
+            Other losses use their deviance for both. Higher is better.
+        """
+        data = in_memory_order(self._aligned(X)[0])
+        return explained(*self._sample_model().held_out_deviances(data))
+
+    def _completion_score(self, X: Any) -> float:
+        data = in_memory_order(self._aligned(X)[0])
+        return math.sqrt(1 - explained(*self._sample_model().held_out_squares(data)))
+
+    def _aligned(self, X: Any) -> tuple[CoupledDataset, CoupledDataset]:
+        """Return X as a dataset in the fitted layout, and in its own."""
+        check_is_fitted(self)
+        given, model = read_input(self, X, reset=False), self.decomposition_
+        data = align(
+            given,
+            modes=model.modes,
+            sizes={mode: len(factor) for mode, factor in model.factors.items()},
+            labels=model.labels,
+            sample_mode=self.sample_mode_,
+            fitted_by=type(self).__name__,
+        )
+        return data, given
+
+    def _sample_rows(self, data: CoupledDataset) -> Array:
+        rows, observed = self._sample_model().solve(in_memory_order(data))
+        warn_unobserved(data, self.sample_mode_, observed)
+        return rows
+
+    def _sample_model(self) -> SampleModel:
+        losses = {block: LOSSES[name] for block, name in self._loss_names.items()}
+        losses |= {block: Huber(delta) for block, delta in self._huber_deltas.items()}
+        return SampleModel(
+            self.decomposition_,
+            self.sample_mode_,
+            losses,
+            self.block_weights_,
+            self._sample_ridge,
+            self._nonnegative_samples,
+        )
+
+    def _score_scale(self) -> Array:
+        """Return each component's weight over the blocks that place a sample."""
+        squares = np.zeros(self._n_features_out)
+        for name in blocks_with_a_say(self.decomposition_.modes, self.sample_mode_):
+            squares += (
+                self.block_weights_[name] * self.weights_[name].astype(float) ** 2
+            )
+        return np.sqrt(squares)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.decomposition_.n_components
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+class SampleIndexMixin:
+    """Gives pandas output the sample labels, which scikit-learn does not look for.
+
+    It must not be a scikit-learn transformer itself: it acts on the output that
+    `set_output` has already wrapped.
+    """
+
+    def transform(self, X: Any) -> Any:
+        scores = super().transform(X)  # type: ignore[misc]
+        if container_kind(scores) == "frame" and container_kind(X) not in (
+            "array",
+            "frame",
+        ):
+            data = as_dataset(X)
+            if data.sample_mode in data.labels:
+                scores.index = data.labels[data.sample_mode]
+                scores.index.name = data.sample_mode
+        return scores
+
+    transform.__doc__ = CoupledTransformer.transform.__doc__

@@ -1,0 +1,59 @@
+"""Turn what a user passes as X into a dataset, by scikit-learn's conventions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.utils.validation import check_array, validate_data
+
+from .._data.dataset import CoupledDataset
+from .._data.sparse import SparseBlock
+from .._data.storage import transpose
+from .._output import as_dataset, container_kind
+from .._support import comes_from
+
+
+def read_input(estimator: Any, X: Any, *, reset: bool) -> CoupledDataset:
+    """Return X as a dataset. With `reset`, note its features on the estimator."""
+    kind = container_kind(X)
+    single = kind in ("array", "frame")
+    if kind == "array" and _is_plain(X):
+        X = check_array(
+            X,
+            accept_sparse=True,
+            ensure_all_finite=False,
+            allow_nd=True,
+            estimator=estimator,
+        )
+    data = as_dataset(X)
+    if reset:
+        estimator._container = kind
+        vars(estimator).pop("feature_names_in_", None)
+        estimator.n_features_in_ = data.shape[1]
+    if single and estimator._container in ("array", "frame"):
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+    return data
+
+
+def _is_plain(X: Any) -> bool:
+    """Tell whether scikit-learn can convert X without losing anything."""
+    if scipy.sparse.issparse(X):
+        return X.ndim < 3
+    if isinstance(X, list | tuple):
+        return not any(hasattr(item, "shape") for item in X[:1])
+    special = isinstance(X, np.ma.MaskedArray | SparseBlock | Mapping)
+    return not (special or comes_from(X, "torch") or comes_from(X, "dask"))
+
+
+def in_memory_order(data: CoupledDataset) -> CoupledDataset:
+    """Return the data with each array's axes as they lie in memory, to spare a copy."""
+    blocks, masks, modes = dict(data.blocks), dict(data._masks), dict(data.modes)
+    for name, values in data.blocks.items():
+        if isinstance(values, np.ndarray) and not values.flags.c_contiguous:
+            order = np.argsort(np.negative(values.strides), kind="stable").tolist()
+            blocks[name] = transpose(values, order)
+            modes[name] = tuple(modes[name][axis] for axis in order)
+            if name in masks:
+                masks[name] = transpose(masks[name], order)
+    return data._replace(blocks=blocks, _masks=masks, modes=modes)

@@ -1,0 +1,133 @@
+"""Check an estimator's parameters against the data they are to be used on."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_scalar
+
+from .._data import layout
+from .._data.dataset import CoupledDataset
+from .._data.factors import CoupledFactors
+from .._losses import LOSSES, Loss
+from .._objective.term import Term
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    """Return a parameter that must be an integer."""
+    if isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    return int(check_scalar(value, name, Integral, min_val=least))
+
+
+def check_amount(value: Any, name: str) -> float:
+    """Return a parameter that must be a finite number, zero or more."""
+    check_scalar(value, name, Real, min_val=0)
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value}.")
+    return float(value)
+
+
+def check_choice(
+    value: Any, name: str, choices: Iterable[str], others: str = ""
+) -> str:
+    """Return a parameter that must be one of some strings."""
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}{others}; got {value!r}.")
+    return value
+
+
+def check_alpha(alpha: Any) -> float:
+    """Return the strength of the fixed ridge, which is zero for "auto"."""
+    if isinstance(alpha, str):
+        check_choice(alpha, "alpha", ["auto"], ", or a number")
+        return 0.0
+    return check_amount(alpha, "alpha")
+
+
+def check_losses(loss: Any, names: Sequence[str]) -> dict[str, Loss]:
+    """Return each block's loss."""
+    given = dict.fromkeys(names, loss)
+    if isinstance(loss, Mapping):
+        given = dict.fromkeys(names, "squared") | layout.by_block("loss", loss, names)
+    return {
+        name: LOSSES[
+            check_choice(value, "loss", LOSSES, ", or a mapping of these by block")
+        ]
+        for name, value in given.items()
+    }
+
+
+def check_nonnegative(nonnegative: Any, modes: Sequence[str]) -> frozenset[str]:
+    """Return the modes that are constrained."""
+    if isinstance(nonnegative, bool | np.bool_):
+        return frozenset(modes if nonnegative else ())
+    named = [nonnegative] if isinstance(nonnegative, str) else nonnegative
+    if not isinstance(named, list | tuple | set | frozenset):
+        raise TypeError(
+            f"nonnegative must be True, False or names of modes; got {nonnegative!r}."
+        )
+    if unknown := [mode for mode in named if mode not in modes]:
+        raise ValueError(
+            f"nonnegative names the unknown mode {unknown[0]!r}; the modes are {list(modes)}."
+        )
+    return frozenset(named)
+
+
+def check_block_weights(block_weights: Any, terms: Sequence[Term]) -> list[float]:
+    """Return each term's weight. Those of "noise" are found during the fit."""
+    if isinstance(block_weights, Mapping):
+        given = layout.by_block("block_weights", block_weights, [t.name for t in terms])
+        weights = [
+            check_amount(given.get(t.name, 1), f"block_weights[{t.name!r}]")
+            for t in terms
+        ]
+        if 0 in weights:
+            raise ValueError(
+                f"block_weights[{terms[weights.index(0)].name!r}] must be positive. "
+                "To ignore a block, leave it out of the data."
+            )
+        return weights
+    if block_weights is not None:
+        choices = ["balanced", "noise"]
+        check_choice(
+            block_weights, "block_weights", choices, ", None or a mapping by block"
+        )
+    if block_weights is None:
+        return [1.0] * len(terms)
+    mean = sum(term.energy for term in terms) / len(terms)
+    return [mean / term.energy if term.energy else 1.0 for term in terms]
+
+
+def check_start(
+    model: CoupledFactors, data: CoupledDataset, rank: int, what: str
+) -> None:
+    """Raise unless a model can be the start of a fit."""
+    if model.n_components != rank:
+        raise ValueError(
+            f"{what} has {model.n_components} components, but n_components={rank}."
+        )
+    for name, modes in data.modes.items():
+        if sorted(model.modes.get(name, ())) != sorted(modes):
+            raise ValueError(
+                f"{what} must model block {name!r} with the modes {modes}, but its "
+                f"blocks are {model.modes}."
+            )
+    for mode, size in data._sizes.items():
+        if len(model.factors[mode]) != size:
+            raise ValueError(
+                f"{what} has {len(model.factors[mode])} rows for mode {mode!r}, whose "
+                f"size in the data is {size}."
+            )
+        if not same_labels(model, data, mode):
+            raise ValueError(f"{what} and the data label mode {mode!r} differently.")
+
+
+def same_labels(model: CoupledFactors, data: CoupledDataset, mode: str) -> bool:
+    """Tell whether a mode's labels agree, where both sides have some."""
+    if mode not in model.labels or mode not in data.labels:
+        return True
+    return layout.label_keys(model.labels[mode]) == layout.label_keys(data.labels[mode])

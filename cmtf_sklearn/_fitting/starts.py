@@ -1,0 +1,42 @@
+"""Points to start from."""
+
+import numpy as np
+
+from .._algebra import unit_columns
+from .._objective.objective import Objective
+from .._rows import solve_rows
+from .._support import Array
+
+
+def svd_start(objective: Objective, bases: list[Array], rank: int) -> Array:
+    """Start from each mode's leading singular vectors."""
+    rng = np.random.default_rng(0)
+    factors = []
+    for basis in bases:
+        # A mode smaller than the rank runs out of singular vectors.
+        mixed = basis @ rng.standard_normal((basis.shape[1], rank))
+        factors.append(np.hstack([basis, mixed])[:, :rank])
+    return _fit_sizes(objective, factors)
+
+
+def random_start(objective: Objective, rank: int, seed: int) -> Array:
+    """Start from Gaussian factors."""
+    rng = np.random.default_rng(seed)
+    sizes = objective.lengths[: len(objective.modes)]
+    return _fit_sizes(objective, [rng.standard_normal((size, rank)) for size in sizes])
+
+
+def _fit_sizes(objective: Objective, factors: list[Array]) -> Array:
+    """Stack factors into a point whose models have about the data's norm."""
+    rank = factors[0].shape[1]
+    x = objective.stack([unit_columns(factor)[0] for factor in factors])
+    np.abs(x, out=x, where=objective.bounded_rows)
+    for slot in objective.own_slots:
+        own = x[objective.rows[slot]]
+        if not objective.bounded[slot]:
+            fitted, norms = unit_columns(
+                solve_rows(*objective.normal_equations(slot, x))
+            )
+            own[:] = np.where(norms > 0, fitted, own)
+        own /= np.sqrt(rank)
+    return x

@@ -1,0 +1,174 @@
+"""What a misfit costs, entry by entry.
+
+Throughout, `x` is data and `m` is the CP model at the same cells. Both are
+tensors of TensorLy's current backend. Each loss is half a deviance: it is zero
+where the prediction equals the data.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import tensorly as tl
+
+# exp() is continued as a parabola from here, so a wild trial step stays finite.
+_EXP_LIMIT = 40.0
+
+
+class Loss(ABC):
+    """A convex cost of modelling `x` by `m`."""
+
+    name: ClassVar[str]
+    link: ClassVar[str | None] = None
+    #: The values it accepts, in words; None for all.
+    domain: ClassVar[str | None] = None
+
+    @abstractmethod
+    def value(self, x: Any, m: Any) -> Any:
+        """Return the cost of each entry."""
+
+    @abstractmethod
+    def derivative(self, x: Any, m: Any) -> Any:
+        """Return the derivative of the cost by `m`."""
+
+    @abstractmethod
+    def curvature(self, x: Any, m: Any) -> Any:
+        """Return the positive weight of each entry in a Newton step."""
+
+    def newton_target(self, x: Any, m: Any) -> Any:
+        """Return where a Newton step would move `m`, times the `curvature`."""
+        return self.curvature(x, m) * m - self.derivative(x, m)
+
+    def prediction(self, m: Any) -> Any:
+        """Return the model on the data's scale."""
+        return m
+
+    def linearize(self, x: Any) -> Any:
+        """Return a stand-in for the data that least squares can start from."""
+        return x
+
+    def outside_domain(self, x: Any) -> Any:
+        """Return True where an entry is not in `domain`."""
+        return x != x
+
+    def baseline(self, mean: float) -> float:
+        """Return the `m` of a model that knows nothing but the data's mean."""
+        return 0.0
+
+    def typical_curvature(self, mean: float) -> float:
+        """Return the `curvature` at that baseline."""
+        return 1.0
+
+
+@dataclass(frozen=True)
+class Squared(Loss):
+    """Gaussian noise."""
+
+    name = "squared"
+
+    def value(self, x: Any, m: Any) -> Any:
+        return (m - x) ** 2 / 2
+
+    def derivative(self, x: Any, m: Any) -> Any:
+        return m - x
+
+    def curvature(self, x: Any, m: Any) -> Any:
+        return 0 * m + 1
+
+
+@dataclass(frozen=True)
+class Huber(Loss):
+    """Squared up to a residual of `delta`, and linear beyond."""
+
+    name = "huber"
+    delta: float = math.inf
+
+    def value(self, x: Any, m: Any) -> Any:
+        clipped = self.derivative(x, m)
+        return clipped * (m - x - clipped / 2)
+
+    def derivative(self, x: Any, m: Any) -> Any:
+        return tl.clip(m - x, -self.delta, self.delta)
+
+    def curvature(self, x: Any, m: Any) -> Any:
+        # The true curvature is zero in the tails; this parabola lies above the loss.
+        return 1 / tl.clip(abs(m - x) / self.delta, 1, None)
+
+    def linearize(self, x: Any) -> Any:
+        return tl.clip(x, -2 * self.delta, 2 * self.delta)
+
+
+@dataclass(frozen=True)
+class Poisson(Loss):
+    """Counts, whose mean is exp(m)."""
+
+    name = "poisson"
+    link = "log"
+    domain = "counts of 0 or more"
+
+    def value(self, x: Any, m: Any) -> Any:
+        excess = tl.clip(m - _EXP_LIMIT, 0, None)
+        mean = self.prediction(m) * (1 + excess * (1 + excess / 2))
+        return mean - x * (m + 1 - tl.log(x + (x == 0)))
+
+    def derivative(self, x: Any, m: Any) -> Any:
+        return self.prediction(m) * tl.clip(m + (1 - _EXP_LIMIT), 1, None) - x
+
+    def curvature(self, x: Any, m: Any) -> Any:
+        return self.prediction(m)
+
+    def prediction(self, m: Any) -> Any:
+        return tl.exp(tl.clip(m, None, _EXP_LIMIT))
+
+    def linearize(self, x: Any) -> Any:
+        return tl.log(x + 0.5)
+
+    def outside_domain(self, x: Any) -> Any:
+        return x < 0
+
+    def baseline(self, mean: float) -> float:
+        return math.log(max(mean, 1e-12))
+
+    def typical_curvature(self, mean: float) -> float:
+        return mean
+
+
+@dataclass(frozen=True)
+class Bernoulli(Loss):
+    """Yes or no, with a chance of 1 / (1 + exp(-m))."""
+
+    name = "bernoulli"
+    link = "logit"
+    domain = "0 and 1"
+
+    def value(self, x: Any, m: Any) -> Any:
+        return tl.log(1 + tl.exp(-abs(m))) + tl.clip(m, 0, None) - x * m
+
+    def derivative(self, x: Any, m: Any) -> Any:
+        return self.prediction(m) - x
+
+    def curvature(self, x: Any, m: Any) -> Any:
+        odds = tl.exp(-abs(m))
+        return odds / (1 + odds) ** 2
+
+    def prediction(self, m: Any) -> Any:
+        return 1 / (1 + tl.exp(tl.clip(-m, None, _EXP_LIMIT)))
+
+    def linearize(self, x: Any) -> Any:
+        return 4 * x - 2  # one Newton step from m = 0
+
+    def outside_domain(self, x: Any) -> Any:
+        return (x != 0) & (x != 1)
+
+    def baseline(self, mean: float) -> float:
+        return math.log(max(mean, 1e-12) / max(1 - mean, 1e-12))
+
+    def typical_curvature(self, mean: float) -> float:
+        return mean * (1 - mean)
+
+
+SQUARED = Squared()
+LOSSES: dict[str, Loss] = {
+    loss.name: loss for loss in (SQUARED, Poisson(), Bernoulli(), Huber())
+}

@@ -1,0 +1,1 @@
+"""The objective: the blocks' losses plus penalties. It knows no solver."""

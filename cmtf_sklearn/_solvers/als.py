@@ -1,0 +1,55 @@
+"""Alternating least squares, with extrapolation that never raises the objective."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._rows import solve_rows
+from .._support import Array
+from .point import Evaluator, Point
+
+
+def als(evaluate: Evaluator, x: Array) -> Iterator[Point]:
+    """Yield the point after each sweep over all slots."""
+    objective = evaluate.objective
+    # Shared modes come last, when every block's own factors fit its data.
+    order = np.argsort(objective.incidence.sum(axis=0), kind="stable")
+    point, reach = evaluate.without_gradient(x), 0.5
+    previous = None
+    yield point
+    while True:
+        x = point.x.copy()
+        for slot in order:
+            _update(evaluate, x, slot)
+        new = evaluate.without_gradient(x)
+        if previous is not None:
+            leap = x + reach * (x - previous)
+            np.maximum(leap, 0, out=leap, where=objective.bounded_rows)
+            further = evaluate.without_gradient(leap)
+            reach = min(1.2 * reach, 1.0) if further.value < new.value else reach / 1.5
+            new = min(new, further, key=lambda each: each.value)
+        if not new.value <= point.value:  # by rounding
+            return
+        previous, point = x, new
+        yield point
+
+
+def _update(evaluate: Evaluator, x: Array, slot: int) -> None:
+    """Move one slot of `x` to where the objective is least, the rest fixed."""
+    objective = evaluate.objective
+    factor = x[objective.rows[slot]]
+    solution = solve_rows(*objective.normal_equations(slot, x), objective.bounded[slot])
+    # A column that is zero would silence its component for good.
+    solution += 1e-9 * factor * ~solution.any(axis=0)
+    repeats = objective.incidence[:, slot].max()
+    if repeats == 1:
+        factor[:] = solution
+        return
+    # A block that repeats the mode is not quadratic in it. The solve, with the
+    # other copies fixed, still points downhill.
+    before, value = factor.copy(), evaluate.without_gradient(x).value
+    for halvings in range(20):
+        factor[:] = before + (solution - before) / (repeats * 2**halvings)
+        if evaluate.without_gradient(x).value <= value:
+            return
+    factor[:] = before

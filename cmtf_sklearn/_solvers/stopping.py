@@ -1,0 +1,81 @@
+"""Run a solver until a stopping rule is met."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._objective.objective import Objective
+from .._support import Array
+from .point import Evaluator, Point, Solver
+
+# Below this, the objective counts as zero when judging how much it changed.
+_EXACT = 1e-8
+
+
+@dataclass
+class Run:
+    """A solver with its stopping rules, and what it has spent of them so far."""
+
+    solver: Solver
+    tol: float
+    max_iter: int
+    gtol: float = 0.0
+    max_fun: float = np.inf
+    #: Called after each iteration with its number and the objective.
+    report: Callable[[int, float], None] | None = None
+
+    n_fun: int = field(default=0, init=False)
+    #: The objective after each iteration, in the data's units.
+    curve: list[float] = field(default_factory=list, init=False)
+    #: Why the last call to `minimize` ended.
+    reason: str = field(default="", init=False)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the iterations or evaluations have run out."""
+        return len(self.curve) >= self.max_iter or self.n_fun >= self.max_fun
+
+    def minimize(
+        self,
+        objective: Objective,
+        x: Array,
+        rough: float = 0.0,
+        patience: float = np.inf,
+    ) -> Point:
+        """Improve `x` until a rule is met, or for `patience` iterations.
+
+        `rough` stands in for `tol` if it is larger.
+        """
+        tol = max(self.tol, rough, objective.precision if self.tol else 0)
+        evaluate = Evaluator(objective)
+        spent, last = self.n_fun, len(self.curve) + patience
+        points = self.solver(evaluate, x)
+        point, self.reason = next(points), "precision"
+        if self.exhausted:
+            self.reason = self._what_ran_out()
+            return point
+        for new in points:
+            decrease, point = point.value - new.value, new
+            self.n_fun = spent + evaluate.calls
+            self.curve.append(point.value * objective.unit)
+            if self.report:
+                self.report(len(self.curve), self.curve[-1])
+            if reason := self._rule_met(point, decrease, tol, last):
+                self.reason = reason
+                break
+        return point
+
+    def _rule_met(self, point: Point, decrease: float, tol: float, last: float) -> str:
+        if decrease <= tol * max(point.value, _EXACT):
+            return "tol"
+        if point.gradient is not None:
+            per_entry = np.linalg.norm(point.gradient) / point.gradient.size
+            if per_entry <= self.gtol * point.value:
+                return "gtol"
+        if self.exhausted:
+            return self._what_ran_out()
+        return "patience" if len(self.curve) >= last else ""
+
+    def _what_ran_out(self) -> str:
+        return "max_iter" if len(self.curve) >= self.max_iter else "max_fun"

@@ -1,0 +1,186 @@
+"""Scores for factors and for predictions of missing entries."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from ._algebra import unit_columns
+from ._data.checks import as_floats
+from ._data.factors import CoupledFactors
+from ._support import Array
+
+__all__ = ["completion_scorer", "factor_match_score", "tensor_completion_score"]
+
+
+def factor_match_score(
+    true: Any, estimated: Any, *, consider_weights: bool = True
+) -> float:
+    """Score how well the worst-matched true component was recovered.
+
+    A pair of components scores the absolute product of its columns' cosines
+    over all modes, times ``1 - |w - v| / max(w, v)``, where `w` and `v` are the
+    components' weights summed over the blocks. The components are paired so
+    that the worst pair is as good as it can be. The paper counts a score above
+    ``0.99 ** n_modes`` as a success.
+
+    Parameters
+    ----------
+    true, estimated : CoupledFactors or fitted estimator
+        Two models of the same blocks. Extra estimated components are ignored.
+    consider_weights : bool, default=True
+        Whether differing weights lower the score.
+
+    Returns
+    -------
+    float
+        From 0 to 1, higher being better; 0 if `estimated` has too few components.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> _, truth = make_coupled(random_state=0)
+    >>> round(factor_match_score(truth, truth), 6)
+    1.0
+    """
+    first, second = _as_factors(true, "true"), _as_factors(estimated, "estimated")
+    if _layout(first) != _layout(second):
+        raise ValueError(
+            "true and estimated must model the same blocks, with the same modes and "
+            f"sizes; got {_layout(first)} and {_layout(second)}."
+        )
+    if second.n_components < first.n_components:
+        return 0.0
+    (columns, sizes), (other_columns, other_sizes) = (
+        _normalized(first),
+        _normalized(second),
+    )
+    scores = abs(np.prod([columns[m].T @ other_columns[m] for m in columns], axis=0))
+    if consider_weights:
+        larger = np.maximum.outer(sizes, other_sizes)
+        smaller = np.minimum.outer(sizes, other_sizes)
+        scores *= np.divide(smaller, larger, out=np.ones_like(larger), where=larger > 0)
+    return min(_best_worst_match(scores), 1.0)
+
+
+def _as_factors(model: Any, what: str) -> CoupledFactors:
+    if isinstance(model, CoupledFactors):
+        return model
+    if hasattr(model, "fit"):
+        check_is_fitted(model)
+    if not hasattr(model, "decomposition_"):
+        raise TypeError(
+            f"{what} must be a CoupledFactors, or a fitted CMTF or CMTFALS; got "
+            f"{type(model).__name__}."
+        )
+    return model.decomposition_
+
+
+def _layout(model: CoupledFactors) -> dict[str, list[tuple[str, int]]]:
+    return {
+        name: sorted((mode, len(model.factors[mode])) for mode in modes)
+        for name, modes in model.modes.items()
+    }
+
+
+def _normalized(model: CoupledFactors) -> tuple[dict[str, Array], Array]:
+    """Return the unit-norm factors, and each component's weight over all blocks."""
+    columns, norms = {}, {}
+    for mode, factor in model.factors.items():
+        columns[mode], norms[mode] = unit_columns(factor.astype(float))
+    sizes = [
+        abs(model.weights[name]) * np.prod([norms[mode] for mode in modes], axis=0)
+        for name, modes in model.modes.items()
+    ]
+    return columns, np.sum(sizes, axis=0)
+
+
+def _best_worst_match(scores: Array) -> float:
+    """Return the highest level at which every row can have a column of its own."""
+    levels = np.unique(scores)
+    low, high = 0, len(levels) - 1
+    while low < high:
+        middle = (low + high + 1) // 2
+        below = scores < levels[middle]
+        if below[linear_sum_assignment(below)].any():
+            high = middle - 1
+        else:
+            low = middle
+    return float(levels[low])
+
+
+def tensor_completion_score(X_true: Any, X_pred: Any, mask: Any) -> float:
+    """Return the relative error of a prediction on the entries that were hidden.
+
+    Parameters
+    ----------
+    X_true : array-like
+        The true values. Cells that hold NaN are not known and are left out.
+    X_pred : array-like
+        The predictions.
+    mask : array-like
+        True or 1 where the model saw the entry. The other cells are scored.
+
+    Returns
+    -------
+    float
+        ``norm(X_true - X_pred) / norm(X_true)`` over those cells. Lower is
+        better, and predicting zero scores 1.
+
+    Examples
+    --------
+    >>> tensor_completion_score([[3.0, 4.0]], [[0.0, 3.0]], mask=[[1, 0]])
+    0.25
+    """
+    true, predicted = as_floats(X_true, "X_true"), as_floats(X_pred, "X_pred")
+    mask = as_floats(mask, "mask")
+    if not true.shape == predicted.shape == mask.shape:
+        raise ValueError(
+            "X_true, X_pred and mask must have one shape; got "
+            f"{true.shape}, {predicted.shape} and {mask.shape}."
+        )
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError("mask must hold only 1 (observed) and 0 (hidden).")
+    scored = (mask == 0) & ~np.isnan(true) & ~np.ma.getmaskarray(X_true)
+    true, predicted = true[scored].astype(float), predicted[scored]
+    if not (np.isfinite(true).all() and np.isfinite(predicted).all()):
+        raise ValueError("X_true and X_pred must be finite where mask is 0.")
+    if not true.any():
+        raise ValueError(
+            "The completion score is undefined: where mask is 0, X_true has no "
+            "known entry other than zero."
+        )
+    return float(np.linalg.norm(true - predicted) / np.linalg.norm(true))
+
+
+def completion_scorer(estimator: Any, X: Any, y: Any = None) -> float:
+    """Return minus the completion score on held-out entries, for ``scoring=``.
+
+    The entries are hidden as in the estimator's `score`, and pooled over blocks.
+
+    Parameters
+    ----------
+    estimator : CMTF or CMTFALS, or a Pipeline that ends in one
+        The fitted model.
+    X : CoupledDataset, xarray.Dataset or array-like
+        The samples to score.
+    y : None
+        Ignored.
+
+    Returns
+    -------
+    float
+        Higher is better, and predicting zero scores -1.
+    """
+    while isinstance(estimator, Pipeline):
+        if len(estimator) > 1:
+            X = estimator[:-1].transform(X)
+        estimator = estimator[-1]
+    if not hasattr(estimator, "_completion_score"):
+        raise TypeError(
+            "completion_scorer needs CMTF or CMTFALS, or a Pipeline that ends in "
+            f"one; got {type(estimator).__name__}."
+        )
+    return -float(estimator._completion_score(X))
