@@ -138,6 +138,7 @@ def test_float32_stays(dtype):
         (list("abcd"), {"c": "c "}, r"'c ' in block 'blood'.*spaces"),
         (list("abcd"), {"c": "\xa0c"}, "spaces"),
         (list("abcd"), {"c": "\ufeffc"}, "invisible"),
+        (list("abcd"), {"c": "c\0"}, "invisible"),
         (list("abéd"), {"é": "e\u0301"}, "invisible"),
         (list("abcd"), "id-{}".format, r"no label of mode 'subject'.*'id-c'"),
         (DAYS, lambda day: f"{day:%d/%m/%Y}", r"no label.*29/02/2024"),

@@ -76,6 +76,10 @@ class CoupledDataset:
                 self._masks[name] = mask
 
         self.modes = layout.check_modes(self.blocks, modes)
+        for name, values in given.items():
+            layout.check_labelled_axes(
+                name, values, given_masks.get(name), self.modes[name]
+            )
         layout.check_sizes(self.blocks, self.modes)
         layout.check_connected(self.modes)
         sizes = self._sizes

@@ -12,6 +12,7 @@ import pandas as pd
 from .._support import Array
 from .tables import Axis
 
+_INVISIBLE = re.compile(r"[\x00-\x08\xad\u200b-\u200f\u2060\ufeff]")
 _WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0*)?")
 
 
@@ -44,7 +45,7 @@ def _refuse_row_numbers(axes: Sequence[Axis], labels: pd.Index) -> None:
 def _spelling(label: Any) -> str:
     """Return what is left of a label without its type, case and padding."""
     text = unicodedata.normalize("NFC", str(label))
-    text = " ".join(text.replace("\ufeff", " ").replace("\u200b", " ").split())
+    text = " ".join(_INVISIBLE.sub("", text).split())
     number = _WHOLE_NUMBER.fullmatch(text)
     return number[1] if number else text.casefold()
 

@@ -137,10 +137,7 @@ def labels_of_tables(blocks: Mapping[str, Any], modes: Modes) -> dict[str, Any]:
     found: dict[str, tuple[str, Any]] = {}
     for name, block in blocks.items():
         for mode, index in zip(modes[name], _indexes(block), strict=False):
-            if index is None or (
-                type(index).__name__ == "RangeIndex"
-                and (index.start, index.step) == (0, 1)
-            ):
+            if not _is_labelled(index):
                 continue
             first, expected = found.setdefault(mode, (name, index))
             if not index.equals(expected):
@@ -150,6 +147,32 @@ def labels_of_tables(blocks: Mapping[str, Any], modes: Modes) -> dict[str, Any]:
                     "CoupledDataset.from_frames or from_xarray."
                 )
     return {mode: index for mode, (_, index) in found.items() if index.is_unique}
+
+
+def check_labelled_axes(
+    name: str, block: Any, mask: Any, modes: tuple[str, ...]
+) -> None:
+    """Raise if a block's own labels contradict its modes or its mask's labels."""
+    for what, array in (("Block", block), ("The mask of block", mask)):
+        dims = tuple(array.dims) if comes_from(array, "xarray") else modes
+        if dims != modes and set(dims) == set(modes):
+            raise ValueError(
+                f"{what} {name!r} has the dimensions {dims}, but the modes are "
+                f"{modes}. Transpose it, or give the modes in its order."
+            )
+    for mode, own, masks in zip(modes, _indexes(block), _indexes(mask), strict=False):
+        if _is_labelled(own) and _is_labelled(masks) and not own.equals(masks):
+            raise ValueError(
+                f"Block {name!r} and its mask label mode {mode!r} differently, and a "
+                "mask applies by position. Use mask.reindex_like(block)."
+            )
+
+
+def _is_labelled(index: Any) -> bool:
+    """Tell whether a pandas index holds more than the default row numbers."""
+    if type(index).__name__ == "RangeIndex":
+        return (index.start, index.step) != (0, 1)
+    return index is not None
 
 
 def _indexes(block: Any) -> list[Any]:

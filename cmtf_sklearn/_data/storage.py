@@ -71,6 +71,8 @@ def check_block(name: str, values: Any, mask: Any) -> tuple[Any, Array | None]:
         values = values.data
     elif comes_from(values, "pandas"):
         values = _frame_values(values)
+    elif comes_from(values, "torch") and str(values.dtype) == "torch.bfloat16":
+        values = values.float()  # NumPy has no such type
 
     if scipy.sparse.issparse(values) or isinstance(values, SparseBlock):
         return _check_sparse(what, values, mask), None

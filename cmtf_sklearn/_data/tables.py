@@ -250,7 +250,8 @@ def _refuse_id_column(name: str, frame: Any, mode: str) -> None:
                 f"Block {name!r} has only row numbers for labels, and its column "
                 f"{label!r} looks like ids (such as {ids.tolist()[0]!r}). Pass "
                 f"frame.set_index({label!r}), or frame.rename_axis({mode!r}) if the "
-                "row numbers are the labels."
+                "row numbers are the labels. If it is neither, check the file's "
+                "separator and header row."
             )
 
 
