@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,7 @@ from .._objective.objective import Objective
 from .._solvers.point import Point
 from .._solvers.stopping import Run
 from .._support import Array
-from . import repair
-from .compression import Compression, compress
+from .compression import compress
 from .starts import random_start, svd_start
 from .subspaces import leading_subspaces
 from .tuning import Tuning
@@ -50,11 +48,15 @@ class Procedure:
 
     def fit(self, start: Array | int | None) -> Fit:
         """Fit from a point, from a random start of this seed, or from the SVD."""
-        x = start if isinstance(start, np.ndarray) else self._start(start)
+        if isinstance(start, np.ndarray):
+            x, cold = start, False
+        elif start is not None:
+            x, cold = random_start(self.stand_in, self.rank, start), True
+        else:
+            x, cold = self._svd_start()
         run = replace(self.run)
         x = x * self.objective.observed_rows
-        objective, x = self.tuning.settle(self.objective, x, run)
-        x = self._mend(objective, x)
+        objective, x = self.tuning.settle(self.objective, x, run, cold)
         point = run.minimize(objective, x)
         return Fit(
             point,
@@ -74,44 +76,18 @@ class Procedure:
         )
         return fit.loss + charge < than.loss * (1 - _MARGIN)
 
-    @cached_property
-    def _bases(self) -> list[Array]:
-        return leading_subspaces(self.stand_in, self.rank)
-
-    @cached_property
-    def _compression(self) -> Compression | None:
-        return compress(self.stand_in, self._bases)
-
-    def _start(self, seed: int | None) -> Array:
-        if seed is not None:
-            return random_start(self.stand_in, self.rank, seed)
-        compression = self._compression
+    def _svd_start(self) -> tuple[Array, bool]:
+        """Return the SVD start, fitted in a small space if that pays; and if not so."""
+        bases = leading_subspaces(self.stand_in, self.rank)
+        compression = compress(self.stand_in, bases)
         if compression is None:
-            return svd_start(self.stand_in, self._bases, self.rank)
+            return svd_start(self.stand_in, bases, self.rank), True
         small = compression.objective
-        x = svd_start(
-            small, [np.eye(basis.shape[1]) for basis in self._bases], self.rank
-        )
+        x = svd_start(small, [np.eye(basis.shape[1]) for basis in bases], self.rank)
         tuned = self.tuning.retune(
             self.stand_in, compression.expand(x), compression.losses_outside
         )
         small = small.with_settings([term.settings for term in tuned.terms])
-        return compression.expand(self._mend(small, self._rough(small, x).x))
-
-    def _rough(self, objective: Objective, x: Array) -> Point:
-        """Minimise on the side: these iterations are not the fit's own."""
-        return replace(self.run, report=None).minimize(objective, x, rough=_START_TOL)
-
-    def _mend(self, objective: Objective, x: Array) -> Array:
-        """Join split components, unless that costs more than noise explains."""
-        noise = sum(
-            share * t.noise
-            for share, t in zip(objective.shares, objective.terms, strict=True)
-        )
-        tried = set()
-        while noise and (pairs := set(repair.split_pairs(objective, x)) - tried):
-            tried.add(pair := min(pairs))
-            joined = self._rough(objective, repair.join(objective, x, pair))
-            if joined.value <= objective.value(x)[0] + noise:
-                x = joined.x
-        return x
+        run = replace(self.run, report=None)  # these iterations are not the fit's own
+        x = self.tuning.warm_up(small, x, run)
+        return compression.expand(run.minimize(small, x, rough=_START_TOL).x), False

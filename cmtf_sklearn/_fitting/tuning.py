@@ -23,13 +23,16 @@ class Tuning:
     weights: bool
 
     def settle(
-        self, objective: Objective, x: Array, run: Run
+        self, objective: Objective, x: Array, run: Run, cold: bool
     ) -> tuple[Objective, Array]:
         """Alternate short runs with re-tuning, until the settings stay as they are."""
         robust = any(isinstance(term.loss, Huber) for term in objective.terms)
         if not (self.ridge or self.weights or robust):
             return objective, x
         objective = self.retune(objective, x, objective.losses(x))
+        if cold:
+            x = self.warm_up(objective, x, run)
+            objective = self.retune(objective, x, objective.losses(x))
         while True:
             point = run.minimize(objective, x, rough=P["rough"], patience=P["pat"])
             before, x = objective, point.x
@@ -40,6 +43,18 @@ class Tuning:
                 map(_alike, before.terms, objective.terms)
             ):
                 return objective, x
+
+    def warm_up(self, objective: Objective, x: Array, run: Run) -> Array:
+        """Take a few damped steps from a cold start.
+
+        Undamped, a spare component grows as fast as a real one, and often takes
+        over a part of it in one block. No later step would join the two.
+        """
+        if not self.ridge:
+            return x
+        return run.minimize(
+            objective, x, rough=P["r0"], patience=P["p0"], damping=P["first"]
+        ).x
 
     def retune(
         self, objective: Objective, x: Array, losses: Sequence[float]

@@ -15,7 +15,24 @@ import numpy as np
 
 from .._support import Array
 
-P = dict(g=1.0, gm=0.3, q=1.0, c=1.0, rough=1e-4, pat=30, settle=0.05, fl=1.0, drop=0.0)
+P = dict(
+    g=1.0,
+    gm=0.3,
+    q=3.0,
+    first=1.0,
+    r0=1e-3,
+    p0=30,
+    lm=0.0,
+    nat=1,
+    acc=1.0,
+    grow=0,
+    c=1.0,
+    rough=1e-4,
+    pat=30,
+    settle=0.05,
+    fl=1.0,
+    drop=0.0,
+)
 #: Below this size the L1 penalty is rounded off, so that it has a gradient.
 LASSO_SMOOTHING = 1e-5
 

@@ -11,14 +11,14 @@ from .objective import Objective
 
 # Added to the diagonal, as a share of it, so that near-twin components get a
 # bounded step.
-DAMPING = 1e-3
+_LOADING = 1e-3
 
 
 class Preconditioner:
     """Scales a gradient about as an exact solve for each row would."""
 
-    def __init__(self, objective: Objective) -> None:
-        self._objective = objective
+    def __init__(self, objective: Objective, damping: float) -> None:
+        self._objective, self._damping = objective, damping
         self._coverage = [
             self._row_coverage(slot) for slot in range(len(objective.rows))
         ]
@@ -48,8 +48,9 @@ class Preconditioner:
         objective = self._objective
         normal = objective.curvatures(x).sum(axis=0)
         diagonal = np.einsum("srr->sr", normal)
-        diagonal += DAMPING * diagonal + objective.penalty(x)[1]
+        diagonal += _LOADING * diagonal + objective.penalty(x)[1]
         diagonal += 1e-10 * diagonal.max(axis=1, keepdims=True) + 1e-200
+        diagonal += self._damping * diagonal.max(axis=1, keepdims=True)
         inverses = np.linalg.inv(normal)
 
         def apply(gradient: Array) -> Array:

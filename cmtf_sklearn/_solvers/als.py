@@ -9,7 +9,7 @@ from .._support import Array
 from .point import Evaluator, Point
 
 
-def als(evaluate: Evaluator, x: Array) -> Iterator[Point]:
+def als(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
     """Yield the point after each sweep over all slots."""
     objective = evaluate.objective
     # Shared modes come last, when every block's own factors fit its data.
@@ -20,7 +20,7 @@ def als(evaluate: Evaluator, x: Array) -> Iterator[Point]:
     while True:
         x = point.x.copy()
         for slot in order:
-            _update(evaluate, x, slot)
+            _update(evaluate, x, slot, damping)
         new = evaluate.without_gradient(x)
         if previous is not None:
             leap = x + reach * (x - previous)
@@ -34,11 +34,17 @@ def als(evaluate: Evaluator, x: Array) -> Iterator[Point]:
         yield point
 
 
-def _update(evaluate: Evaluator, x: Array, slot: int) -> None:
+def _update(evaluate: Evaluator, x: Array, slot: int, damping: float) -> None:
     """Move one slot of `x` to where the objective is least, the rest fixed."""
     objective = evaluate.objective
     factor = x[objective.rows[slot]]
-    solution = solve_rows(*objective.normal_equations(slot, x), objective.bounded[slot])
+    gram, rhs = objective.normal_equations(slot, x)
+    if damping:  # a pull toward the present rows, so the objective still cannot rise
+        diagonal = np.einsum("irr->ir", gram)
+        pull = damping * diagonal.max(axis=1, keepdims=True)
+        diagonal += pull
+        rhs += pull * factor
+    solution = solve_rows(gram, rhs, objective.bounded[slot])
     # A column that is zero would silence its component for good.
     solution += 1e-9 * factor * ~solution.any(axis=0)
     repeats = objective.incidence[:, slot].max()

@@ -21,10 +21,10 @@ MEMORY = 10
 _Pair = tuple[Array, Array, float]
 
 
-def lbfgs(evaluate: Evaluator, x: Array) -> Iterator[Point]:
+def lbfgs(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
     """Yield the iterates of L-BFGS."""
     objective = evaluate.objective
-    preconditioner = Preconditioner(objective)
+    preconditioner = Preconditioner(objective, damping)
     history: deque[_Pair] = deque(maxlen=MEMORY)
     point, held = evaluate(x), None
     yield point

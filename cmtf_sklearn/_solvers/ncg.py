@@ -9,8 +9,11 @@ from .line_search import more_thuente
 from .point import Evaluator, Point
 
 
-def ncg(evaluate: Evaluator, x: Array) -> Iterator[Point]:
-    """Yield the iterates of Hestenes-Stiefel updates with a More-Thuente search."""
+def ncg(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
+    """Yield the iterates of Hestenes-Stiefel updates with a More-Thuente search.
+
+    It has no normal matrices, so there is nothing to damp.
+    """
     point = evaluate(x)
     yield point
     direction, step, beta = -point.gradient, 1.0, 0.0

@@ -1,8 +1,10 @@
 """What solvers yield."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
+
+import numpy as np
 
 from .._objective.objective import Objective
 from .._support import Array
@@ -16,8 +18,8 @@ class Point:
     value: float
     #: Each block's loss, in the data's units.
     losses: list[float]
-    #: None for a solver that uses no gradients.
-    gradient: Array | None = None
+    #: Empty for a solver that uses no gradients.
+    gradient: Array = field(default_factory=lambda: np.empty(0))
 
 
 class Evaluator:
@@ -39,5 +41,7 @@ class Evaluator:
         return Point(x, *self.objective.value(x))
 
 
-#: Yields the start, then one point for each iteration.
-Solver: TypeAlias = Callable[[Evaluator, Array], Iterator[Point]]
+#: Takes a start and a damping; yields the start, then a point for each iteration.
+#: The damping slows weak components. It is added to the diagonal of each slot's
+#: normal matrix, as a share of the largest entry there.
+Solver: TypeAlias = Callable[[Evaluator, Array, float], Iterator[Point]]

@@ -42,6 +42,7 @@ class Run:
         x: Array,
         rough: float = 0.0,
         patience: float = np.inf,
+        damping: float = 0.0,
     ) -> Point:
         """Improve `x` until a rule is met, or for `patience` iterations.
 
@@ -50,7 +51,7 @@ class Run:
         tol = max(self.tol, rough, objective.precision if self.tol else 0)
         evaluate = Evaluator(objective)
         spent, last = self.n_fun, len(self.curve) + patience
-        points = self.solver(evaluate, x)
+        points = self.solver(evaluate, x, damping)
         point, self.reason = next(points), "precision"
         if self.exhausted:
             self.reason = self._what_ran_out()
@@ -69,7 +70,7 @@ class Run:
     def _rule_met(self, point: Point, decrease: float, tol: float, last: float) -> str:
         if decrease <= tol * max(point.value, _EXACT):
             return "tol"
-        if point.gradient is not None:
+        if point.gradient.size:
             per_entry = np.linalg.norm(point.gradient) / point.gradient.size
             if per_entry <= self.gtol * point.value:
                 return "gtol"
