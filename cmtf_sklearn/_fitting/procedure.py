@@ -77,7 +77,10 @@ class Procedure:
         return fit.loss + charge < than.loss * (1 - _MARGIN)
 
     def _svd_start(self) -> tuple[Array, bool]:
-        """Return the SVD start, fitted in a small space if that pays; and if not so."""
+        """Return the SVD start, and whether it is cold.
+
+        For large blocks it is not: it has been fitted to a compressed copy.
+        """
         bases = leading_subspaces(self.stand_in, self.rank)
         compression = compress(self.stand_in, bases)
         if compression is None:

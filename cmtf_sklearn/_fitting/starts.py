@@ -4,7 +4,6 @@ import numpy as np
 
 from .._algebra import unit_columns
 from .._objective.objective import Objective
-from .._objective.penalties import P
 from .._rows import solve_rows
 from .._support import Array
 
@@ -39,7 +38,7 @@ def _fit_sizes(objective: Objective, factors: list[Array]) -> Array:
                 solve_rows(*objective.normal_equations(slot, x))
             )
             own[:] = np.where(norms > 0, fitted, own)
-            if P["nat"]:
-                own *= (norms / (norms.max() or 1) + 0.01) ** P["nat"]
+            # A component that explains little starts small, but not dead.
+            own *= norms / (norms.max() or 1) + 0.01
         own /= np.sqrt(rank)
     return x

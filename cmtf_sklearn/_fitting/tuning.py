@@ -8,11 +8,18 @@ import numpy as np
 
 from .._losses import Huber
 from .._objective.objective import Objective
-from .._objective.penalties import P
 from .._objective.term import Term
 from .._solvers.stopping import Run
 from .._support import Array
 from .robust import THRESHOLD, huber_for
+
+# A stage is a short run with the settings fixed.
+_WARM_UP_STAGE = {"rough": 1e-3, "patience": 30, "damping": 1.0}
+_STAGE = {"rough": 1e-4, "patience": 30}
+# Settings have settled when a stage changes none by more than this share.
+_SETTLED = 0.05
+# A ridge weaker than this changes the fit by less than rounding does.
+_FAINTEST_NOISE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -34,14 +41,13 @@ class Tuning:
             x = self.warm_up(objective, x, run)
             objective = self.retune(objective, x, objective.losses(x))
         while True:
-            point = run.minimize(objective, x, rough=P["rough"], patience=P["pat"])
+            point = run.minimize(objective, x, **_STAGE)
             before, x = objective, point.x
             if run.exhausted:
                 return objective, x
             objective = self.retune(objective, x, point.losses)
-            if run.reason != "patience" and all(
-                map(_alike, before.terms, objective.terms)
-            ):
+            settled = all(map(_alike, before.terms, objective.terms))
+            if settled and run.reason != "patience":
                 return objective, x
 
     def warm_up(self, objective: Objective, x: Array, run: Run) -> Array:
@@ -50,51 +56,49 @@ class Tuning:
         Undamped, a spare component grows as fast as a real one, and often takes
         over a part of it in one block. No later step would join the two.
         """
-        if not self.ridge:
-            return x
-        return run.minimize(
-            objective, x, rough=P["r0"], patience=P["p0"], damping=P["first"]
-        ).x
+        return run.minimize(objective, x, **_WARM_UP_STAGE).x if self.ridge else x
 
     def retune(
         self, objective: Objective, x: Array, losses: Sequence[float]
     ) -> Objective:
         """Return the objective with its settings estimated at `x`."""
-        terms = list(objective.terms)
-        for index, dof in enumerate(degrees_of_freedom(objective, x)):
-            term = terms[index]
-            if term.energy == 0:
-                continue
-            count = term.block.n_observed
-            mean_square = term.energy / count
-            if term.loss.link:  # its likelihood has no free variance
-                variance = 1.0
-            elif isinstance(term.loss, Huber):
-                loss = huber_for(
-                    term.block, objective.factors(index, x), dof, term.loss.delta
+        dofs = degrees_of_freedom(objective, x)
+        return objective.with_terms(
+            [
+                self._retuned(
+                    term, objective.factors(index, x), losses[index], dofs[index]
                 )
-                term = replace(
-                    term, loss=Huber(max(loss.delta, 1e-3 * math.sqrt(mean_square)))
-                )
-                variance = (loss.delta / THRESHOLD) ** 2
-            else:
-                variance = min(
-                    2 * losses[index] / max(count - dof, count / 10), mean_square
-                )
-            if term.block.density < 1:
-                variance = max(variance, mean_square * _doubt(dof / count))
-            if self.ridge:
-                noise = dof / x.shape[1] * variance / term.energy
-                term = replace(
-                    term,
-                    noise=max(noise if noise > 1e-12 else 0.0, P["drop"] * term.noise),
-                )
-            if self.weights:
-                term = replace(
-                    term, weight=1 / _guarded(variance, mean_square, count - dof)
-                )
-            terms[index] = term
-        return objective.with_terms(terms)
+                for index, term in enumerate(objective.terms)
+            ]
+        )
+
+    def _retuned(
+        self, term: Term, factors: list[Array], loss: float, dof: float
+    ) -> Term:
+        if term.energy == 0:
+            return term
+        count = term.block.n_observed
+        mean_square = term.energy / count
+        if term.loss.link:  # its likelihood has no free variance
+            variance = 1.0
+        elif isinstance(term.loss, Huber):
+            delta = huber_for(term.block, factors, dof, guess=term.loss.delta).delta
+            variance = (delta / THRESHOLD) ** 2
+            term = replace(term, loss=Huber(max(delta, 1e-3 * math.sqrt(mean_square))))
+        else:
+            variance = min(2 * loss / max(count - dof, count / 4), mean_square)
+        variance = max(variance, mean_square * _doubt(dof / count, term.block.density))
+
+        if self.ridge:
+            noise = dof / factors[0].shape[1] * variance / term.energy
+            term = replace(term, noise=noise if noise > _FAINTEST_NOISE else 0.0)
+        if self.weights:
+            # A tenth of an entry of pure noise keeps an exact fit from taking over.
+            spare = max(count - dof, 0.0)
+            term = replace(
+                term, weight=(spare + 0.1) / (spare * variance + 0.1 * mean_square)
+            )
+        return term
 
 
 def degrees_of_freedom(objective: Objective, x: Array) -> Array:
@@ -116,19 +120,17 @@ def degrees_of_freedom(objective: Objective, x: Array) -> Array:
     return (held * rows).sum(axis=1)
 
 
-def _doubt(parameters_per_entry: float) -> float:
-    """Return the least noise, as a share of the data, that few entries can rule out."""
-    return P["fl"] * float(np.clip(2 * parameters_per_entry - 1, 0, 1)) ** 2
+def _doubt(parameters_per_entry: float, density: float) -> float:
+    """Return the least noise to assume, as a share of the data.
 
-
-def _guarded(variance: float, mean_square: float, spare: float) -> float:
-    """Return a variance that an exact fit cannot drive to zero."""
-    spare = max(spare, 0.0)
-    return (spare * variance + 0.1 * mean_square) / (spare + 0.1)
+    A block that is mostly missing, with under two entries for each parameter,
+    can be fitted exactly by a wrong model. Its residual proves nothing.
+    """
+    return min(max(2 * parameters_per_entry - 1, 0), 1) ** 2 * max(1 - 2 * density, 0)
 
 
 def _alike(old: Term, new: Term) -> bool:
     pairs = [(old.noise, new.noise), (old.weight, new.weight)]
     if isinstance(old.loss, Huber) and isinstance(new.loss, Huber):
         pairs.append((old.loss.delta, new.loss.delta))
-    return all(math.isclose(a, b, rel_tol=P["settle"]) for a, b in pairs)
+    return all(math.isclose(a, b, rel_tol=_SETTLED) for a, b in pairs)

@@ -191,7 +191,7 @@ class Objective:
             return 0.0, np.zeros((len(self.rows), x.shape[1]))
         norms = self.squared_norms(x) + 1e-100
         sizes = np.exp(self.incidence @ np.log(norms))
-        value, slope = 0.0, 0.0
+        value, slope = 0.0, np.zeros_like(sizes)
         for penalty in self.penalties:
             values, slopes = penalty(sizes)
             value, slope = value + values.sum(), slope + slopes

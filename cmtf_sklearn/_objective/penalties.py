@@ -15,24 +15,8 @@ import numpy as np
 
 from .._support import Array
 
-P = dict(
-    g=1.0,
-    gm=0.3,
-    q=3.0,
-    first=1.0,
-    r0=1e-3,
-    p0=30,
-    lm=0.0,
-    nat=1,
-    acc=1.0,
-    grow=0,
-    c=1.0,
-    rough=1e-4,
-    pat=30,
-    settle=0.05,
-    fl=1.0,
-    drop=0.0,
-)
+# How firmly the adaptive ridge holds sizes below the block's own norm.
+_SIZE_PRECISION = 3.0
 #: Below this size the L1 penalty is rounded off, so that it has a gradient.
 LASSO_SMOOTHING = 1e-5
 
@@ -66,11 +50,9 @@ class Adaptive:
     noise: Array
 
     def __call__(self, squared_sizes: Array) -> tuple[Array, Array]:
-        return (
-            self.strength
-            * (np.log1p(squared_sizes / self.noise) + P["q"] * squared_sizes),
-            self.strength * (1 / (self.noise + squared_sizes) + P["q"]),
-        )
+        shape = np.log1p(squared_sizes / self.noise) + _SIZE_PRECISION * squared_sizes
+        slope = 1 / (self.noise + squared_sizes) + _SIZE_PRECISION
+        return self.strength * shape, self.strength * slope
 
 
 def ridge(alphas: Array, orders: Array) -> Power:
@@ -89,10 +71,8 @@ def adaptive_ridge(shares: Array, noise: Array, orders: Array) -> Adaptive:
     """
     # A matrix's component can turn toward the others to dodge a penalty, which
     # bends the factors. A tensor's cannot, so it bears a stronger one.
-    return Adaptive(
-        shares * noise * np.where(orders > 2, P["g"], P["gm"]) / 2,
-        P["c"] * noise + 1e-30,
-    )
+    firmness = np.where(orders > 2, 1.0, 0.3)
+    return Adaptive(shares * firmness * noise / 2, np.where(noise > 0, noise, 1.0))
 
 
 def lasso(strengths: Array) -> Power:

@@ -49,8 +49,8 @@ class Preconditioner:
         normal = objective.curvatures(x).sum(axis=0)
         diagonal = np.einsum("srr->sr", normal)
         diagonal += _LOADING * diagonal + objective.penalty(x)[1]
-        diagonal += 1e-10 * diagonal.max(axis=1, keepdims=True) + 1e-200
-        diagonal += self._damping * diagonal.max(axis=1, keepdims=True)
+        largest = diagonal.max(axis=1, keepdims=True)
+        diagonal += (self._damping + 1e-10) * largest + 1e-200
         inverses = np.linalg.inv(normal)
 
         def apply(gradient: Array) -> Array:
