@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numba
@@ -10,8 +11,6 @@ import numpy as np
 from .._algebra import spans
 from .._support import Array
 from .base import Factors
-
-_compile = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
 
 
 def products(
@@ -56,7 +55,8 @@ def normal_equations(
 
 
 def _uniform(factors: Factors) -> tuple[Array, ...]:
-    return tuple(np.ascontiguousarray(factor) for factor in factors)
+    """Give the factors one Numba type, to which being read-only also counts."""
+    return tuple(np.require(factor, np.float64, ["C", "W"]) for factor in factors)
 
 
 def _sum_over_threads(
@@ -75,6 +75,14 @@ def _sum_over_threads(
         for position, part in enumerate(parts):
             totals[position] += part
     return totals
+
+
+def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+    jit = partial(numba.njit, nogil=True, fastmath={"reassoc", "contract"})
+    try:
+        return jit(function, cache=True)
+    except RuntimeError:  # there is no writable folder to cache it in
+        return jit(function)
 
 
 @_compile

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from types import ModuleType
 from typing import Any
 
@@ -29,13 +30,16 @@ _FEWEST_FOR_NUMBA = 20_000
 
 def choose_kernels(n_entries: int) -> ModuleType:
     """Return the Numba kernels if they pay and can be had, else SciPy's."""
-    if n_entries >= _FEWEST_FOR_NUMBA:
-        try:
-            from . import kernels_numba
-        except ImportError:
-            return kernels_scipy
-        return kernels_numba
-    return kernels_scipy
+    return _fastest_kernels() if n_entries >= _FEWEST_FOR_NUMBA else kernels_scipy
+
+
+@cache  # or a failing import would be tried in every evaluation
+def _fastest_kernels() -> ModuleType:
+    try:
+        from . import kernels_numba
+    except ImportError:
+        return kernels_scipy
+    return kernels_numba
 
 
 class EntriesBlock(Block):
@@ -44,11 +48,8 @@ class EntriesBlock(Block):
     def __init__(
         self, coords: Sequence[Array], values: Array, shape: Sequence[int]
     ) -> None:
-        self.shape, self.dtype, self.n_observed = (
-            tuple(shape),
-            values.dtype,
-            len(values),
-        )
+        self.shape, self.dtype = tuple(shape), values.dtype
+        self.n_observed = len(values)
         # Sorted by the longest axis, whose factor is then read in order.
         order = np.argsort(coords[np.argmax(shape)], kind="stable")
         index_type = np.int32 if max(shape) < 2**31 else np.int64
