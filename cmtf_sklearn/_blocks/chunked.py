@@ -5,25 +5,26 @@ the work, and recomputes what a lost worker held.
 """
 
 import copy
-import itertools
-import math
-import sys
-from collections import defaultdict
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask
 import numpy as np
 
-from .._data.limits import dense_limit
 from .._data.storage import find_observed
-from .._losses import Loss
+from .._losses import SQUARED, Loss
 from .._support import Array
-from .base import Block, Entrywise, Factors, in_numpy
+from .base import Block, Entrywise, Factors, in_numpy, products_of_others
+from .chunk_grams import gram_product_across_chunks
+from .chunk_memory import room, send_data_once
+from .chunk_sums import Question, plan_sums
+from .dense import DenseBlock
 from .in_memory import dense_block
 
-#: The indices that a chunk covers on each axis.
-Place = tuple[range, ...]
+# The bytes that live blocks keep in memory. They share the room: `score` alone
+# holds five blocks for each of the data's.
+_kept: weakref.WeakKeyDictionary[Block, int] = weakref.WeakKeyDictionary()
 
 
 class ChunkedBlock(Block):
@@ -31,68 +32,43 @@ class ChunkedBlock(Block):
 
     def __init__(self, name: str, array: Any) -> None:
         self.shape, self.dtype = tuple(map(int, array.shape)), array.dtype
-        edges = [np.cumsum([0, *sizes]).tolist() for sizes in array.chunks]
-        places = itertools.product(
-            *([range(*pair) for pair in itertools.pairwise(e)] for e in edges)
-        )
-        self._chunks = {
-            place: dask.delayed(_wrap)(name, place, chunk)
-            for place, chunk in zip(places, array.to_delayed().flat, strict=True)
-            if all(place)
-        }
-        # Larger data is read from its source in every round.
-        if array.nbytes <= _room():
-            (self._chunks,) = dask.persist(self._chunks)
+        array = array.rechunk(tuple(tuple(filter(None, each)) for each in array.chunks))
+        # `_chunks` is a Dask array in name only: each chunk is a `DenseBlock`.
+        if array.nbytes + sum(_kept.copy().values()) <= room():
+            self._chunks = _map(_wrap, array, name).persist()
+            _kept[self] = array.nbytes
+        else:  # it is read from its source in every round
+            (self._chunks,) = dask.optimize(_map(_wrap, send_data_once(array), name))
         self._summarize()
 
     def _summarize(self) -> None:
-        summaries = self._compute(self._tasks(_summary))
-        self.n_observed = sum(count for count, _, _ in summaries.values())
-        self.sum_of_squares = sum(squares for _, squares, _ in summaries.values())
-        self._counts = [
-            _add_rows(
-                self.shape,
-                axis,
-                {place: each[2][axis] for place, each in summaries.items()},
-            )
-            for axis in range(len(self.shape))
-        ]
+        self.n_observed, self.sum_of_squares, *self._counts = self._sums(
+            _summary, (), [None, None, *range(len(self.shape))]
+        )
 
     def _count_rows(self) -> list[Array]:
         return self._counts
 
-    def _tasks(
-        self, work: Callable[..., Any], factors: Factors = ()
-    ) -> dict[Place, Any]:
-        """Plan ``work(chunk, its rows of the factors)`` for every chunk."""
-        run = dask.delayed(_run)
-        return {
-            place: run(
-                work,
-                chunk,
-                *(_rows(f, rows) for f, rows in zip(factors, place, strict=False)),
-            )
-            for place, chunk in self._chunks.items()
-        }
+    def _sums(
+        self, question: Question, factors: Factors, axes: Sequence[int | None]
+    ) -> list[Any]:
+        return plan_sums(self._chunks, question, factors, axes).compute()
 
-    @staticmethod
-    def _compute(tasks: dict[Any, Any]) -> dict[Any, Any]:
-        return dict(zip(tasks, dask.compute(*tasks.values()), strict=True))
+    def _sum(
+        self,
+        question: Callable[[Block, Factors], Any],
+        factors: Factors = (),
+        axis: int | None = None,
+    ) -> Any:
+        return self._sums(lambda *given: [question(*given)], factors, [axis])[0]
 
     def plan_loss_and_gradients(self, factors: Factors, loss: Loss) -> Any:
-        tasks = self._tasks(
-            lambda block, rows: block.loss_and_gradients(rows, loss), factors
-        )
-        places, shape = list(tasks), self.shape
+        def question(block: Block, rows: Factors) -> list[Any]:
+            value, gradients = block.loss_and_gradients(rows, loss)
+            return [value, *gradients]
 
-        def add(*results: tuple[float, list[Array]]) -> tuple[float, list[Array]]:
-            values, gradients = zip(*results, strict=True)
-            return sum(values), [
-                _add_rows(shape, axis, dict(zip(places, parts, strict=True)))
-                for axis, parts in enumerate(zip(*gradients, strict=True))
-            ]
-
-        return dask.delayed(add)(*tasks.values())
+        axes = [None, *range(len(self.shape))]
+        return plan_sums(self._chunks, question, factors, axes, _first_and_rest)
 
     def loss_and_gradients(
         self, factors: Factors, loss: Loss
@@ -100,147 +76,66 @@ class ChunkedBlock(Block):
         return self.plan_loss_and_gradients(factors, loss).compute()
 
     def loss(self, factors: Factors, loss: Loss) -> float:
-        tasks = self._tasks(lambda block, rows: block.loss(rows, loss), factors)
-        return sum(self._compute(tasks).values())
+        return self._sum(lambda block, rows: block.loss(rows, loss), factors)
 
     def normal_equations(
         self, axis: int, factors: Factors, loss: Loss
     ) -> tuple[Array, Array]:
-        tasks = self._tasks(
-            lambda block, rows: block.normal_equations(axis, rows, loss), factors
-        )
-        results = self._compute(tasks)
-        gram, rhs = (
-            {place: pair[i] for place, pair in results.items()} for i in (0, 1)
-        )
-        return _add_rows(self.shape, axis, gram), _add_rows(self.shape, axis, rhs)
+        def equations(block: Block, rows: Factors) -> tuple[Array, Array]:
+            return block.normal_equations(axis, rows, loss)
+
+        if loss == SQUARED and self.density == 1:  # one Gram matrix serves all rows
+            gram = products_of_others([factor.T @ factor for factor in factors])[axis]
+            return gram[None], self._sum(lambda *x: equations(*x)[1], factors, axis)
+        gram, rhs = self._sums(equations, factors, [axis, axis])
+        return gram, rhs
 
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
-        tasks = self._tasks(
-            lambda block, rows: block.row_sums(axis, term, rows), factors
+        return self._sum(
+            lambda block, rows: block.row_sums(axis, term, rows), factors, axis
         )
-        return _add_rows(self.shape, axis, self._compute(tasks))
 
     def project(self, bases: Factors) -> Array:
-        return sum(
-            self._compute(
-                self._tasks(lambda block, rows: block.project(rows), bases)
-            ).values()
-        )
+        return self._sum(lambda block, rows: block.project(rows), bases)
 
     def gram_product(self, axis: int, basis: Array | None) -> Array:
-        if all(len(place[axis]) == self.shape[axis] for place in self._chunks):
-            run, shared = dask.delayed(_run), dask.delayed(basis, traverse=False)
-            parts = [
-                run(
-                    lambda block, given: block.gram_product(axis, *given), chunk, shared
-                )
-                for chunk in self._chunks.values()
-            ]
-            return _tree_sum(parts).compute()
-        if basis is not None:
-            return self._gram_product_across_chunks(axis, basis)
-        # A few columns at a time, or the partial sums would be as large as the data.
-        columns = np.array_split(
-            np.eye(self.shape[axis]), min(8, self.shape[axis]), axis=1
-        )
-        return np.hstack(
-            [self._gram_product_across_chunks(axis, part) for part in columns]
-        )
-
-    def _gram_product_across_chunks(self, axis: int, basis: Array) -> Array:
-        run = dask.delayed(_run)
-        lines = defaultdict(list)  # the chunks that differ in this axis alone
-        for place in self._chunks:
-            lines[place[:axis] + place[axis + 1 :]].append(place)
-        inner = {
-            line: _tree_sum(
-                [
-                    run(
-                        lambda block, given: given[0].T @ block.unfolding(axis),
-                        self._chunks[place],
-                        _rows(basis, place[axis]),
-                    )
-                    for place in places
-                ]
-            )
-            for line, places in lines.items()
-        }
-        # Two rounds: in one, every chunk would wait in memory for its line's sum.
-        (inner,) = dask.persist(inner)
-        tasks = {
-            place: run(
-                lambda block, given: block.unfolding(axis) @ given[0].T,
-                self._chunks[place],
-                inner[line],
-            )
-            for line, places in lines.items()
-            for place in places
-        }
-        _wait(list(inner.values()))
-        return _add_rows(self.shape, axis, self._compute(tasks))
+        if self._chunks.numblocks[axis] == 1:
+            return self._sum(lambda block, _: block.gram_product(axis, basis))
+        return gram_product_across_chunks(_map(_unwrap, self._chunks), axis, basis)
 
     def map(self, function: Callable[[Any], Any]) -> Block:
         mapped = copy.copy(self)
-        mapped._chunks = self._tasks(lambda block, _: block.map(function))
+        mapped._chunks = _map(_apply, self._chunks, function)
         mapped._summarize()
         return mapped
 
 
-@in_numpy
-def _wrap(name: str, place: Place, chunk: Any) -> Block:
-    corner = tuple(rows.start for rows in place)
-    chunk = np.asarray(chunk)
-    return dense_block(
-        chunk,
-        find_observed(f"Block {name!r}, in its chunk from {corner},", chunk, None),
-    )
+def _map(function: Callable[..., Any], array: Any, *arguments: Any) -> Any:
+    # Given `meta`, Dask does not try the function on an empty array.
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return array.map_blocks(function, *arguments, meta=meta)
 
 
 @in_numpy
-def _run(work: Callable[..., Any], block: Block, *arguments: Any) -> Any:
-    return work(block, arguments)
+def _wrap(chunk: Any, name: str, block_info: Any = None) -> DenseBlock:
+    corner = tuple(int(start) for start, _ in block_info[0]["array-location"])
+    what, values = f"Block {name!r}, in its chunk from {corner},", np.asarray(chunk)
+    return dense_block(values, find_observed(what, values, None))
 
 
-def _summary(block: Block, _: Any) -> tuple[int, float, list[Array]]:
-    return block.n_observed, block.sum_of_squares, block.row_counts
+@in_numpy
+def _unwrap(block: DenseBlock) -> Array:
+    return block.unfolding(0).reshape(block.shape)
 
 
-def _rows(matrix: Array, rows: range) -> Array:
-    return matrix[rows.start : rows.stop]
+@in_numpy
+def _apply(block: Block, function: Callable[[Any], Any]) -> Block:
+    return block.map(function)
 
 
-def _add_rows(shape: Sequence[int], axis: int, parts: dict[Place, Array]) -> Array:
-    """Add the chunks' results, each into its own indices of an axis."""
-    total = np.zeros((shape[axis], *next(iter(parts.values())).shape[1:]))
-    for place, part in parts.items():
-        _rows(total, place[axis])[:] += part
-    return total
+def _summary(block: Block, _: Factors) -> list[Any]:
+    return [block.n_observed, block.sum_of_squares, *block.row_counts]
 
 
-def _tree_sum(parts: list[Any]) -> Any:
-    while len(parts) > 1:
-        parts = [dask.delayed(sum)(parts[i : i + 4]) for i in range(0, len(parts), 4)]
-    return parts[0]
-
-
-def _client() -> Any:
-    """Return the cluster's client, or None under one of Dask's local schedulers."""
-    distributed = sys.modules.get("distributed")
-    try:
-        return distributed and distributed.get_client()
-    except ValueError:
-        return None
-
-
-def _wait(persisted: list[Any]) -> None:
-    if _client():
-        sys.modules["distributed"].wait(persisted)
-
-
-def _room() -> float:
-    """Return how many bytes of chunks may be kept in memory between rounds."""
-    if not (client := _client()):
-        return dense_limit()
-    limits = client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit)
-    return sum(limit or math.inf for limit in limits.values()) / 4
+def _first_and_rest(items: list[Any]) -> tuple[Any, list[Any]]:
+    return items[0], items[1:]

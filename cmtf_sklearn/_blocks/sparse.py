@@ -51,7 +51,7 @@ class EntriesBlock(Block):
         self.shape, self.dtype = tuple(shape), values.dtype
         self.n_observed = len(values)
         # Sorted by the longest axis, whose factor is then read in order.
-        order = np.argsort(coords[np.argmax(shape)], kind="stable")
+        order = np.argsort(coords[self.shape.index(max(shape))], kind="stable")
         index_type = np.int32 if max(shape) < 2**31 else np.int64
         self._coords = [index[order].astype(index_type, copy=False) for index in coords]
         self._set_values(values[order])
