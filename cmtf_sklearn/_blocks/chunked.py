@@ -7,6 +7,7 @@ the work, and recomputes what a lost worker held.
 import copy
 import weakref
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import dask
@@ -38,7 +39,9 @@ class ChunkedBlock(Block):
             self._chunks = _map(_wrap, array, name).persist()
             _kept[self] = array.nbytes
         else:  # it is read from its source in every round
-            (self._chunks,) = dask.optimize(_map(_wrap, send_data_once(array), name))
+            # An optimized graph names futures but does not keep them alive.
+            self._source = send_data_once(array)
+            (self._chunks,) = dask.optimize(_map(_wrap, self._source, name))
         self._summarize()
 
     def _summarize(self) -> None:
@@ -75,8 +78,14 @@ class ChunkedBlock(Block):
     ) -> tuple[float, list[Array]]:
         return self.plan_loss_and_gradients(factors, loss).compute()
 
+    def plan_loss(self, factors: Factors, loss: Loss) -> Any:
+        def question(block: Block, rows: Factors) -> list[float]:
+            return [block.loss(rows, loss)]
+
+        return plan_sums(self._chunks, question, factors, [None], itemgetter(0))
+
     def loss(self, factors: Factors, loss: Loss) -> float:
-        return self._sum(lambda block, rows: block.loss(rows, loss), factors)
+        return self.plan_loss(factors, loss).compute()
 
     def normal_equations(
         self, axis: int, factors: Factors, loss: Loss

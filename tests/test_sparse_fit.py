@@ -1,0 +1,234 @@
+"""Sparse blocks through the estimators: the dense results, at a sparse cost."""
+
+import subprocess
+import sys
+import tracemalloc
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+
+from cmtf_sklearn import CMTF, CoupledDataset, SparseBlock
+from cmtf_sklearn._blocks import kernels_scipy, sparse
+from cmtf_sklearn.datasets import make_coupled
+from cmtf_sklearn.metrics import completion_scorer, factor_match_score
+from cmtf_sklearn.model_selection import select_rank
+
+HUGE = (100_000, 20_000, 50)
+ABSENT = ["missing", "zero"]
+
+
+def thinned(values, absent):
+    """Return a sparse block of some of an array's entries."""
+    if absent == "missing":
+        keep = np.random.default_rng(0).random(values.shape) < 0.7
+    else:
+        keep = abs(values) > np.quantile(abs(values), 0.3)
+    return SparseBlock(np.nonzero(keep), values[keep], values.shape, absent=absent)
+
+
+def both_forms(data, absent):
+    blocks = {name: thinned(values, absent) for name, values in data.blocks.items()}
+    dense = {name: block.to_dense() for name, block in blocks.items()}
+    return (CoupledDataset(each, modes=data.modes) for each in (blocks, dense))
+
+
+@pytest.mark.parametrize("absent", ABSENT)
+@pytest.mark.parametrize("layout", ["figure1", "all_shared"])
+def test_every_result_is_the_dense_one(
+    Estimator, planted, assert_same_factors, layout, absent
+):
+    data, dense = both_forms(planted(layout)[0], absent)
+    found, expected = Estimator(3).fit(data), Estimator(3).fit(dense)
+    assert_same_factors(found, expected, atol=1e-6)
+    assert found.loss_ == pytest.approx(expected.loss_)
+    assert found.r2_ == pytest.approx(expected.r2_)
+    rows = [7, 2, 2, 15]
+    assert_allclose(
+        found.transform(data[rows]), expected.transform(dense)[rows], atol=1e-5
+    )
+    assert found.score(data) == pytest.approx(expected.score(dense))
+    assert completion_scorer(found, data) == pytest.approx(
+        completion_scorer(expected, dense), abs=1e-6
+    )
+    filled = found.impute(data).blocks["X"]
+    filled = filled.to_dense() if absent == "zero" else filled
+    assert_allclose(filled, expected.impute(dense).blocks["X"], atol=1e-5)
+
+
+@pytest.mark.parametrize("absent", ABSENT)
+@pytest.mark.parametrize(
+    "options",
+    [{"loss": "poisson"}, {"loss": "huber"}, {"nonnegative": True}, {"solver": "ncg"}],
+    ids=str,
+)
+def test_options_give_the_dense_fit(planted, assert_same_factors, options, absent):
+    data, _ = planted(nonnegative=True)
+    rng = np.random.default_rng(0)
+    counts = {name: rng.poisson(abs(8 * x)) for name, x in data.blocks.items()}
+    data, dense = both_forms(CoupledDataset(counts, modes=data.modes), absent)
+    model = CMTF(2, tol=1e-5, **options)
+    found, expected = clone(model).fit(data), clone(model).fit(dense)
+    assert_same_factors(found, expected, atol=1e-4)
+    assert found.score(data) == pytest.approx(expected.score(dense), abs=1e-4)
+
+
+@pytest.mark.parametrize("absent", ABSENT)
+def test_many_entries_and_a_long_mode(Estimator, assert_same_factors, absent):
+    data, truth = make_coupled([(300, 12, 10), (300, 6)], random_state=0)
+    data, dense = both_forms(data, absent)
+    assert data.blocks["block0"].nnz > sparse._FEWEST_FOR_NUMBA
+    found = Estimator(3).fit(data)
+    assert_same_factors(found, Estimator(3).fit(dense), atol=1e-6)
+    assert factor_match_score(truth, found, consider_weights=False) > 0.95
+
+
+@pytest.mark.parametrize("kind", ["csr_array", "csc_matrix", "coo_array", "lil_array"])
+def test_scipys_absent_cells_are_zeros(Estimator, pair, assert_same_factors, kind):
+    tensor, matrix = pair
+    matrix = thinned(matrix, "zero").to_dense()
+    stored = getattr(scipy.sparse, kind)(matrix)
+    assert_same_factors(
+        Estimator(2).fit(CoupledDataset([tensor, stored])),
+        Estimator(2).fit(CoupledDataset([tensor, matrix])),
+        atol=1e-6,
+    )
+    model = Estimator(1).fit(stored)
+    assert_allclose(model.transform(stored), model.transform(matrix), atol=1e-9)
+    assert model.r2_ == pytest.approx(Estimator(1).fit(matrix).r2_)
+
+
+@pytest.mark.parametrize("absent", ABSENT)
+def test_a_long_table(pair, assert_same_factors, absent):
+    pd = pytest.importorskip("pandas")
+    block = thinned(pair[0], absent)
+    table = pd.DataFrame(dict(zip("abc", block.coords, strict=True), y=block.values))
+    modes = {"X": tuple("abc")}
+    data = CoupledDataset.from_frames(
+        {"X": table}, modes=modes, values={"X": "y"}, sparse=absent
+    )
+    assert data.blocks["X"].absent == absent
+    dense = CoupledDataset({"X": block.to_dense()}, modes=modes)
+    assert_same_factors(CMTF(2).fit(data), CMTF(2).fit(dense), atol=1e-6)
+
+
+@pytest.mark.parametrize("absent", ABSENT)
+def test_float32_stays_float32(pair, absent):
+    block = thinned(pair[0].astype("f4"), absent)
+    model = CMTF(2).fit(block)
+    assert model.transform(block).dtype == model.factors_["sample"].dtype == np.float32
+    assert factor_match_score(CMTF(2).fit(block.to_dense()), model) > 0.999
+
+
+def test_a_block_with_no_entry(Estimator, pair):
+    tensor, matrix = pair
+    missing, zero = (SparseBlock([[], []], [], matrix.shape, absent=a) for a in ABSENT)
+    with pytest.raises(ValueError, match="'block1' has no observed entry"):
+        Estimator(2).fit(CoupledDataset([tensor, missing]))
+    model = Estimator(2).fit(CoupledDataset([tensor, matrix]))
+    for block, dense in (missing, np.nan * matrix), (zero, 0 * matrix):
+        assert_allclose(
+            model.transform(CoupledDataset([tensor, block])),
+            model.transform(CoupledDataset([tensor, dense])),
+        )
+
+
+def huge_block(absent, shape=HUGE):
+    """Return a block whose entries are a small one of rank 2, spread far apart."""
+    rng = np.random.default_rng(0)
+    data, _ = make_coupled([(40, 12, 6)], n_components=2, noise=0.05, random_state=0)
+    values = data.blocks["block0"]
+    places = [
+        rng.choice(size, length, replace=False)
+        for size, length in zip(shape, values.shape, strict=True)
+    ]
+    coords = [index.ravel() for index in np.meshgrid(*places, indexing="ij")]
+    return SparseBlock(coords, values.ravel(), shape, absent=absent)
+
+
+@contextmanager
+def memory_below(megabytes):
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < megabytes * 1e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+@pytest.mark.parametrize("absent", ABSENT)
+def test_a_huge_shape_costs_its_entries_and_factors(Estimator, absent):
+    block = huge_block(absent)
+    data = CoupledDataset({"X": block})
+    rows = np.unique(block.coords[0])
+    with memory_below(100):  # the factors take 2 MB, and the dense form 800 GB
+        model = Estimator(2, tol=1e-3).fit(data)
+        predicted = model.decomposition_.predict_entries("X", block.coords)
+        assert_allclose(model.transform(data[rows]), model.transform(data)[rows])
+        assert model.score(data[rows]) > 0.9
+    assert np.linalg.norm(predicted - block.values) < 0.1 * np.linalg.norm(block.values)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+def test_select_rank_on_a_huge_shape():
+    data = CoupledDataset({"X": huge_block("zero")})
+    with memory_below(100):
+        found = select_rank(
+            CMTF(tol=1e-2), data, [1, 2], cv=2, n_starts=2, random_state=0
+        )
+    assert found.recommended_rank == 2
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+def test_more_cells_than_an_integer_can_count():
+    rng = np.random.default_rng(0)
+    coords = np.repeat(rng.integers(3000, size=(7, 1)), 2, axis=1)
+    coords[0] = [0, 1]
+    block = SparseBlock(coords, [3.0, 4.0], (3000,) * 7, absent="zero")
+    model = CMTF(1, tol=1e-4).fit(block)
+    predicted = model.decomposition_.predict_entries(*model.weights_, block.coords)
+    assert_allclose(predicted, block.values, rtol=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+def test_a_huge_dense_array_is_refused_with_its_size_and_a_way_out():
+    zeros, ratings = (CoupledDataset({"X": huge_block(a)}) for a in ("zero", "missing"))
+    model = CMTF(2, tol=1e-2).fit(zeros)
+    size = "100,000 x 20,000 x 50"
+    with memory_below(50):
+        for call in (
+            lambda: model.impute(ratings),
+            lambda: model.inverse_transform(np.ones((HUGE[0], 2))),
+            lambda: model.decomposition_.reconstruct("X"),
+        ):
+            with pytest.raises(ValueError, match=f"'X'.*{size}.*GB.*predict_entries"):
+                call()
+        with pytest.raises(ValueError, match=f"{size}.*'X'.*absent='missing'"):
+            CMTF(2, loss="poisson").fit(zeros)
+        assert_array_equal(
+            model.impute(zeros).blocks["X"].values, zeros.blocks["X"].values
+        )
+
+
+def test_numba_is_used_where_it_pays():
+    pytest.importorskip("numba")
+    assert sparse.choose_kernels(100) is kernels_scipy
+    assert sparse.choose_kernels(10**6).__name__.endswith("kernels_numba")
+
+
+def test_a_fit_needs_no_extra():
+    script = """
+import sys
+sys.modules.update(numba=None, dask=None)
+import numpy as np
+from cmtf_sklearn import CMTF, SparseBlock
+X = np.outer(np.arange(1, 201), np.arange(1, 151))
+block = SparseBlock(np.nonzero(X), X.ravel(), X.shape, absent="missing")
+print(*CMTF(1).fit(block).r2_.values())
+"""
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert float(output) > 0.9999
