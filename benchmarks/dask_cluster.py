@@ -1,7 +1,7 @@
 """Fit on a local Dask cluster: same result, larger than memory, a lost worker, traffic.
 
 Run ``python benchmarks/dask_cluster.py``, or add ``--quick`` to see that it works.
-It needs dask, distributed and zarr, and 3.3 GB in the temporary folder.
+It needs dask, distributed and zarr, and 2.5 GB in the temporary folder.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import statistics
 import tempfile
 import threading
 import time
+import timeit
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -54,8 +55,8 @@ class Sizes:
     worker_bytes: int
 
 
-FULL = Sizes((2000, 200, 100), 8, (20_400, 200, 100), 200, 800_000_000)
-QUICK = Sizes((400, 40, 30), 4, (1000, 40, 30), 250, 800_000_000)
+FULL = Sizes((2000, 200, 100), 8, (15_200, 200, 100), 100, 600_000_000)
+QUICK = Sizes((400, 40, 30), 4, (1000, 40, 30), 250, 600_000_000)
 
 
 class CountingClient(Client):
@@ -98,13 +99,13 @@ def show(title: str, header: Sequence[str], *rows: Sequence[Any]) -> None:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
-def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+def timed_fit(data: CoupledDataset) -> tuple[CMTF, float]:
     start = time.perf_counter()
-    return function(), time.perf_counter() - start
+    return CMTF(RANK).fit(data), time.perf_counter() - start
 
 
 def median_seconds(function: Callable[[], Any]) -> float:
-    return statistics.median(timed(function)[1] for _ in range(11))
+    return statistics.median(timeit.repeat(function, number=1, repeat=7))
 
 
 def describe(array: Any) -> str:
@@ -153,9 +154,9 @@ def same_result(client: CountingClient, sizes: Sizes, folder: str) -> None:
         data = planted(sizes.shape, missing)
         lazy = on_cluster(data, sizes.n_chunks, folder)
         with threadpool_limits(N_WORKERS):
-            expected, here = timed(lambda data=data: CMTF(RANK).fit(data))  # type: ignore[misc]
+            expected, here = timed_fit(data)
         client.rounds = 0
-        found, there = timed(lambda lazy=lazy: CMTF(RANK).fit(lazy))  # type: ignore[misc]
+        found, there = timed_fit(lazy)
         rows.append(
             [
                 f"{missing:.0%}",
@@ -230,7 +231,7 @@ def larger_than_memory(client: CountingClient, sizes: Sizes, folder: str) -> Non
     data, truth = write_large(sizes, str(Path(folder, "large.zarr")))
     pids, client.rounds = worker_pids(client), 0
     with peak_memory(pids) as peaks:
-        model, seconds = timed(lambda: CMTF(RANK).fit(data))
+        model, seconds = timed_fit(data)
     tensor, limit = data.blocks["X"], N_WORKERS * sizes.worker_bytes
     show(
         f"From Zarr on disk: {describe(tensor)}",
@@ -248,7 +249,7 @@ def larger_than_memory(client: CountingClient, sizes: Sizes, folder: str) -> Non
 def lost_worker(client: CountingClient, sizes: Sizes, folder: str) -> None:
     data = on_cluster(planted(sizes.shape), sizes.n_chunks, folder)
     client.rounds = 0
-    expected, undisturbed = timed(lambda: CMTF(RANK).fit(data))
+    expected, undisturbed = timed_fit(data)
     pids, halfway, client.rounds = worker_pids(client), client.rounds // 2, 0
 
     def kill_a_worker(graph: Any) -> None:
@@ -257,7 +258,7 @@ def lost_worker(client: CountingClient, sizes: Sizes, folder: str) -> None:
             psutil.Process(pids[max(pids, key=lambda name: len(held[name]))]).kill()
 
     client.before_round = kill_a_worker
-    found, disturbed = timed(lambda: CMTF(RANK).fit(data))
+    found, disturbed = timed_fit(data)
     client.before_round = None
     show(
         f"A worker is killed: {describe(data.blocks['X'])}",

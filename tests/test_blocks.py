@@ -275,9 +275,12 @@ def test_gradients_are_tensorlys_and_the_slope_of_the_loss(build, kind):
 
 def test_map_changes_the_observed_cells_of_a_copy(build, kind):
     case = make_case(build, kind, (6, 4, 5), np.float64)
-    for loss in case.losses:
-        data = case.observed * tl_numpy(loss.linearize, case.data)
-        block = case.block.map(loss.linearize)
+    functions = [lambda x: x, lambda x: tl.clip(x, None, 0.5)]
+    if kind[1] != "zero":
+        functions.append(lambda x: tl.log(x + 0.5))  # missing cells must stay zero
+    for function in functions:
+        data = case.observed * tl_numpy(function, case.data)
+        block = case.block.map(function)
         mapped = Case(block, data, case.observed, case.factors, [SQUARED])
         check_description(mapped)
         check_loss_and_gradients(mapped)

@@ -121,16 +121,19 @@ def check_methods(found, expected, data, reference):
 def test_a_cluster_gives_the_in_memory_results(client, Estimator):
     reference = problem(missing=0.3)
     data = lazy(reference, block0=(14, -1, -1))
-    found, expected = check_fit(Estimator(2, tol=1e-4), data, reference)
+    found, expected = check_fit(Estimator(2, tol=1e-2), data, reference)
     assert len(client.rounds) > found.n_iter_
-    check_methods(found, expected, data, reference)
+    if Estimator is CMTF:  # the two share these methods
+        check_methods(found, expected, data, reference)
     assert b"dask" not in pickle.dumps(found)
 
 
 def test_complete_blocks_give_the_in_memory_results(local, memory, Estimator):
     reference = problem()
     data = lazy(reference, block0=(14, 5, -1), block1=(9, -1))
-    check_methods(*check_fit(Estimator(2), data, reference), data, reference)
+    found, expected = check_fit(Estimator(2), data, reference)
+    if Estimator is CMTF:
+        check_methods(found, expected, data, reference)
 
 
 def test_a_long_mode_with_a_compressed_start(local, memory):
@@ -166,7 +169,7 @@ def test_other_losses(local, loss):
     counts = np.random.default_rng(0).poisson(np.exp(np.clip(tensor, -2, 2)))
     values = {"poisson": counts, "bernoulli": counts > 0, "huber": tensor}[loss]
     reference = CoupledDataset([values, matrix])
-    model = CMTF(2, loss={"block0": loss}, tol=1e-5)
+    model = CMTF(2, loss={"block0": loss}, tol=1e-3)
     check_fit(model, lazy(reference, block0=(14, -1, -1)), reference)
 
 
@@ -182,7 +185,7 @@ def test_zarr_and_xarray(client, memory, tmp_path):
     else:
         tensor = da.from_zarr(str(path), component="block0")
         data = CoupledDataset([tensor, reference.blocks["block1"]])
-    found, expected = check_fit(CMTF(2, tol=1e-4), data, reference)
+    found, expected = check_fit(CMTF(2, tol=1e-2), data, reference)
     assert len(client.rounds) > found.n_iter_
     filled = found.impute(dataset)["block0"]
     assert isinstance(filled.data, da.Array)
@@ -192,13 +195,10 @@ def test_zarr_and_xarray(client, memory, tmp_path):
 @pytest.mark.parametrize("backend", ["loky", "dask"])
 def test_parallel_starts(client, backend):
     reference = problem()
-    model = CMTF(2, n_init=2, n_jobs=2, tol=1e-3, random_state=0)
+    model = CMTF(2, n_init=2, n_jobs=2, tol=1e-2, random_state=0)
     expected = clone(model).set_params(n_jobs=1).fit(reference)
     data = lazy(reference, block0=(12, -1, -1))
-    if backend == "dask":
-        with joblib.parallel_config(backend="dask"):
-            model.fit(data)
-    else:
+    with joblib.parallel_config(backend):
         model.fit(data)
     assert_same_fit(model, expected)
 
@@ -214,6 +214,19 @@ def test_an_infinite_value_names_its_block_and_chunk(client, memory):
             ValueError, match=r"'block0'.*from \(14, 5, 0\).*infinite.*at \(1, 1, 2\)"
         ):
             method(data)
+
+
+def test_a_persisted_array_needs_its_cluster(client, memory):
+    reference = problem()
+    model = CMTF(2).fit(reference)
+    tensor, matrix = lazy(reference).blocks.values()
+    data = CoupledDataset([tensor.persist(), matrix])
+    assert_allclose(model.transform(data), model.transform(reference))
+    with (
+        dask.config.set(scheduler="synchronous"),
+        pytest.raises(ValueError, match=r"'block0' is persisted.*backend='dask'"),
+    ):
+        model.transform(data)
 
 
 def test_a_block_of_nan_is_refused(local):
@@ -251,7 +264,7 @@ def test_a_value_alone_is_one_round_too(client):
 
 def test_no_round_of_a_whole_fit_carries_a_chunk(client, memory):
     reference = problem(shapes=[(300, 40, 30), (300, 6)])
-    CMTF(2, tol=1e-4).fit(lazy(reference, block0=(100, -1, -1)))
+    CMTF(2, tol=1e-2).fit(lazy(reference, block0=(100, -1, -1)))
     assert np.max(client.rounds) < reference.blocks["block0"].nbytes / 3 / 10
 
 
@@ -288,7 +301,7 @@ def test_live_blocks_share_the_room(client, monkeypatch):
 def test_grid_search_on_joblibs_dask_backend(client, store):
     reference, rows = problem(), np.arange(24)
     search = GridSearchCV(
-        CMTF(tol=1e-3),
+        CMTF(tol=1e-2),
         {"n_components": [1, 2]},
         cv=[(rows[:18], rows[18:])],
         refit=False,

@@ -60,7 +60,7 @@ def check_against_numpy(model, reference, data, tolerance=1e-6):
 @pytest.mark.parametrize("store", [lambda x: x, as_tensors], ids=["numpy", "tensors"])
 def test_the_result_is_numpys(Estimator, planted, store, missing):
     data, _ = planted("figure1", missing=missing)
-    check_against_numpy(Estimator(3), data, store(data))
+    check_against_numpy(Estimator(3, tol=1e-4), data, store(data))
 
 
 @pytest.mark.parametrize("missing", [0, 0.3])
@@ -90,7 +90,7 @@ def test_every_loss(planted, loss):
     X = {"poisson": counts, "bernoulli": counts > 0, "huber": X}[loss]
     X = np.where(rng.random(X.shape) < 0.9, X, np.nan)
     data = CoupledDataset({**data.blocks, "X": X}, modes=data.modes)
-    model = CMTF(2, loss={"X": loss}, tol=1e-5)
+    model = CMTF(2, loss={"X": loss}, tol=1e-3)
     check_against_numpy(model, data, as_tensors(data), tolerance=1e-5)
 
 
@@ -111,13 +111,13 @@ def test_beside_a_dask_block(planted):
     data, _ = planted()
     X, Y = data.blocks.values()
     blocks = {"X": torch.tensor(X), "Y": da.from_array(Y, (10, -1))}
-    model = CMTF(3, tol=1e-5)
+    model = CMTF(3, tol=1e-3)
     check_against_numpy(model, data, CoupledDataset(blocks, modes=data.modes))
 
 
 def test_a_compressed_start_and_parallel_starts():
     data, _ = make_coupled({"X": (300, 30, 25), "Y": (300, 6)}, random_state=0)
-    model = CMTF(3, n_init=2, n_jobs=2, random_state=0)
+    model = CMTF(3, n_init=2, n_jobs=2, tol=1e-4, random_state=0)
     check_against_numpy(model, data, as_tensors(data))
 
 

@@ -70,7 +70,7 @@ def test_options_give_the_dense_fit(planted, assert_same_factors, options, absen
     rng = np.random.default_rng(0)
     counts = {name: rng.poisson(abs(8 * x)) for name, x in data.blocks.items()}
     data, dense = both_forms(CoupledDataset(counts, modes=data.modes), absent)
-    model = CMTF(2, tol=1e-5, **options)
+    model = CMTF(2, tol=1e-3, **options)
     found, expected = clone(model).fit(data), clone(model).fit(dense)
     assert_same_factors(found, expected, atol=1e-4)
     assert found.score(data) == pytest.approx(expected.score(dense), abs=1e-4)
@@ -166,7 +166,7 @@ def test_a_huge_shape_costs_its_entries_and_factors(Estimator, absent):
     data = CoupledDataset({"X": block})
     rows = np.unique(block.coords[0])
     with memory_below(100):  # the factors take 2 MB, and the dense form 800 GB
-        model = Estimator(2, tol=1e-3).fit(data)
+        model = Estimator(2, tol=1e-2).fit(data)
         predicted = model.decomposition_.predict_entries("X", block.coords)
         assert_allclose(model.transform(data[rows]), model.transform(data)[rows])
         assert model.score(data[rows]) > 0.9

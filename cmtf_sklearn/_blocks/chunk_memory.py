@@ -12,17 +12,38 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from .._data.limits import dense_limit
+from .._support import comes_from
 
 # Less data than this in a graph costs no more to send than the tasks around it.
 _WORTH_SENDING_ONCE = 2**16
 
 
+def _client() -> Any:
+    """Return the cluster's client, or None under one of Dask's local schedulers."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if comes_from(owner, "distributed") else None
+
+
+def check_reachable(name: str, array: Any) -> None:
+    """Raise if an array lies on a cluster that this process would not compute on."""
+    if _client() is None and any(
+        comes_from(value, "distributed")
+        for layer in array.dask.layers.values()
+        if isinstance(layer, MaterializedLayer)
+        for value in layer.values()
+    ):
+        raise ValueError(
+            f"Block {name!r} is persisted on a Dask cluster, but no client of it is "
+            "in use here. Make its Client the scheduler, and run a search with n_jobs "
+            "inside joblib.parallel_config(backend='dask')."
+        )
+
+
 def room() -> float:
     """Return how many bytes of chunks may be kept in memory between rounds."""
-    client = getattr(get_scheduler(), "__self__", None)
-    if not hasattr(client, "scheduler_info"):  # one of Dask's local schedulers
+    if (client := _client()) is None:
         return dense_limit()
-    workers = client.scheduler_info(n_workers=-1)["workers"].values()  # type: ignore[union-attr]
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
     return sum(worker["memory_limit"] or math.inf for worker in workers) / 4
 
 

@@ -18,7 +18,7 @@ from .._losses import SQUARED, Loss
 from .._support import Array
 from .base import Block, Entrywise, Factors, in_numpy, products_of_others
 from .chunk_grams import gram_product_across_chunks
-from .chunk_memory import room, send_data_once
+from .chunk_memory import check_reachable, room, send_data_once
 from .chunk_sums import Question, plan_sums
 from .dense import DenseBlock
 from .in_memory import dense_block
@@ -32,6 +32,7 @@ class ChunkedBlock(Block):
     """Answers each question with one round of tasks, one task for each chunk."""
 
     def __init__(self, name: str, array: Any) -> None:
+        check_reachable(name, array)
         self.shape, self.dtype = tuple(map(int, array.shape)), array.dtype
         array = array.rechunk(tuple(tuple(filter(None, each)) for each in array.chunks))
         # `_chunks` is a Dask array in name only: each chunk is a `DenseBlock`.

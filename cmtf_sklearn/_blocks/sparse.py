@@ -143,7 +143,11 @@ class EntriesBlock(Block):
 
 
 class ZeroFilledBlock(EntriesBlock):
-    """A block whose other cells are zero. It takes the squared loss only."""
+    """A block whose other cells are zero.
+
+    It takes only the squared loss, and a `map` that leaves zero as it is.
+    `make_block` writes the zeros out for any other loss.
+    """
 
     def __init__(
         self, coords: Sequence[Array], values: Array, shape: Sequence[int]
