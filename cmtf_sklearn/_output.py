@@ -10,7 +10,7 @@ from ._data.dataset import CoupledDataset
 from ._data.sparse import SparseBlock
 from ._data.storage import with_nan
 from ._data.xarray_io import modes_of
-from ._support import comes_from, import_extra
+from ._support import Array, comes_from, import_extra
 
 
 def container_kind(X: Any) -> str:
@@ -24,15 +24,24 @@ def container_kind(X: Any) -> str:
     return "array"
 
 
-def as_dataset(X: Any) -> CoupledDataset:
-    """Return any accepted input as a CoupledDataset; one array is "block0"."""
+def as_dataset(X: Any, sample_mode: str | None = None) -> CoupledDataset:
+    """Return any accepted input as a CoupledDataset; one array is "block0".
+
+    `sample_mode` is a fitted one, for xarray input that does not name its own:
+    the order of its dimensions is often an accident.
+    """
     kind = container_kind(X)
     if kind == "dataset":
         return X
-    if kind == "xarray":
-        return CoupledDataset.from_xarray(X)
-    if kind == "dataarray":
-        return CoupledDataset([X], modes=[modes_of(X.dims)])
+    if kind in ("xarray", "dataarray"):
+        if sample_mode not in X.dims or "sample_mode" in X.attrs:
+            sample_mode = X.attrs.get("sample_mode")
+        if kind == "xarray":
+            return CoupledDataset.from_xarray(X, sample_mode=sample_mode)
+        return CoupledDataset([X], modes=[modes_of(X.dims)], sample_mode=sample_mode)
+    if kind == "frame" and X.columns.is_unique:
+        # Even the default numbers: pandas keeps them when columns are reordered.
+        return CoupledDataset([X], labels={"block0_1": X.columns})
     if isinstance(X, Mapping) and not scipy.sparse.issparse(X):
         raise TypeError(
             "X is a mapping, which scikit-learn cannot split by sample. "
@@ -70,6 +79,13 @@ def as_container(data: CoupledDataset, kind: str, like: Any = None) -> Any:
     return _as_array(data, name, like)
 
 
+def pandas_index(labels: Array, mode: str | None = None) -> Any:
+    """Return labels as an index of their own type; tuples give a MultiIndex."""
+    pandas = import_extra("pandas", "Returning a DataFrame")
+    index = pandas.Index(labels.tolist() if labels.dtype == object else labels)
+    return index.rename(mode) if index.nlevels == 1 else index
+
+
 def _dense(data: CoupledDataset, name: str) -> Any:
     alternative = "Pass a CoupledDataset that holds it as a SparseBlock."
     return with_nan(name, data.blocks[name], data._masks.get(name), alternative)
@@ -78,7 +94,8 @@ def _dense(data: CoupledDataset, name: str) -> Any:
 def _as_frame(data: CoupledDataset, name: str, like: Any) -> Any:
     pandas = import_extra("pandas", "Returning a DataFrame")
     if like is None:
-        index, columns = (data.labels.get(mode) for mode in data.modes[name])
+        axes = {mode: pandas_index(labels) for mode, labels in data.labels.items()}
+        index, columns = (axes.get(mode) for mode in data.modes[name])
         return pandas.DataFrame(_dense(data, name), index, columns)
     frame = pandas.DataFrame(_dense(data, name), like.index, like.columns)
     frame.attrs = dict(like.attrs)

@@ -70,7 +70,7 @@ def check_block(name: str, values: Any, mask: Any) -> tuple[Any, Array | None]:
     if comes_from(values, "xarray"):
         values = values.data
     elif comes_from(values, "pandas"):
-        values = _frame_values(values)
+        values = _frame_values(what, values)
     elif comes_from(values, "torch") and str(values.dtype) == "torch.bfloat16":
         values = values.float()  # NumPy has no such type
 
@@ -82,6 +82,8 @@ def check_block(name: str, values: Any, mask: Any) -> tuple[Any, Array | None]:
     array = as_floats(to_numpy(values), what)
     _check_shape(what, array.shape)
     observed = None if mask is None else _check_mask(what, mask, array.shape)
+    if isinstance(values, list | tuple) and any(map(np.ma.is_masked, values)):
+        values = np.ma.stack(values)
     if np.ma.is_masked(values):
         observed = ~values.mask if observed is None else observed & ~values.mask
     observed = find_observed(what, array, observed)
@@ -119,9 +121,16 @@ def _surely_finite(array: Array) -> bool:
         return bool(np.isfinite(array.sum()))
 
 
-def _frame_values(frame: Any) -> Array:
+def _frame_values(what: str, frame: Any) -> Array:
     array = frame.to_numpy()
-    return frame.to_numpy(object, na_value=np.nan) if array.dtype == object else array
+    if array.dtype != object or array.ndim != 2:
+        return array
+    array = frame.to_numpy(object, na_value=np.nan)
+    # Column by column, so that an error can name the one at fault.
+    numbers = np.empty(array.shape, order="F")
+    for number, label in enumerate(frame.columns):
+        numbers[:, number] = as_floats(array[:, number], f"{what}, column {label!r},")
+    return numbers
 
 
 def _check_shape(what: str, shape: tuple[int, ...]) -> None:

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils import check_random_state
 
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
@@ -15,7 +14,7 @@ from .._fitting.conversion import canonical, to_factors, to_point
 from .._fitting.procedure import Fit, Procedure
 from .._fitting.terms import make_terms, reweighted
 from .._fitting.tuning import Tuning
-from .._losses import Huber
+from .._losses import SQUARED, Huber
 from .._objective.objective import Objective
 from .._solvers.stopping import Run
 from .._support import Array, comes_from
@@ -67,36 +66,26 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         """
         draft = copy.copy(self)
         draft._fit(read_input(draft, X, reset=True))
-        self.__dict__ = vars(draft)
+        self.__dict__ = draft.__dict__
         return self
 
     def _fit(self, data: CoupledDataset) -> None:
+        verbose = parameters.check_verbose(self.verbose)
+        n_jobs = parameters.check_n_jobs(self.n_jobs)
         procedure = self._procedure(data)
         starts = self._starts(data, procedure)
-        parameters.check_count(
-            int(self.verbose)
-            if isinstance(self.verbose, bool | np.bool_)
-            else self.verbose,
-            "verbose",
-            0,
-        )
-        if self.n_jobs is not None and not parameters.check_count(
-            self.n_jobs, "n_jobs", -(2**31)
-        ):
-            raise ValueError("n_jobs must be None or an integer other than 0.")
 
         objective = procedure.objective
-        for mode, observed in zip(
-            objective.modes, objective.split(objective.observed_rows), strict=False
-        ):
-            diagnostics.warn_unobserved(data, mode, observed[:, 0])
+        observed = objective.split(objective.observed_rows[:, 0])
+        for mode, rows in zip(objective.modes, observed, strict=False):
+            diagnostics.warn_unobserved(data, mode, rows)
         if self.block_weights is None:
             diagnostics.warn_lopsided(objective)
 
         name, run = type(self).__name__, procedure.run
         remote = any(is_dask(b) or comes_from(b, "torch") for b in data.blocks.values())
-        with ProgressBar(name, run.tol, run.max_iter, bool(self.verbose)) as bar:
-            fit = best_fit(procedure, starts, bar, self.n_jobs, share_memory=remote)
+        with ProgressBar(name, run.tol, run.max_iter, verbose) as bar:
+            fit = best_fit(procedure, starts, bar, n_jobs, share_memory=remote)
         objective = objective.with_settings(fit.settings)
         x = canonical(objective, fit.point.x)
         diagnostics.warn_unconverged(fit, name)
@@ -127,45 +116,43 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
     ) -> list[Array | int | None]:
         """Return each start as `Procedure.fit` takes it."""
         n_init = parameters.check_count(self.n_init, "n_init")
-        if not isinstance(self.warm_start, bool | np.bool_):
-            raise TypeError(
-                f"warm_start must be True or False, got {self.warm_start!r}."
-            )
-        try:
-            rng = check_random_state(self.random_state)
-        except ValueError as error:
-            raise ValueError(f"Invalid random_state: {error}") from None
+        warm_start = parameters.check_flag(self.warm_start, "warm_start")
+        init = parameters.check_init(self.init)
+        rng = parameters.check_seed(self.random_state)
 
-        def seeds(count: int) -> list[int]:
-            return rng.randint(2**31 - 1, size=count).tolist()
+        def point(model: CoupledFactors, what: str) -> Array:
+            parameters.check_start(model, data, procedure.rank, what)
+            return to_point(procedure.objective, model)
 
-        if self.warm_start and hasattr(self, "decomposition_"):
-            model, what, n_init = (
-                self._earlier_fit(data),
-                "The fit kept by warm_start",
-                1,
-            )
-        elif isinstance(self.init, CoupledFactors):
-            model, what = self.init, "init"
-        else:
-            parameters.check_choice(
-                self.init, "init", ["svd", "random"], ", or a CoupledFactors"
-            )
-            return (
-                [None, *seeds(n_init - 1)] if self.init == "svd" else [*seeds(n_init)]
-            )
-        parameters.check_start(model, data, procedure.rank, what)
-        return [to_point(procedure.objective, model), *seeds(n_init - 1)]
+        if warm_start and hasattr(self, "decomposition_"):
+            return [point(self._earlier_fit(data), "The fit kept by warm_start")]
+        first: list[Array | None] = []
+        if isinstance(init, CoupledFactors):
+            first = [point(init, "init")]
+        elif init == "svd":
+            first = [None]
+        return first + rng.randint(2**31 - 1, size=n_init - len(first)).tolist()
 
     def _earlier_fit(self, data: CoupledDataset) -> CoupledFactors:
-        """Return the fitted model, with the samples of `data` if they are others."""
+        """Return the fitted model, with rows for the samples of `data`."""
         model, mode = self.decomposition_, self.sample_mode_
-        if len(model.factors[mode]) == len(data) and parameters.same_labels(
-            model, data, mode
+        # Solving for the rows anew would lose what a graph of the samples said.
+        if (
+            any(modes.count(mode) > 1 for modes in model.modes.values())
+            and len(model.factors[mode]) == len(data)
+            and parameters.same_labels(model, data, mode)
         ):
             return model
         samples = self._sample_model()
-        return samples.with_rows(samples.solve(self._aligned(data)[0])[0])
+        try:
+            rows, _ = samples.solve(in_memory_order(self._aligned(data)[0]))
+        except ValueError as error:
+            raise ValueError(
+                f"warm_start cannot continue the earlier fit on this data. {error}"
+            ) from None
+        # A component of weight zero gets zero scores, and could never come back.
+        rows[:, ~rows.any(axis=0)] = len(rows) ** -0.5
+        return samples.with_rows(rows)
 
     def _present(
         self, data: CoupledDataset, objective: Objective, x: Array, fit: Fit
@@ -181,11 +168,11 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         self.stop_reason_ = fit.run.reason
         self.r2_ = {}
         for index, (term, loss) in enumerate(zip(terms, fit.point.losses, strict=True)):
-            error = 2 * loss
-            if term.loss.name != "squared":
-                error = squared_error(
-                    term.block, objective.factors(index, x), term.loss
-                )
+            if term.loss == SQUARED:  # known already, which spares a pass
+                error = 2 * loss
+            else:
+                factors = objective.factors(index, x)
+                error = squared_error(term.block, factors, term.loss)
             self.r2_[term.name] = explained(error, term.block.sum_of_squares)
 
         slot = objective.modes.index(data.sample_mode)

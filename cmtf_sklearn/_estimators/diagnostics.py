@@ -37,18 +37,17 @@ def _warn(message: str, category: type[Warning] = UserWarning) -> None:
 def warn_unobserved(data: CoupledDataset, mode: str, observed: Array) -> None:
     """Name the indices of a mode at which nothing is observed."""
     empty = np.flatnonzero(~observed)
-    if empty.size:
-        shown = (
-            label_keys(data.labels[mode][empty[:5]])
-            if mode in data.labels
-            else empty[:5].tolist()
-        )
-        more = f" and {empty.size - 5:,} more" if empty.size > 5 else ""
-        what = "sample" if mode == data.sample_mode else "slice"
-        _warn(
-            f"Nothing is observed for {what} {', '.join(map(repr, shown))}{more} of "
-            f"mode {mode!r}. Such a {what} gets a row of zeros."
-        )
+    if not empty.size:
+        return
+    shown = empty[:5].tolist()
+    if mode in data.labels:
+        shown = label_keys(data.labels[mode][shown])
+    more = f" and {empty.size - 5:,} more" if empty.size > 5 else ""
+    what = "sample" if mode == data.sample_mode else "slice"
+    _warn(
+        f"Nothing is observed for {what} {', '.join(map(repr, shown))}{more} of "
+        f"mode {mode!r}. Such a {what} gets a row of zeros."
+    )
 
 
 def warn_lopsided(objective: Objective) -> None:

@@ -16,7 +16,7 @@ from .._data.align import align, restore
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._losses import LOSSES, Huber
-from .._output import as_container, as_dataset, container_kind
+from .._output import as_container, as_dataset, container_kind, pandas_index
 from .._support import Array
 from .diagnostics import warn_unobserved
 from .imputation import fill
@@ -67,14 +67,15 @@ class CoupledTransformer(
         -------
         ndarray of shape (n_samples, n_components)
             Rows of the sample factor, times each component's weight over the
-            blocks. As in PCA, a weak component counts less in a distance.
+            blocks that have a say: the root of the sum of `block_weights_` times
+            `weights_` squared. As in PCA, a weak component counts less in a
+            distance.
         """
         data = self._aligned(X)[0]
         scores = self._sample_rows(data)
         scores *= self._score_scale()
-        single = all(
-            str(block.dtype).endswith("float32") for block in data.blocks.values()
-        )
+        # By name, because PyTorch has types of its own.
+        single = all("float32" in str(block.dtype) for block in data.blocks.values())
         return scores.astype(np.float32) if single else scores
 
     def inverse_transform(self, X: Any) -> Any:
@@ -107,6 +108,7 @@ class CoupledTransformer(
             labels=model.labels,
         )
         if container_kind(X) == "frame":
+            # Not through the constructor: a bootstrap sample repeats its labels.
             data.labels[self.sample_mode_] = X.index.to_numpy()
         return as_container(data, self._container)
 
@@ -125,9 +127,8 @@ class CoupledTransformer(
         """
         data, given = self._aligned(X)
         model = self._sample_model().with_rows(self._sample_rows(data))
-        return as_container(
-            restore(fill(data, model), given), container_kind(X), like=X
-        )
+        filled = restore(fill(data, model), given)
+        return as_container(filled, container_kind(X), like=X)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return how well entries are predicted when hidden from the projection.
@@ -191,9 +192,8 @@ class CoupledTransformer(
         """Return each component's weight over the blocks that place a sample."""
         squares = np.zeros(self._n_features_out)
         for name in blocks_with_a_say(self.decomposition_.modes, self.sample_mode_):
-            squares += (
-                self.block_weights_[name] * self.weights_[name].astype(float) ** 2
-            )
+            weights = self.weights_[name].astype(float)
+            squares += self.block_weights_[name] * weights**2
         return np.sqrt(squares)
 
     @property
@@ -215,16 +215,15 @@ class SampleIndexMixin:
     `set_output` has already wrapped.
     """
 
+    sample_mode_: str
+
     def transform(self, X: Any) -> Any:
         scores = super().transform(X)  # type: ignore[misc]
-        if container_kind(scores) == "frame" and container_kind(X) not in (
-            "array",
-            "frame",
-        ):
-            data = as_dataset(X)
-            if data.sample_mode in data.labels:
-                scores.index = data.labels[data.sample_mode]
-                scores.index.name = data.sample_mode
+        labelled = container_kind(X) in ("dataset", "xarray", "dataarray")
+        if labelled and container_kind(scores) == "frame":
+            mode = self.sample_mode_
+            if (labels := as_dataset(X, mode).labels.get(mode)) is not None:
+                scores.index = pandas_index(labels, mode)
         return scores
 
     transform.__doc__ = CoupledTransformer.transform.__doc__

@@ -17,21 +17,23 @@ from .._support import comes_from
 def read_input(estimator: Any, X: Any, *, reset: bool) -> CoupledDataset:
     """Return X as a dataset. With `reset`, note its features on the estimator."""
     kind = container_kind(X)
-    single = kind in ("array", "frame")
+    values = X
     if kind == "array" and _is_plain(X):
-        X = check_array(
+        # For scikit-learn's own errors. The dataset converts, and refuses text.
+        values = check_array(
             X,
+            dtype=None,
             accept_sparse=True,
             ensure_all_finite=False,
             allow_nd=True,
             estimator=estimator,
         )
-    data = as_dataset(X)
+    data = as_dataset(values, None if reset else estimator.sample_mode_)
     if reset:
         estimator._container = kind
         vars(estimator).pop("feature_names_in_", None)
         estimator.n_features_in_ = data.shape[1]
-    if single and estimator._container in ("array", "frame"):
+    if {kind, estimator._container} <= {"array", "frame"}:
         validate_data(estimator, X, reset=reset, skip_check_array=True)
     return data
 

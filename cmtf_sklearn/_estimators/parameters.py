@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_scalar
+from sklearn.utils import check_random_state, check_scalar
 
 from .._data import layout
 from .._data.dataset import CoupledDataset
@@ -24,6 +24,8 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
 
 def check_amount(value: Any, name: str) -> float:
     """Return a parameter that must be a finite number, zero or more."""
+    if isinstance(value, bool):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
     check_scalar(value, name, Real, min_val=0)
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, got {value}.")
@@ -40,6 +42,55 @@ def check_choice(
     return value
 
 
+def check_flag(value: Any, name: str) -> bool:
+    """Return a parameter that must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def check_verbose(verbose: Any) -> bool:
+    """Return whether to show progress."""
+    if isinstance(verbose, bool | np.bool_):
+        return bool(verbose)
+    return check_count(verbose, "verbose", least=0) > 0
+
+
+def check_n_jobs(n_jobs: Any) -> int | None:
+    """Return a number of workers, as joblib takes it."""
+    if n_jobs is None:
+        return None
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise ValueError(
+            f"n_jobs must be None or an integer other than 0; got {n_jobs!r}."
+        )
+    return int(n_jobs)
+
+
+def check_seed(random_state: Any) -> np.random.RandomState:
+    """Return the source of the random starts."""
+    try:
+        return check_random_state(random_state)
+    except ValueError:
+        raise ValueError(
+            "random_state must be None, an integer from 0 to 2**32 - 1 or a "
+            f"numpy.random.RandomState; got {random_state!r}."
+        ) from None
+
+
+def check_init(init: Any) -> str | CoupledFactors:
+    """Return the first start, or the name of the way to make it."""
+    if not isinstance(init, CoupledFactors):
+        return check_choice(init, "init", ["svd", "random"], ", or a CoupledFactors")
+    for mode, factor in init.factors.items():
+        if (empty := np.flatnonzero(~factor.any(axis=0))).size:
+            raise ValueError(
+                f"Column {empty[0]} of mode {mode!r} in init is all zeros, from which "
+                "no solver can grow a component. Fill it with random numbers."
+            )
+    return init
+
+
 def check_alpha(alpha: Any) -> float:
     """Return the strength of the fixed ridge, which is zero for "auto"."""
     if isinstance(alpha, str):
@@ -53,12 +104,9 @@ def check_losses(loss: Any, names: Sequence[str]) -> dict[str, Loss]:
     given = dict.fromkeys(names, loss)
     if isinstance(loss, Mapping):
         given = dict.fromkeys(names, "squared") | layout.by_block("loss", loss, names)
-    return {
-        name: LOSSES[
-            check_choice(value, "loss", LOSSES, ", or a mapping of these by block")
-        ]
-        for name, value in given.items()
-    }
+    for value in given.values():
+        check_choice(value, "loss", LOSSES, ", or a mapping of these by block")
+    return {name: LOSSES[value] for name, value in given.items()}
 
 
 def check_nonnegative(nonnegative: Any, modes: Sequence[str]) -> frozenset[str]:
@@ -72,13 +120,16 @@ def check_nonnegative(nonnegative: Any, modes: Sequence[str]) -> frozenset[str]:
         )
     if unknown := [mode for mode in named if mode not in modes]:
         raise ValueError(
-            f"nonnegative names the unknown mode {unknown[0]!r}; the modes are {list(modes)}."
+            f"nonnegative names the unknown mode {unknown[0]!r}; "
+            f"the modes are {list(modes)}."
         )
     return frozenset(named)
 
 
 def check_block_weights(block_weights: Any, terms: Sequence[Term]) -> list[float]:
     """Return each term's weight. Those of "noise" are found during the fit."""
+    if block_weights is None:
+        return [1.0] * len(terms)
     if isinstance(block_weights, Mapping):
         given = layout.by_block("block_weights", block_weights, [t.name for t in terms])
         weights = [
@@ -91,13 +142,8 @@ def check_block_weights(block_weights: Any, terms: Sequence[Term]) -> list[float
                 "To ignore a block, leave it out of the data."
             )
         return weights
-    if block_weights is not None:
-        choices = ["balanced", "noise"]
-        check_choice(
-            block_weights, "block_weights", choices, ", None or a mapping by block"
-        )
-    if block_weights is None:
-        return [1.0] * len(terms)
+    others = ", None or a mapping by block"
+    check_choice(block_weights, "block_weights", ["balanced", "noise"], others)
     mean = sum(term.energy for term in terms) / len(terms)
     return [mean / term.energy if term.energy else 1.0 for term in terms]
 

@@ -16,12 +16,8 @@ class ProgressBar:
     """Shows how far a fit has come. A context manager; silent unless `shown`."""
 
     def __init__(self, title: str, tol: float, max_iter: int, shown: bool) -> None:
-        self._title, self._tol, self._max_iter, self._shown = (
-            title,
-            tol,
-            max_iter,
-            shown,
-        )
+        self._title, self._shown = title, shown
+        self._tol, self._max_iter = tol, max_iter
         self._done, self._drawn_at, self._length = 0.0, -math.inf, 0
         self._value = math.inf
 

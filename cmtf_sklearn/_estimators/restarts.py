@@ -37,9 +37,8 @@ def best_fit(
             if number == 1 or procedure.is_better(fit, than=best):
                 best = fit
             bar.show(number / len(starts), f"start {number}, best loss {best.loss:.6g}")
-    bar.show(
-        1, f"{len(best.run.curve)} iterations, loss {best.loss:.6g} ({best.run.reason})"
-    )
+    run = best.run
+    bar.show(1, f"{len(run.curve)} iterations, loss {best.loss:.6g} ({run.reason})")
     return best
 
 

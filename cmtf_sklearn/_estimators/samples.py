@@ -1,7 +1,9 @@
-"""What a fitted model says about new samples: their scores, and how well it predicts."""
+"""What a fitted model says of new samples: their scores, and how well it predicts."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,6 +18,9 @@ from .._losses import SQUARED, Huber, Loss
 from .._support import Array
 
 N_FOLDS = 5
+
+#: Blocks or parts of blocks, each with its block's name.
+Parts: TypeAlias = list[tuple[str, Evidence]]
 
 
 @dataclass(frozen=True)
@@ -32,13 +37,10 @@ class SampleModel:
 
     def solve(self, data: CoupledDataset) -> tuple[Array, Array]:
         """Return the samples' rows of the factor, and which samples have any data."""
-        evidence = [
-            self._evidence(data, name) for name in self._blocks_with_a_say(data)
-        ]
-        observed = np.any(
-            [each.block.row_counts[each.axis] for each in evidence], axis=0
-        )
-        return self._project(evidence, len(data)), observed
+        names = self._blocks_with_a_say(data)
+        parts = [(name, self._evidence(data, name)) for name in names]
+        counts = [each.block.row_counts[each.axis] for _, each in parts]
+        return self._project(parts, len(data)), np.any(counts, axis=0)
 
     def with_rows(self, rows: Array) -> CoupledFactors:
         """Return the model of other samples."""
@@ -62,10 +64,7 @@ class SampleModel:
         for name, block, factors in self._held_out(data):
             loss, baseline = yardsticks[name]
             error += block.loss(factors, loss)
-            if loss == SQUARED:
-                total += block.sum_of_squares / 2
-            else:
-                total += block.total(lambda x, m, f=loss.value, b=baseline: f(x, m + b))  # type: ignore[misc]
+            total += _loss_of_constant(block, loss, baseline)
         return error, total
 
     def held_out_squares(self, data: CoupledDataset) -> tuple[float, float]:
@@ -84,9 +83,8 @@ class SampleModel:
         block = checked_block(name, data.blocks[name], data._masks.get(name), loss)
         if isinstance(loss, Huber):
             return huber_for(block), 0.0
-        return loss, loss.baseline(
-            block.total(lambda x, m: x) / max(block.n_observed, 1)
-        )
+        mean = block.total(lambda x, m: x) / max(block.n_observed, 1)
+        return loss, loss.baseline(mean)
 
     def _held_out(
         self, data: CoupledDataset
@@ -96,7 +94,7 @@ class SampleModel:
         Every block is cut along its longest feature mode. Whole slices keep a
         complete block complete and a sparse one sparse.
         """
-        folds: list[list[tuple[str, Evidence]]] = [[] for _ in range(N_FOLDS)]
+        folds: list[Parts] = [[] for _ in range(N_FOLDS)]
         for name in self._blocks_with_a_say(data):
             modes, shape = data.modes[name], data.blocks[name].shape
             features = [
@@ -108,8 +106,13 @@ class SampleModel:
             ):
                 if positions.size:
                     fold.append((name, self._evidence(data, name, (axis, positions))))
+        if not any(each.block.n_observed for fold in folds for _, each in fold):
+            raise ValueError(
+                f"The blocks {self._blocks_with_a_say(data)} have no observed entry, "
+                "so there is nothing to score. Check the masks (1 means observed)."
+            )
         for hidden in filter(None, folds):
-            seen = [each for fold in folds if fold is not hidden for _, each in fold]
+            seen = [part for fold in folds if fold is not hidden for part in fold]
             rows = self._project(seen, len(data))
             for name, each in hidden:
                 yield name, each.block, each.factors(rows)
@@ -136,22 +139,28 @@ class SampleModel:
         ]
         loadings[axis - 1] = loadings[axis - 1] * self.model.weights[name]
         if part is not None:
-            values, mask = (
-                take(values, *part),
-                None if mask is None else take(mask, *part),
-            )
-            loadings[part[0]] = loadings[part[0]][part[1]]
+            cut, positions = part
+            values = take(values, cut, positions)
+            mask = None if mask is None else take(mask, cut, positions)
+            loadings[cut] = loadings[cut][positions]
         block = checked_block(name, values, mask, loss)
         return Evidence(block, axis, loadings, loss, self.block_weights[name])
 
-    def _project(self, evidence: list[Evidence], n_samples: int) -> Array:
-        rows = project(evidence, n_samples, self.ridge, self.nonnegative)
-        if not np.isfinite(rows).all():
-            raise ValueError(
-                "The scores are not finite. The data is too large for its precision, "
-                "or was given NaN after its CoupledDataset was made."
-            )
-        return rows
+    def _project(self, parts: Parts, n_samples: int) -> Array:
+        evidence = [each for _, each in parts]
+        with np.errstate(over="ignore", invalid="ignore"):
+            rows = project(evidence, n_samples, self.ridge, self.nonnegative)
+            if np.isfinite(rows).all():
+                return rows
+            squares = dict.fromkeys((name for name, _ in parts), 0.0)
+            for name, each in parts:
+                squares[name] += each.block.sum_of_squares
+        culprit = max(squares, key=lambda b: (math.isnan(squares[b]), squares[b]))
+        raise ValueError(
+            f"Block {culprit!r} gives scores that are not finite. If its values are "
+            "huge, rescale it. If it was given NaN or inf after its CoupledDataset "
+            "was made, make the dataset again."
+        )
 
 
 def blocks_with_a_say(modes: dict[str, tuple[str, ...]], sample_mode: str) -> list[str]:
@@ -169,6 +178,12 @@ def squared_error(block: Block, factors: list[Array], loss: Loss) -> float:
 def explained(error: float, total: float) -> float:
     """Return 1 - error / total; of nothing, a model explains all or none."""
     return 1 - error / total if total > 0 else float(error == 0)
+
+
+def _loss_of_constant(block: Block, loss: Loss, constant: float) -> float:
+    if loss == SQUARED and constant == 0:  # this needs no visit to a sparse zero
+        return block.sum_of_squares / 2
+    return block.total(lambda x, m: loss.value(x, m + constant))
 
 
 def _fold_positions(size: int) -> list[Array]:
