@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._algebra import unit_columns
 from ._data.checks import as_floats
 from ._data.factors import CoupledFactors
+from ._data.layout import label_keys
 from ._support import Array
 
 __all__ = ["completion_scorer", "factor_match_score", "tensor_completion_score"]
@@ -30,6 +31,7 @@ def factor_match_score(
     ----------
     true, estimated : CoupledFactors or fitted estimator
         Two models of the same blocks. Extra estimated components are ignored.
+        Rows are matched by label where both have labels.
     consider_weights : bool, default=True
         Whether differing weights lower the score.
 
@@ -53,10 +55,11 @@ def factor_match_score(
         )
     if second.n_components < first.n_components:
         return 0.0
-    (columns, sizes), (other_columns, other_sizes) = (
-        _normalized(first),
-        _normalized(second),
-    )
+    columns, sizes = _normalized(first)
+    other_columns, other_sizes = _normalized(second)
+    for mode in first.labels.keys() & second.labels.keys():
+        rows = _matching_rows(first.labels[mode], second.labels[mode], mode)
+        other_columns[mode] = other_columns[mode][rows]
     scores = abs(np.prod([columns[m].T @ other_columns[m] for m in columns], axis=0))
     if consider_weights:
         larger = np.maximum.outer(sizes, other_sizes)
@@ -83,6 +86,20 @@ def _layout(model: CoupledFactors) -> dict[str, list[tuple[str, int]]]:
         name: sorted((mode, len(model.factors[mode])) for mode in modes)
         for name, modes in model.modes.items()
     }
+
+
+def _matching_rows(labels: Array, others: Array, mode: str) -> list[int] | slice:
+    """Return where each label is among the others."""
+    wanted, given = label_keys(labels), label_keys(others)
+    if wanted == given:
+        return slice(None)
+    position = {key: row for row, key in enumerate(given)}
+    if position.keys() != set(wanted) or len(position) < len(given):
+        raise ValueError(
+            f"true and estimated label mode {mode!r} differently, so their rows "
+            "cannot be matched. Compare models of the same samples and features."
+        )
+    return [position[key] for key in wanted]
 
 
 def _normalized(model: CoupledFactors) -> tuple[dict[str, Array], Array]:
@@ -134,7 +151,7 @@ def tensor_completion_score(X_true: Any, X_pred: Any, mask: Any) -> float:
     >>> tensor_completion_score([[3.0, 4.0]], [[0.0, 3.0]], mask=[[1, 0]])
     0.25
     """
-    true, predicted = as_floats(X_true, "X_true"), as_floats(X_pred, "X_pred")
+    true, predicted = _with_nan(X_true, "X_true"), _with_nan(X_pred, "X_pred")
     mask = as_floats(mask, "mask")
     if not true.shape == predicted.shape == mask.shape:
         raise ValueError(
@@ -143,7 +160,7 @@ def tensor_completion_score(X_true: Any, X_pred: Any, mask: Any) -> float:
         )
     if not np.isin(mask, (0, 1)).all():
         raise ValueError("mask must hold only 1 (observed) and 0 (hidden).")
-    scored = (mask == 0) & ~np.isnan(true) & ~np.ma.getmaskarray(X_true)
+    scored = (mask == 0) & ~np.isnan(true)
     true, predicted = true[scored].astype(float), predicted[scored]
     if not (np.isfinite(true).all() and np.isfinite(predicted).all()):
         raise ValueError("X_true and X_pred must be finite where mask is 0.")
@@ -153,6 +170,11 @@ def tensor_completion_score(X_true: Any, X_pred: Any, mask: Any) -> float:
             "known entry other than zero."
         )
     return float(np.linalg.norm(true - predicted) / np.linalg.norm(true))
+
+
+def _with_nan(values: Any, what: str) -> Array:
+    array = as_floats(values, what)
+    return np.where(values.mask, np.nan, array) if np.ma.is_masked(values) else array
 
 
 def completion_scorer(estimator: Any, X: Any, y: Any = None) -> float:
