@@ -1,5 +1,6 @@
 """The test problems of Acar, Kolda and Dunlavy (2011)."""
 
+import math
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -11,10 +12,10 @@ from .._algebra import unit_columns
 from .._data import layout
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._support import Array
+from .._support import Array, Modes
 
 _SIZES = {"A": 50, "B": 30, "C": 40, "V": 20, "W": 25}
-_SCENARIOS = {
+_SCENARIOS: dict[int, Modes] = {
     1: {"X": ("A", "B", "C"), "Y": ("A", "V")},
     2: {"X": ("A", "B", "C"), "Y": ("A", "V", "W")},
     3: {"X": ("A", "B", "C"), "Y": ("A", "V"), "Z": ("B", "W")},
@@ -80,7 +81,7 @@ def make_coupled(
       Z: B (30) x W (25)
     """
     check_scalar(n_components, "n_components", Integral, min_val=1)
-    check_scalar(correlation, "correlation", Real, min_val=0, max_val=1)
+    _check_amount(correlation, "correlation", most=1)
     rng = check_random_state(random_state)
     frame = _empty_dataset(shapes, modes, scenario)
     names = list(frame.blocks)
@@ -105,9 +106,8 @@ def make_coupled(
     }
     for name, block in blocks.items():
         if missing[name]:
-            block.flat[
-                rng.permutation(block.size)[: round(missing[name] * block.size)]
-            ] = np.nan
+            count = round(missing[name] * block.size)
+            block.flat[rng.permutation(block.size)[:count]] = np.nan
     return CoupledDataset(blocks, modes=frame.modes), truth
 
 
@@ -136,7 +136,7 @@ def make_clusters(
     groups : ndarray of shape (n_samples,)
     """
     check_scalar(n_samples, "n_samples", Integral, min_val=4)
-    check_scalar(spread, "spread", Real, min_val=0)
+    _check_amount(spread, "spread")
     rng = check_random_state(random_state)
     groups = np.arange(n_samples) * 4 // n_samples
     blocks = {}
@@ -144,9 +144,8 @@ def make_clusters(
         _SCENARIOS[1].items(), (groups // 2, groups % 2), strict=True
     ):
         factors = {mode: rng.randn(_SIZES[mode], 2) for mode in modes[1:]}
-        factors["A"] = np.outer(1 - 2 * side, [1, -1]) + spread * rng.randn(
-            n_samples, 2
-        )
+        centres = np.outer(1 - 2 * side, [1, -1])
+        factors["A"] = centres + spread * rng.randn(n_samples, 2)
         factors = {mode: unit_columns(factor)[0] for mode, factor in factors.items()}
         blocks[name] = CoupledFactors(factors, {name: modes}).reconstruct(name)
     return CoupledDataset(blocks, modes=_SCENARIOS[1]), groups
@@ -154,7 +153,7 @@ def make_clusters(
 
 def _empty_dataset(shapes: Any, modes: Any, scenario: int) -> CoupledDataset:
     """Return a dataset of the wanted layout, so that it is named and checked."""
-    if scenario not in _SCENARIOS:
+    if scenario not in list(_SCENARIOS):
         raise ValueError(f"scenario must be 1, 2 or 3, got {scenario!r}.")
     if shapes is None:
         if modes is not None:
@@ -163,20 +162,34 @@ def _empty_dataset(shapes: Any, modes: Any, scenario: int) -> CoupledDataset:
         shapes = {name: [_SIZES[mode] for mode in each] for name, each in modes.items()}
     elif scenario != 1:
         raise ValueError("Give shapes or a scenario, not both.")
-    if isinstance(shapes, Mapping):
-        return CoupledDataset({b: np.zeros(s) for b, s in shapes.items()}, modes=modes)
-    return CoupledDataset([np.zeros(shape) for shape in shapes], modes=modes)
+    blocks: dict[str, Array] | list[Array]
+    try:
+        if isinstance(shapes, Mapping):
+            blocks = {name: np.zeros(tuple(shape)) for name, shape in shapes.items()}
+        else:
+            blocks = [np.zeros(tuple(shape)) for shape in shapes]
+    except (TypeError, ValueError):
+        raise ValueError(
+            "shapes must give a tuple of sizes for each block, such as "
+            f"[(20, 6, 5), (20, 4)]; got {shapes!r}."
+        ) from None
+    return CoupledDataset(blocks, modes=modes)
 
 
 def _shares(
     what: str, given: Any, names: list[str], most: float | None
 ) -> dict[str, float]:
-    if isinstance(given, Real):
+    if not isinstance(given, Mapping | list | tuple):
         given = dict.fromkeys(names, given)
     shares = dict.fromkeys(names, 0.0) | layout.by_block(what, given, names)
     for share in shares.values():
-        check_scalar(share, what, Real, min_val=0, max_val=most)
+        _check_amount(share, what, most)
     return shares
+
+
+def _check_amount(value: Any, name: str, most: float | None = None) -> None:
+    if not math.isfinite(check_scalar(value, name, Real, min_val=0, max_val=most)):
+        raise ValueError(f"{name} must be finite, got {value}.")
 
 
 def _add_noise(block: Array, level: float, rng: np.random.RandomState) -> Array:

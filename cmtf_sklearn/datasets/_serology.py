@@ -1,5 +1,7 @@
 """A real coupled data set, cut from the serology panel that TensorLy ships."""
 
+from typing import Literal, overload
+
 import numpy as np
 from sklearn.utils import Bunch
 from tensorly.datasets import load_covid19_serology
@@ -25,6 +27,12 @@ the University of California.
 """
 
 
+@overload
+def load_covid_serology(*, return_X_y: Literal[False] = False) -> Bunch: ...
+@overload
+def load_covid_serology(
+    *, return_X_y: Literal[True]
+) -> tuple[CoupledDataset, Array]: ...
 def load_covid_serology(
     *, return_X_y: bool = False
 ) -> Bunch | tuple[CoupledDataset, Array]:
