@@ -1,6 +1,6 @@
 """Coupled matrix and tensor factorization as scikit-learn estimators."""
 
-from . import datasets, metrics
+from . import datasets, metrics, model_selection, plotting, preprocessing
 from ._data.dataset import CoupledDataset
 from ._data.factors import CoupledFactors
 from ._data.sparse import SparseBlock
@@ -17,4 +17,7 @@ __all__ = [
     "SparseBlock",
     "datasets",
     "metrics",
+    "model_selection",
+    "plotting",
+    "preprocessing",
 ]
