@@ -44,8 +44,11 @@ class Loss(ABC):
         """Return the model on the data's scale."""
         return m
 
-    def linearize(self, x: Any) -> Any:
-        """Return a stand-in for the data that least squares can start from."""
+    def linearize(self, x: Any, mean: float) -> Any:
+        """Return a stand-in for the data that least squares can start from.
+
+        `mean` is the mean of the whole block.
+        """
         return x
 
     def outside_domain(self, x: Any) -> Any:
@@ -95,7 +98,7 @@ class Huber(Loss):
         # The true curvature is zero in the tails; this parabola lies above the loss.
         return 1 / tl.clip(abs(m - x) / self.delta, 1, None)
 
-    def linearize(self, x: Any) -> Any:
+    def linearize(self, x: Any, mean: float) -> Any:
         return tl.clip(x, -2 * self.delta, 2 * self.delta)
 
 
@@ -121,8 +124,8 @@ class Poisson(Loss):
     def prediction(self, m: Any) -> Any:
         return tl.exp(tl.clip(m, None, _EXP_LIMIT))
 
-    def linearize(self, x: Any) -> Any:
-        return tl.log(x + 0.5)
+    def linearize(self, x: Any, mean: float) -> Any:
+        return tl.log(x + min(mean, 0.5))
 
     def outside_domain(self, x: Any) -> Any:
         return x < 0
@@ -155,8 +158,8 @@ class Bernoulli(Loss):
     def prediction(self, m: Any) -> Any:
         return 1 / (1 + tl.exp(tl.clip(-m, None, _EXP_LIMIT)))
 
-    def linearize(self, x: Any) -> Any:
-        return 4 * x - 2  # one Newton step from m = 0
+    def linearize(self, x: Any, mean: float) -> Any:
+        return 4 * (x - mean) + self.baseline(mean)
 
     def outside_domain(self, x: Any) -> Any:
         return (x != 0) & (x != 1)

@@ -52,6 +52,10 @@ class Block(ABC):
         """Return the loss alone."""
         return self.total(loss.value, factors)
 
+    def plan_loss(self, factors: Factors, loss: Loss) -> Any:
+        """Return `loss`, or a plan for `carry_out` that gives it."""
+        return self.loss(factors, loss)
+
     @abstractmethod
     def normal_equations(
         self, axis: int, factors: Factors, loss: Loss
@@ -104,13 +108,13 @@ class Block(ABC):
         """Return a block with `function` applied to every observed entry."""
 
 
-def carry_out(plans: list[Any]) -> Sequence[tuple[float, list[Array]]]:
+def carry_out(plans: list[Any]) -> list[Any]:
     """Return the results of several blocks' plans, from one round on a cluster."""
-    if all(isinstance(plan, tuple) for plan in plans):
+    if not any(hasattr(plan, "dask") for plan in plans):
         return plans
     import dask
 
-    return dask.compute(*plans, traverse=False)
+    return list(dask.compute(*plans, traverse=False))
 
 
 def in_numpy(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

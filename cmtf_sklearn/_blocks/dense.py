@@ -35,7 +35,7 @@ class DenseBlock(Block):
         self._context = tl.context(tensor)
         self._split = squarest_split(self.shape)
         self._matrix = tensor.reshape(math.prod(self.shape[: self._split]), -1)
-        self._mask = None if mask is None else mask.reshape(self._matrix.shape)
+        self._mask: Any = None if mask is None else mask.reshape(self._matrix.shape)
         self.dtype = to_numpy(self._matrix[:1, :1]).dtype
         self.n_observed = math.prod(self.shape) if mask is None else _count(mask)
 

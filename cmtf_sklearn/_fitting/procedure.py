@@ -56,8 +56,7 @@ class Procedure:
             x, cold = self._svd_start()
         run = replace(self.run)
         x = x * self.objective.observed_rows
-        objective, x = self.tuning.settle(self.objective, x, run, cold)
-        point = run.minimize(objective, x)
+        objective, point = self.tuning.minimize(self.objective, x, run, cold)
         return Fit(
             point,
             point.value * objective.unit,

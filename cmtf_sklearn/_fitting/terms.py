@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,14 +41,14 @@ def make_terms(
         _check_fittable(name, block)
         if isinstance(loss, Huber):
             loss = huber_for(block)
+        curvature = 1.0
         if loss != SQUARED:
-            linear = block.map(loss.linearize)
+            # Half a count more keeps the mean off the edge of the loss's domain.
+            mean = (block.total(lambda x, m: x) + 0.5) / (block.n_observed + 1)
+            linear = block.map(partial(loss.linearize, mean=mean))
+            curvature = loss.typical_curvature(mean)
         squares = linear.sum_of_squares
         scale = math.sqrt(squares / block.density)
-        curvature = 1.0
-        if loss.link:
-            mean = (block.total(lambda x, m: x) + 0.5) / (block.n_observed + 1)
-            curvature = loss.typical_curvature(mean)
         terms.append(Term(name, modes, block, scale, curvature * squares, loss))
         stand_ins.append(Term(name, modes, linear, scale, squares, weight=curvature))
     return terms, stand_ins

@@ -9,13 +9,15 @@ import numpy as np
 from .._losses import Huber
 from .._objective.objective import Objective
 from .._objective.term import Term
+from .._solvers.point import Point
 from .._solvers.stopping import Run
 from .._support import Array
 from .robust import THRESHOLD, huber_for
 
-# A stage is a short run with the settings fixed.
+# A stage is a run with the settings fixed.
 _WARM_UP_STAGE = {"rough": 1e-3, "patience": 30, "damping": 1.0}
-_STAGE = {"rough": 1e-4, "patience": 30}
+_ROUGH_STAGE = {"rough": 1e-4, "patience": 30}
+_FINAL_STAGE = {"rough": 0.0, "patience": 200}
 # Settings have settled when a stage changes none by more than this share.
 _SETTLED = 0.05
 # A ridge weaker than this changes the fit by less than rounding does.
@@ -29,26 +31,31 @@ class Tuning:
     ridge: bool
     weights: bool
 
-    def settle(
+    def minimize(
         self, objective: Objective, x: Array, run: Run, cold: bool
-    ) -> tuple[Objective, Array]:
-        """Alternate short runs with re-tuning, until the settings stay as they are."""
+    ) -> tuple[Objective, Point]:
+        """Alternate runs with re-tuning, until a converged run changes no setting."""
         robust = any(isinstance(term.loss, Huber) for term in objective.terms)
         if not (self.ridge or self.weights or robust):
-            return objective, x
+            return objective, run.minimize(objective, x)
         objective = self.retune(objective, x, objective.losses(x))
         if cold:
             x = self.warm_up(objective, x, run)
             objective = self.retune(objective, x, objective.losses(x))
+        stage = _ROUGH_STAGE if cold else _FINAL_STAGE
         while True:
-            point = run.minimize(objective, x, **_STAGE)
-            before, x = objective, point.x
-            if run.exhausted:
-                return objective, x
-            objective = self.retune(objective, x, point.losses)
-            settled = all(map(_alike, before.terms, objective.terms))
+            point = run.minimize(objective, x, **stage)
+            stuck = stage is _FINAL_STAGE and point.x is x
+            if stuck or run.reason in ("max_iter", "max_fun"):
+                return objective, point
+            x = point.x
+            tuned = self.retune(objective, x, point.losses)
+            settled = all(map(_alike, objective.terms, tuned.terms))
             if settled and run.reason != "patience":
-                return objective, x
+                if stage is _FINAL_STAGE:
+                    return objective, point
+                stage = _FINAL_STAGE
+            objective = tuned
 
     def warm_up(self, objective: Objective, x: Array, run: Run) -> Array:
         """Take a few damped steps from a cold start.
@@ -63,22 +70,22 @@ class Tuning:
     ) -> Objective:
         """Return the objective with its settings estimated at `x`."""
         dofs = degrees_of_freedom(objective, x)
-        return objective.with_terms(
-            [
-                self._retuned(
-                    term, objective.factors(index, x), losses[index], dofs[index]
-                )
-                for index, term in enumerate(objective.terms)
-            ]
-        )
+        terms = []
+        for index, term in enumerate(objective.terms):
+            factors = objective.factors(index, x)
+            term = self._retuned(term, factors, losses[index], dofs[index])
+            boost = _cancellation(term, factors) * _restraint(objective, index)
+            terms.append(replace(term, noise=term.noise * boost))
+        return objective.with_terms(terms)
 
     def _retuned(
         self, term: Term, factors: list[Array], loss: float, dof: float
     ) -> Term:
         if term.energy == 0:
             return term
-        count = term.block.n_observed
+        count, density = term.block.n_observed, term.block.density
         mean_square = term.energy / count
+        spare, charged = max(count - dof, 0.0), dof
         if term.loss.link:  # its likelihood has no free variance
             variance = 1.0
         elif isinstance(term.loss, Huber):
@@ -86,18 +93,20 @@ class Tuning:
             variance = (delta / THRESHOLD) ** 2
             term = replace(term, loss=Huber(max(delta, 1e-3 * math.sqrt(mean_square))))
         else:
-            variance = min(2 * loss / max(count - dof, count / 4), mean_square)
-        variance = max(variance, mean_square * _doubt(dof / count, term.block.density))
+            divisor = max(spare, count / 4)
+            variance = min(2 * loss / divisor, mean_square)
+            # Shrinkage adds to the residual that sets it. In a tiny block that loop
+            # would feed itself, even on exact data.
+            charged = min(dof, divisor / (4 * density))
+        variance = max(variance, mean_square * _doubt(dof / count, density))
 
         if self.ridge:
-            noise = dof / factors[0].shape[1] * variance / term.energy
+            noise = charged / factors[0].shape[1] * variance / term.energy
             term = replace(term, noise=noise if noise > _FAINTEST_NOISE else 0.0)
         if self.weights:
             # A tenth of an entry of pure noise keeps an exact fit from taking over.
-            spare = max(count - dof, 0.0)
-            term = replace(
-                term, weight=(spare + 0.1) / (spare * variance + 0.1 * mean_square)
-            )
+            weight = (spare + 0.1) / (spare * variance + 0.1 * mean_square)
+            term = replace(term, weight=weight)
         return term
 
 
@@ -118,6 +127,28 @@ def degrees_of_freedom(objective: Objective, x: Array) -> Array:
         for slot, counts in zip(slots, term.block.row_counts, strict=False):
             rows[index, slot] = np.count_nonzero(counts)
     return (held * rows).sum(axis=1)
+
+
+def _cancellation(term: Term, factors: list[Array]) -> float:
+    """Return how many times larger the components are than their sum, at least 1.
+
+    The ridge is raised by as much, because such a fit is heading for degeneracy.
+    """
+    overlaps = np.prod([factor.T @ factor for factor in factors], axis=0)
+    return max(np.trace(overlaps) / max(overlaps.sum(), term.scale**2, 1e-300), 1)
+
+
+def _restraint(objective: Objective, index: int) -> float:
+    """Return by what a matrix's ridge is lowered, beside much smaller tensors.
+
+    Only the tensors fix the rotation of the components, and the ridge must not
+    outweigh them. Where cells are missing it is needed all the same.
+    """
+    term, share = objective.terms[index], objective.shares[index]
+    anchors = objective.shares @ [len(other.modes) > 2 for other in objective.terms]
+    if len(term.modes) > 2 or not 0 < 2 * anchors < share:
+        return 1.0
+    return 1 - term.block.density * (1 - 2 * anchors / share)
 
 
 def _doubt(parameters_per_entry: float, density: float) -> float:

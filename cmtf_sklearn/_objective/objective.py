@@ -140,10 +140,12 @@ class Objective:
 
     def losses(self, x: Array) -> list[float]:
         """Return each term's loss, unweighted and in the data's units."""
-        return [
-            term.block.loss(self.factors(index, x), term.loss)
-            for index, term in enumerate(self.terms)
-        ]
+        return carry_out(
+            [
+                term.block.plan_loss(self.factors(index, x), term.loss)
+                for index, term in enumerate(self.terms)
+            ]
+        )
 
     def value(self, x: Array) -> tuple[float, list[float]]:
         """Return the objective, and the `losses` that went into it."""
