@@ -1,0 +1,95 @@
+"""What the benchmarks share: options, measuring, and Markdown output."""
+
+import argparse
+import os
+import platform
+import statistics
+import time
+import tracemalloc
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_info
+from tqdm import tqdm
+
+from cmtf_sklearn import CoupledFactors
+from cmtf_sklearn.metrics import factor_match_score
+
+
+def main(description: str | None, *parts: Callable[[bool], None]) -> None:
+    """Run the parts that the command line names, or all. Each is told if --quick."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(by_name)}")
+    parser.add_argument("--quick", action="store_true", help="few, small problems")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(by_name):
+        parser.error(f"unknown part {unknown.pop()!r}")
+    print(machine())
+    for name in options.parts or by_name:
+        by_name[name](options.quick)
+
+
+def machine() -> str:
+    """Describe the processor and the threads that BLAS will use."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    threads = max((pool["num_threads"] for pool in threadpool_info()), default=1)
+    return (
+        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, {threads} "
+        f"BLAS threads, Python {platform.python_version()}, NumPy {np.__version__}"
+    )
+
+
+def print_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
+) -> None:
+    """Print a Markdown table, each row as soon as it is known."""
+    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def in_parallel(
+    function: Callable[..., Any], cases: Sequence[tuple[Any, ...]]
+) -> list[Any]:
+    """Return ``function(*case)`` for each case, on all cores, with a progress bar."""
+    results = Parallel(-1, return_as="generator")(
+        delayed(function)(*case) for case in cases
+    )
+    return list(tqdm(results, total=len(cases), leave=False, mininterval=1))
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the seconds that a call takes, and its result."""
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def median_seconds(*functions: Callable[[], Any], repeats: int = 9) -> list[float]:
+    """Time calls in turn, so that a drift of the machine meets them all alike."""
+    rounds = [
+        [timed(function)[0] for function in functions] for _ in range(repeats + 1)
+    ]
+    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def peak_bytes(function: Callable[[], Any]) -> int:
+    """Return the most memory that a call allocates at once. It slows the call."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def recovery(truth: CoupledFactors, model: Any) -> tuple[float, bool]:
+    """Return the factor match score, and whether the paper would call it a success."""
+    score = factor_match_score(truth, model)
+    return score, score > 0.99 ** len(truth.factors)
