@@ -166,7 +166,7 @@ def test_a_huge_shape_costs_its_entries_and_factors(Estimator, absent):
     data = CoupledDataset({"X": block})
     rows = np.unique(block.coords[0])
     with memory_below(100):  # the factors take 2 MB, and the dense form 800 GB
-        model = Estimator(2, tol=1e-2).fit(data)
+        model = Estimator(2, tol=1e-3).fit(data)
         predicted = model.decomposition_.predict_entries("X", block.coords)
         assert_allclose(model.transform(data[rows]), model.transform(data)[rows])
         assert model.score(data[rows]) > 0.9
