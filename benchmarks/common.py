@@ -40,8 +40,9 @@ def machine() -> str:
     names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
     threads = max((pool["num_threads"] for pool in threadpool_info()), default=1)
     return (
-        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, {threads} "
-        f"BLAS threads, Python {platform.python_version()}, NumPy {np.__version__}"
+        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, "
+        f"{threads} BLAS threads, Python {platform.python_version()}, "
+        f"NumPy {np.__version__}"
     )
 
 

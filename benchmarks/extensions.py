@@ -114,7 +114,7 @@ def block_weights(quick: bool) -> None:
 def held_out_errors(
     seed: int, blocks: dict[str, np.ndarray], means: dict[str, np.ndarray], loss: Any
 ) -> np.ndarray:
-    """Return the error against the true means, by loss (the given, squared) and block."""
+    """Return errors against the true means, by loss (given, squared) and block."""
     rng = np.random.default_rng(seed + 1_000_000)
     shown = {name: rng.random(block.shape) > 0.2 for name, block in blocks.items()}
     data = CoupledDataset(blocks, masks=shown)

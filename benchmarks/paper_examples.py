@@ -87,18 +87,12 @@ def finds_rank(estimator: type, problem: int, count: int) -> bool:
 
 
 def rank_search(quick: bool) -> None:
-    count = 1 if quick else 20
-    print_table(
-        "GridSearchCV over ranks 1 to 6; planted ranks 2 to 4, noise 0.1 to 0.35",
-        ["Estimator", "Planted rank found"],
-        [
-            [
-                each.__name__,
-                f"{sum(in_parallel(finds_rank, [(each, p, count) for p in range(count)]))} of {count}",
-            ]
-            for each in (CMTF, CMTFALS)
-        ],
-    )
+    count, rows = 1 if quick else 20, []
+    for estimator in (CMTF, CMTFALS):
+        found = in_parallel(finds_rank, [(estimator, p, count) for p in range(count)])
+        rows.append([estimator.__name__, f"{sum(found)} of {count}"])
+    title = "GridSearchCV over ranks 1 to 6; planted ranks 2 to 4, noise 0.1 to 0.35"
+    print_table(title, ["Estimator", "Planted rank found"], rows)
 
 
 if __name__ == "__main__":

@@ -101,7 +101,7 @@ def fit(quick: bool) -> None:
 
     ways = (CMTF, True), (CMTF, False), (CMTFALS, True)
     print_table(
-        f"A whole fit at rank {RANK}. The smaller problem has a tenth of the users and items",
+        f"A whole fit at rank {RANK}; users and items grow with the entries",
         [
             "Entries",
             "Estimator",
@@ -142,6 +142,7 @@ def pygenten_sweep(problem: dict[str, np.ndarray], factors: list[np.ndarray]) ->
         problem["values"][:, None],
         tuple(problem["shape"]),
     )
+    tensor.subs = np.ascontiguousarray(tensor.subs)  # pygenten fails on any other
     # The difference of two runs leaves out the set-up.
     runs = [
         partial(pygenten.cp_als, tensor, rank=RANK, maxiters=n, tol=0, printitn=0)

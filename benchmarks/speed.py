@@ -1,4 +1,4 @@
-"""Time and memory beside TensorLy and beside bare BLAS, on the same data and threads."""
+"""Time and memory beside TensorLy and bare BLAS, on the same data and threads."""
 
 import itertools
 import math

@@ -190,7 +190,7 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         checked = self._check_plain(X)
         if _is_plain(X) and hasattr(self, "n_features_in_"):
             validate_data(self, checked, reset=False, skip_check_array=True)
-        given = as_dataset(checked)
+        given = as_dataset(checked, self._layout["sample_mode"])
         data = align(given, fitted_by=type(self).__name__, **self._layout)
         blocks = dict(data.blocks)
         for name in blocks.keys() & self.scale_.keys():

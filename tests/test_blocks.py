@@ -218,11 +218,8 @@ def check_start_products(case):
             case.check(case.block.gram_product(axis, basis), gram @ basis)
     bases = [factor[:, : 1 + axis] for axis, factor in enumerate(case.factors)]
     core = case.block.project(bases)
-    if isinstance(case.block, sparse.EntriesBlock):
-        assert core is None
-    else:
-        transposed = [basis.T for basis in bases]
-        case.check(core, tl_numpy(tl.tenalg.multi_mode_dot, case.data, transposed))
+    transposed = [basis.T for basis in bases]
+    case.check(core, tl_numpy(tl.tenalg.multi_mode_dot, case.data, transposed))
 
 
 CHECKS = [

@@ -104,14 +104,16 @@ def test_each_block_tells_only_half_of_the_groups_apart():
 def test_serology_is_cut_from_the_panel():
     bunch, panel = load_covid_serology(), load_covid19_serology()
     data, readouts = bunch.data, list(panel.ticks[2])
-    receptors, isotypes = (
-        [readouts.index(label) for label in data.labels[mode]]
-        for mode in ("receptor", "isotype")
-    )
-    assert sorted(receptors + isotypes) == list(range(11))
-    assert all(label.startswith("Ig") for label in data.labels["isotype"])
+    receptors = [readouts.index(label) for label in data.labels["receptor"]]
     assert_array_equal(data.blocks["fc_receptors"], panel.tensor[:, :, receptors])
-    assert_allclose(data.blocks["isotypes"], panel.tensor[:, :, isotypes].mean(axis=1))
+    assert data.shape[1] == panel.tensor[0].size
+    for label, column in zip(
+        data.labels["isotype"], data.blocks["isotypes"].T, strict=True
+    ):
+        isotype, antigen = label.split(" ", 1)
+        assert isotype.startswith("Ig")
+        cell = panel.ticks[1].index(antigen), readouts.index(isotype)
+        assert_array_equal(column, panel.tensor[:, *cell])
     assert_array_equal(bunch.target, panel.ticks[0])
     assert "Zohar" in bunch.DESCR
     assert "one panel" in bunch.DESCR

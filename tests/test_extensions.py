@@ -65,7 +65,7 @@ def test_only_the_named_modes_are_nonnegative(estimator):
     )
     model = estimator(3, nonnegative=["block0_1", "block0_2"]).fit(data)
     lowest = {mode: factor.min() for mode, factor in model.factors_.items()}
-    assert lowest["block0_1"] >= 0 <= lowest["block0_2"]
+    assert min(lowest["block0_1"], lowest["block0_2"]) >= 0
     assert lowest["sample"] < 0
     assert model.r2_["block0"] > 0.9
 

@@ -96,12 +96,12 @@ class Block(ABC):
         `U` is the unfolding along `axis`, with zeros in its missing cells.
         """
 
+    @abstractmethod
     def project(self, bases: Factors) -> Array | None:
         """Return the block times ``basis.T`` on every axis, missing cells as zeros.
 
-        None means that this kind of block gains nothing from being compressed.
+        None means that this would cost more than it can save.
         """
-        return None
 
     @abstractmethod
     def map(self, function: Callable[[Any], Any]) -> "Block":

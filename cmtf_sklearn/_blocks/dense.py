@@ -225,7 +225,8 @@ def _finish(partial: Any, side: Sequence[Any], axis: int) -> Array:
 
 
 def _to_host(tensor: Any) -> Array:
-    return to_numpy(tensor).astype(np.float64, copy=False)
+    array = tensor if isinstance(tensor, np.ndarray) else to_numpy(tensor)
+    return array.astype(np.float64, copy=False)
 
 
 def _count(mask: Any) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from .._algebra import cp_entries, spans
+from .._algebra import cp_entries, khatri_rao, spans, squarest_split
 from .._data.sparse import cell_keys
 from .._losses import SQUARED, Loss
 from .._support import Array
@@ -26,6 +26,8 @@ from .base import (
 
 # With fewer entries, a whole fit takes less time than loading Numba.
 _FEWEST_FOR_NUMBA = 20_000
+# Every entry adds to every cell of a core, so a larger one costs more than it saves.
+_LARGEST_CORE = 20_000
 
 
 def choose_kernels(n_entries: int) -> ModuleType:
@@ -108,6 +110,21 @@ class EntriesBlock(Block):
         if basis is None:
             return sum((part @ part.T).toarray() for part in parts)
         return sum(part @ (part.T @ basis) for part in parts)
+
+    def project(self, bases: Factors) -> Array | None:
+        widths = [basis.shape[1] for basis in bases]
+        if math.prod(widths) > _LARGEST_CORE:
+            return None
+        split = squarest_split(widths)
+        core = np.zeros((math.prod(widths[:split]), math.prod(widths[split:])))
+        for part in spans(len(self._values), 2**19 // max(core.shape)):
+            rows = [
+                b.take(i[part], axis=0).T
+                for b, i in zip(bases, self._coords, strict=True)
+            ]
+            rows[-1] *= self._values[part]
+            core += khatri_rao(rows[:split]) @ khatri_rao(rows[split:]).T
+        return core.reshape(widths)
 
     @in_numpy
     def map(self, function: Callable[[Any], Any]) -> Block:

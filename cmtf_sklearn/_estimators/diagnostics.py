@@ -19,6 +19,8 @@ from .._support import Array
 _LOPSIDED = 1e3
 # Two components whose cosine is below this mostly cancel.
 _CANCELLING = -0.85
+# A matrix takes whatever rotation the other blocks prefer, so some of that is normal.
+_CANCELLING_IN_A_MATRIX = -0.97
 
 
 def _warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -79,12 +81,13 @@ def warn_degenerate(objective: Objective, x: Array) -> None:
         cosines = np.outer(large, large)
         for slot in slots[: len(term.modes)]:
             cosines *= factors[slot].T @ factors[slot]
-        if term.energy and cosines.min() < _CANCELLING:
+        limit = _CANCELLING if len(term.modes) > 2 else _CANCELLING_IN_A_MATRIX
+        if term.energy and cosines.min() < limit:
             first, second = np.unravel_index(cosines.argmin(), cosines.shape)
             _warn(
                 f"The fit is degenerate: components {first} and {second} are each "
                 f"larger than block {term.name!r} and cancel each other there (cosine "
-                f"{cosines.min():.3f}). Do not interpret them. Such degeneracy goes "
-                "away with a larger alpha (try 0.01), or with fewer components."
+                f"{cosines.min():.3f}). Do not interpret them. To curb the "
+                "degeneracy, raise alpha (try 0.01 to 0.1) or use fewer components."
             )
             return

@@ -28,7 +28,7 @@ def best_fit(
         best = procedure.fit(starts[0])
     else:
         parallel = Parallel(
-            n_jobs, return_as="generator", prefer="threads" if share_memory else None
+            n_jobs, return_as="generator", require="sharedmem" if share_memory else None
         )
         fits = parallel(
             delayed(_fit)(procedure, start, tl.get_backend()) for start in starts

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._losses import SQUARED
 from .._objective.objective import Objective
 from .._solvers.point import Point
 from .._solvers.stopping import Run
@@ -13,7 +14,7 @@ from .._support import Array
 from .compression import compress
 from .starts import random_start, svd_start
 from .subspaces import leading_subspaces
-from .tuning import Tuning
+from .tuning import Stage, Tuning
 
 # A start need not be converged further than this.
 _START_TOL = 1e-6
@@ -49,14 +50,14 @@ class Procedure:
     def fit(self, start: Array | int | None) -> Fit:
         """Fit from a point, from a random start of this seed, or from the SVD."""
         if isinstance(start, np.ndarray):
-            x, cold = start, False
+            x, stage = start, Stage.FINAL
         elif start is not None:
-            x, cold = random_start(self.stand_in, self.rank, start), True
+            x, stage = random_start(self.stand_in, self.rank, start), Stage.WARM_UP
         else:
-            x, cold = self._svd_start()
+            x, stage = self._svd_start()
         run = replace(self.run)
         x = x * self.objective.observed_rows
-        objective, point = self.tuning.minimize(self.objective, x, run, cold)
+        objective, point = self.tuning.minimize(self.objective, x, run, stage)
         return Fit(
             point,
             point.value * objective.unit,
@@ -75,21 +76,29 @@ class Procedure:
         )
         return fit.loss + charge < than.loss * (1 - _MARGIN)
 
-    def _svd_start(self) -> tuple[Array, bool]:
-        """Return the SVD start, and whether it is cold.
+    def _svd_start(self) -> tuple[Array, Stage]:
+        """Return the SVD start, and the stage to go on with.
 
-        For large blocks it is not: it has been fitted to a compressed copy.
+        For large blocks, the start is already fitted to a compressed copy.
         """
-        bases = leading_subspaces(self.stand_in, self.rank)
-        compression = compress(self.stand_in, bases)
+        subspaces = leading_subspaces(self.stand_in, self.rank)
+        stage = Stage.ROUGH if subspaces.rank_is_clear else Stage.WARM_UP
+        compression = compress(self.stand_in, subspaces.bases)
         if compression is None:
-            return svd_start(self.stand_in, bases, self.rank), True
+            return svd_start(self.stand_in, subspaces, self.rank), stage
         small = compression.objective
-        x = svd_start(small, [np.eye(basis.shape[1]) for basis in bases], self.rank)
+        axes = [np.eye(basis.shape[1]) for basis in subspaces.bases]
+        x = svd_start(small, subspaces._replace(bases=axes), self.rank)
         tuned = self.tuning.retune(
             self.stand_in, compression.expand(x), compression.losses_outside
         )
         small = small.with_settings([term.settings for term in tuned.terms])
         run = replace(self.run, report=None)  # these iterations are not the fit's own
-        x = self.tuning.warm_up(small, x, run)
-        return compression.expand(run.minimize(small, x, rough=_START_TOL).x), False
+        if stage is Stage.WARM_UP and self.tuning.ridge:
+            x = run.minimize(small, x, **stage.value).x
+        x = compression.expand(run.minimize(small, x, rough=_START_TOL).x)
+        # The copy has zeros for missing cells, and knows no other loss.
+        exact = all(
+            t.block.density == 1 and t.loss == SQUARED for t in self.objective.terms
+        )
+        return x, Stage.FINAL if exact else Stage.ROUGH

@@ -6,10 +6,15 @@ from .._algebra import unit_columns
 from .._objective.objective import Objective
 from .._rows import solve_rows
 from .._support import Array
+from .rotation import rotate
+from .subspaces import Subspaces
 
 
-def svd_start(objective: Objective, bases: list[Array], rank: int) -> Array:
+def svd_start(objective: Objective, subspaces: Subspaces, rank: int) -> Array:
     """Start from each mode's leading singular vectors."""
+    bases = subspaces.bases
+    if subspaces.rank_is_clear:
+        bases = rotate(objective, bases, rank)
     rng = np.random.default_rng(0)
     factors = []
     for basis in bases:

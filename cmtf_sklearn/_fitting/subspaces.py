@@ -1,5 +1,7 @@
 """The leading singular vectors of each mode."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._objective.objective import Objective
@@ -10,17 +12,35 @@ OVERSAMPLING = 4
 # Up to this size a mode's whole Gram matrix costs less than iterating.
 _LARGEST_EXACT = 256
 _ITERATIONS = 3
+_SHARP_DROP = 4.0
 
 
-def leading_subspaces(objective: Objective, rank: int) -> list[Array]:
-    """Return, for each mode, the left singular vectors of all its unfoldings."""
-    return [
-        _leading_vectors(objective, slot, rank + OVERSAMPLING)
-        for slot in range(len(objective.modes))
+class Subspaces(NamedTuple):
+    """For each mode, the left singular vectors of all its unfoldings side by side."""
+
+    bases: list[Array]
+    #: Whether every mode's singular values drop sharply right after the rank, so
+    #: that no component is spare.
+    rank_is_clear: bool
+
+
+def leading_subspaces(objective: Objective, rank: int) -> Subspaces:
+    """Return a few more than `rank` leading vectors of each mode."""
+    slots = range(len(objective.modes))
+    found = [_leading_vectors(objective, slot, rank + OVERSAMPLING) for slot in slots]
+    drops = [
+        # Past a mode's true rank, exact data has only rounding left to compare.
+        squares[rank - 1] > _SHARP_DROP * max(abs(squares[rank]), 1e-7 * squares[0])
+        for _, squares in found
+        if len(squares) > rank + 1
     ]
+    return Subspaces([vectors for vectors, _ in found], bool(drops) and all(drops))
 
 
-def _leading_vectors(objective: Objective, slot: int, count: int) -> Array:
+def _leading_vectors(
+    objective: Objective, slot: int, count: int
+) -> tuple[Array, Array]:
+    """Return singular vectors and their squared singular values, largest first."""
     size = int(objective.lengths[slot])
     unfoldings = [
         (term.block, axis, share / term.energy / term.block.density)
@@ -43,13 +63,18 @@ def _leading_vectors(objective: Objective, slot: int, count: int) -> Array:
         return product
 
     if size <= max(_LARGEST_EXACT, 2 * count):
-        vectors = np.linalg.eigh(gram_times(None))[1][:, : -count - 1 : -1]
+        squares, vectors = _leading_eigenpairs(gram_times(None), count)
     else:
         # A fixed seed: the SVD start is the same whatever the random_state.
         image = np.random.default_rng(0).standard_normal((size, count + OVERSAMPLING))
         for _ in range(_ITERATIONS):
             basis = np.linalg.qr(image)[0]
             image = gram_times(basis)
-        leading = np.linalg.eigh(basis.T @ image)[1][:, : -count - 1 : -1]
+        squares, leading = _leading_eigenpairs(basis.T @ image, count)
         vectors = np.linalg.qr(image @ leading)[0]
-    return vectors * np.where((vectors**3).sum(axis=0) < 0, -1, 1)
+    return vectors * np.where((vectors**3).sum(axis=0) < 0, -1, 1), squares
+
+
+def _leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(matrix)
+    return values[::-1][:count], vectors[:, ::-1][:, :count]

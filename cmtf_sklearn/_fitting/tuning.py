@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 
@@ -14,14 +15,20 @@ from .._solvers.stopping import Run
 from .._support import Array
 from .robust import THRESHOLD, huber_for
 
-# A stage is a run with the settings fixed.
-_WARM_UP_STAGE = {"rough": 1e-3, "patience": 30, "damping": 1.0}
-_ROUGH_STAGE = {"rough": 1e-4, "patience": 30}
-_FINAL_STAGE = {"rough": 0.0, "patience": 200}
 # Settings have settled when a stage changes none by more than this share.
 _SETTLED = 0.05
 # A ridge weaker than this changes the fit by less than rounding does.
 _FAINTEST_NOISE = 1e-12
+
+
+class Stage(Enum):
+    """A kind of run with the settings fixed, as arguments of `Run.minimize`."""
+
+    # Undamped, a spare component grows as fast as a real one, and often takes over
+    # a part of it in one block. No later step would join the two.
+    WARM_UP = {"rough": 1e-3, "patience": 30, "damping": 1.0}  # noqa: RUF012
+    ROUGH = {"rough": 1e-4, "patience": 30}  # noqa: RUF012
+    FINAL = {"patience": 200}  # noqa: RUF012
 
 
 @dataclass(frozen=True)
@@ -32,38 +39,28 @@ class Tuning:
     weights: bool
 
     def minimize(
-        self, objective: Objective, x: Array, run: Run, cold: bool
+        self, objective: Objective, x: Array, run: Run, stage: Stage
     ) -> tuple[Objective, Point]:
         """Alternate runs with re-tuning, until a converged run changes no setting."""
         robust = any(isinstance(term.loss, Huber) for term in objective.terms)
         if not (self.ridge or self.weights or robust):
             return objective, run.minimize(objective, x)
         objective = self.retune(objective, x, objective.losses(x))
-        if cold:
-            x = self.warm_up(objective, x, run)
-            objective = self.retune(objective, x, objective.losses(x))
-        stage = _ROUGH_STAGE if cold else _FINAL_STAGE
         while True:
-            point = run.minimize(objective, x, **stage)
-            stuck = stage is _FINAL_STAGE and point.x is x
+            point = run.minimize(objective, x, **stage.value)
+            stuck = stage is Stage.FINAL and point.x is x
             if stuck or run.reason in ("max_iter", "max_fun"):
                 return objective, point
             x = point.x
             tuned = self.retune(objective, x, point.losses)
             settled = all(map(_alike, objective.terms, tuned.terms))
-            if settled and run.reason != "patience":
-                if stage is _FINAL_STAGE:
+            if stage is Stage.WARM_UP:
+                stage = Stage.ROUGH
+            elif settled and run.reason != "patience":
+                if stage is Stage.FINAL:
                     return objective, point
-                stage = _FINAL_STAGE
+                stage = Stage.FINAL
             objective = tuned
-
-    def warm_up(self, objective: Objective, x: Array, run: Run) -> Array:
-        """Take a few damped steps from a cold start.
-
-        Undamped, a spare component grows as fast as a real one, and often takes
-        over a part of it in one block. No later step would join the two.
-        """
-        return run.minimize(objective, x, **_WARM_UP_STAGE).x if self.ridge else x
 
     def retune(
         self, objective: Objective, x: Array, losses: Sequence[float]

@@ -13,7 +13,9 @@ def als(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
     """Yield the point after each sweep over all slots."""
     objective = evaluate.objective
     # Shared modes come last, when every block's own factors fit its data.
-    order = np.argsort(objective.incidence.sum(axis=0), kind="stable")
+    # Ties go by name, so that the order of the axes makes no difference.
+    names = [*objective.modes, *[""] * (len(objective.rows) - len(objective.modes))]
+    order = np.lexsort((names, objective.incidence.sum(axis=0)))
     point, reach = evaluate.without_gradient(x), 0.5
     previous = None
     yield point

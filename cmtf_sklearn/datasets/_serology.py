@@ -15,8 +15,8 @@ Antibody responses to SARS-CoV-2 in 438 serum samples.
 Both blocks come from one panel, the samples x 6 antigens x 11 readouts tensor
 that TensorLy ships, centred across samples. They are not separate assays:
 - "fc_receptors" is its 5 Fc-receptor readouts: sample x antigen x receptor.
-- "isotypes" is its 6 antibody readouts, averaged over the antigens:
-  sample x isotype.
+- "isotypes" is its 6 antibody readouts, with a column for each isotype against
+  each antigen, such as "IgG1 RBD".
 The target is each sample's disease status.
 
 Measured by Zohar et al., "Compromised humoral functional evolution tracks with
@@ -58,7 +58,7 @@ def load_covid_serology(
     >>> load_covid_serology().data
     CoupledDataset of 438 samples (mode 'sample')
       fc_receptors: sample (438) x antigen (6) x receptor (5)
-      isotypes: sample (438) x isotype (6)
+      isotypes: sample (438) x isotype (36)
     """
     panel = load_covid19_serology()
     tensor = np.asarray(panel.tensor)
@@ -67,7 +67,7 @@ def load_covid_serology(
     data = CoupledDataset(
         {
             "fc_receptors": tensor.compress(is_receptor, axis=2),
-            "isotypes": tensor.compress(~is_receptor, axis=2).mean(axis=1),
+            "isotypes": tensor.compress(~is_receptor, axis=2).reshape(len(status), -1),
         },
         modes={
             "fc_receptors": ("sample", "antigen", "receptor"),
@@ -76,7 +76,9 @@ def load_covid_serology(
         labels={
             "antigen": antigens,
             "receptor": readouts[is_receptor],
-            "isotype": readouts[~is_receptor],
+            "isotype": np.array(
+                [f"{i} {a}" for a in antigens for i in readouts[~is_receptor]]
+            ),
         },
     )
     if return_X_y:
