@@ -92,7 +92,7 @@ def test_sparsity_tells_shared_components_from_unshared(units, missing):
     data, _ = planted(weights=[[1, 0, 1], [0, 1, 1]], missing=missing)
     data = CoupledDataset([units * block for block in data.blocks.values()])
     model = CMTF(3, sparsity=1e-3, n_init=5, random_state=0).fit(data)
-    present = np.array(list(model.weights_.values())).T > 0.1 * units
+    present = np.column_stack(list(model.weights_.values())) > 0.1 * units
     assert sorted(present.tolist()) == [[False, True], [True, False], [True, True]]
 
 

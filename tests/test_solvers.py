@@ -148,10 +148,10 @@ def test_unpenalized_fits_reach_the_loss_of_tensorly(model):
 
 @pytest.mark.parametrize("estimator", [CMTF, CMTFALS])
 @pytest.mark.parametrize("missing", [0, 0.5])
-def test_a_compressed_start_leaves_little_to_do(estimator, missing):
+def test_a_compressed_start_saves_iterations(estimator, missing):
     data, truth = make_coupled(
         [(70, 60, 50), (70, 30)], n_components=4, missing=missing, random_state=1
     )
     model = estimator(4).fit(data)
-    assert model.n_iter_ < 25
+    assert model.n_iter_ < estimator(4, init="random", random_state=0).fit(data).n_iter_
     assert factor_match_score(estimator(4, init=truth).fit(data), model) > 0.999

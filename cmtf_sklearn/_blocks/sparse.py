@@ -55,7 +55,9 @@ class EntriesBlock(Block):
         # Sorted by the longest axis, whose factor is then read in order.
         order = np.argsort(coords[self.shape.index(max(shape))], kind="stable")
         index_type = np.int32 if max(shape) < 2**31 else np.int64
-        self._coords = [index[order].astype(index_type, copy=False) for index in coords]
+        self._coords: list[Array] = [
+            index[order].astype(index_type, copy=False) for index in coords
+        ]
         self._set_values(values[order])
 
     def _set_values(self, values: Array) -> None:
