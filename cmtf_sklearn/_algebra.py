@@ -23,11 +23,14 @@ def khatri_rao(factors: Sequence[Any]) -> Any:
     return product
 
 
-def squarest_split(shape: Sequence[int]) -> int:
-    """Return how many leading axes form the rows of the squarest matrix view."""
+def squarest_split(shape: Sequence[int], tall: bool = True) -> int:
+    """Return how many leading axes form the rows of the squarest matrix view.
+
+    A tie goes to the tall view, or else to the wide one.
+    """
     rows = np.cumprod(shape, dtype=float)
     sides = rows[:-1] + rows[-1] / rows[:-1]
-    return len(sides) - int(np.argmin(sides[::-1]))  # a tie goes to the tall view
+    return 1 + int(np.flatnonzero(sides == sides.min())[-1 if tall else 0])
 
 
 def cp_to_dense(factors: Sequence[Array]) -> Array:

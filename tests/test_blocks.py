@@ -103,7 +103,8 @@ def kind(request):
 def build(kind, monkeypatch):
     """Return a function that stores some data as one kind of block."""
     storage, absent, variant = kind
-    monkeypatch.setattr(dense, "SLAB_CELLS", 40)  # so that there are several
+    monkeypatch.setattr(dense, "TILE_CELLS", (20, 20))  # so that there are several
+    monkeypatch.setattr(dense, "TILE_WIDTH", 7)
 
     def make(values, stored):
         mask = stored if absent == "missing" else None

@@ -18,9 +18,9 @@ class CompleteBlock(DenseBlock):
         if loss == SQUARED:
             rounded = self._rounded(factors)
             tensors = self._to_backend(rounded)
-            # Each Khatri-Rao product is freed before the next is built.
+            # Each Khatri-Rao product is freed before the next array is built.
+            by_row = self._matrix @ khatri_rao(tensors[self._split :])
             by_column = (khatri_rao(tensors[: self._split]).T @ self._matrix).T
-            by_row = (khatri_rao(tensors[self._split :]).T @ self._matrix.T).T
             products = self._finish_all(by_row, by_column, tensors)
             value, gradients = squared_loss_from_products(
                 self.sum_of_squares, rounded, products

@@ -5,6 +5,7 @@ is ever copied. A product with that matrix from each side is all the work on
 the data that the gradients of all axes need (a dimension tree).
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -19,12 +20,17 @@ from .._losses import SQUARED, Loss
 from .._support import Array
 from .base import Block, Entrywise, Factors, pair_products, unpack_pairs
 
-# Cells in a slab: small enough for the cache, large enough for threaded BLAS.
-SLAB_CELLS = 2**17
+# A tile has a sixteenth of the cells, to save memory, but within these bounds: large
+# enough to pay for the calls, small enough for the cache.
+TILE_CELLS = (2**15, 2**18)
+TILE_WIDTH = 4096
+
+#: Some rows and columns of the matrix view.
+Tile = tuple[slice, slice]
 
 
 class DenseBlock(Block):
-    """Works through the model slab by slab, and never builds it whole.
+    """Works through the model tile by tile, and never builds it whole.
 
     `tensor` is a C-ordered tensor of the current backend with zeros in its
     missing cells. `mask` is a boolean tensor like it, or None if none is missing.
@@ -33,7 +39,9 @@ class DenseBlock(Block):
     def __init__(self, tensor: Any, mask: Any = None) -> None:
         self.shape = tuple(tensor.shape)
         self._context = tl.context(tensor)
-        self._split = squarest_split(self.shape)
+        # Tiles are faster in a tall view, whole products in a wide one.
+        self._split = squarest_split(self.shape, tall=mask is not None)
+        self._tile_cells = int(np.clip(math.prod(self.shape) // 16, *TILE_CELLS))
         self._matrix = tensor.reshape(math.prod(self.shape[: self._split]), -1)
         self._mask: Any = None if mask is None else mask.reshape(self._matrix.shape)
         self.dtype = to_numpy(self._matrix[:1, :1]).dtype
@@ -42,33 +50,38 @@ class DenseBlock(Block):
     @cached_property
     def sum_of_squares(self) -> float:  # type: ignore[override]
         flat = self._matrix.reshape(-1)
-        return sum(_sum_of_squares(flat[part]) for part in spans(len(flat), SLAB_CELLS))
+        return sum(_sum_of_squares(flat[part]) for part in spans(len(flat), 2**16))
 
     def loss_and_gradients(
         self, factors: Factors, loss: Loss
     ) -> tuple[float, list[Array]]:
         tensors = self._to_backend(factors)
         left, right = self._sides(tensors)
-        value, by_row, by_column = 0.0, tl.zeros(left.shape, **self._context), 0
-        for rows, x, model in self._slabs(left, right):
+        value, by_row, by_column = (
+            0.0,
+            self._zeros(left.shape),
+            self._zeros(right.T.shape),
+        )
+        for tile, x, model in self._models(left, right):
             if loss == SQUARED:  # in place: this is the hot loop of a masked fit
                 model -= x
-                slope = self._observed(rows, model)
+                slope = self._observed(tile, model)
                 value += _sum_of_squares(slope) / 2
             else:
-                value += float(self._observed(rows, loss.value(x, model)).sum())
-                slope = self._observed(rows, loss.derivative(x, model))
-            by_row[rows] = slope @ right
-            by_column += left[rows].T @ slope
-        return value, self._finish_all(by_row, by_column.T, tensors)  # type: ignore[attr-defined]
+                value += float(self._observed(tile, loss.value(x, model)).sum())
+                slope = self._observed(tile, loss.derivative(x, model))
+            rows, columns = tile
+            by_row[rows] += slope @ right[columns]
+            by_column[:, columns] += left[rows].T @ slope
+        return value, self._finish_all(by_row, by_column.T, tensors)
 
     def loss(self, factors: Factors, loss: Loss) -> float:
         if loss != SQUARED:
             return super().loss(factors, loss)
         value = 0.0
-        for rows, x, model in self._slabs(*self._sides(self._to_backend(factors))):
+        for tile, x, model in self._models(*self._sides(self._to_backend(factors))):
             model -= x
-            value += _sum_of_squares(self._observed(rows, model)) / 2
+            value += _sum_of_squares(self._observed(tile, model)) / 2
         return value
 
     def normal_equations(
@@ -77,19 +90,19 @@ class DenseBlock(Block):
         tensors = self._to_backend(factors)
         pairs = [pair_products(tensor) for tensor in tensors]
         if loss == SQUARED:
-            weights = self._indicator_slabs()
+            weights = self._indicator_tiles()
             rhs = self._product(axis, tensors)
         else:
-            weights = self._term_slabs(loss.curvature, tensors)
+            weights = self._term_tiles(loss.curvature, tensors)
             rhs = self._product(
-                axis, tensors, self._term_slabs(loss.newton_target, tensors)
+                axis, tensors, self._term_tiles(loss.newton_target, tensors)
             )
         return unpack_pairs(self._product(axis, pairs, weights), rhs.shape[1]), rhs
 
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
         ones = [tl.ones((size, 1), **self._context) for size in self.shape]
-        slabs = self._term_slabs(term, self._to_backend(factors))
-        return self._product(axis, ones, slabs)[:, 0]
+        tiles = self._term_tiles(term, self._to_backend(factors))
+        return self._product(axis, ones, tiles)[:, 0]
 
     def _count_rows(self) -> list[Array]:
         ones = [tl.ones((size, 1), **self._context) for size in self.shape]
@@ -100,11 +113,12 @@ class DenseBlock(Block):
         return [counts[:, 0] for counts in self._finish_all(by_row, by_column, ones)]
 
     def gram_product(self, axis: int, basis: Array | None) -> Array:
-        if basis is None:
-            return _to_host(sum(part @ part.T for part in self._unfolding_parts(axis)))
-        (across,) = self._to_backend([basis.T])
-        parts = self._unfolding_parts(axis)
-        return _to_host(sum((across @ part) @ part.T for part in parts)).T
+        size = self.shape[axis]
+        across = None if basis is None else self._to_backend([basis.T])[0]
+        product = self._zeros((size if across is None else len(across), size))
+        for part in self._unfolding_parts(axis):
+            product += (part if across is None else across @ part) @ part.T
+        return _to_host(product).T
 
     def unfolding(self, axis: int) -> Any:
         """Return the block with one row for each index of an axis. It may be a copy."""
@@ -128,10 +142,14 @@ class DenseBlock(Block):
         return _to_host(core).reshape(shape)
 
     def map(self, function: Callable[[Any], Any]) -> Block:
-        mapped = tl.zeros(self._matrix.shape, **self._context)
-        for rows in self._row_spans():
-            mapped[rows] = self._observed(rows, function(self._matrix[rows]) + 0)
+        mapped = self._zeros(self._matrix.shape)
+        for tile in self._tiles():
+            mapped[tile] = function(self._matrix[tile])
+            self._observed(tile, mapped[tile])
         return type(self)(mapped.reshape(self.shape), self._mask)
+
+    def _zeros(self, shape: Sequence[int]) -> Any:
+        return tl.zeros(shape, **self._context)
 
     def _to_backend(self, factors: Factors) -> list[Any]:
         return [tl.tensor(factor, **self._context) for factor in factors]
@@ -140,52 +158,62 @@ class DenseBlock(Block):
         """Return `left` and `right` such that the model is ``left @ right.T``."""
         return khatri_rao(tensors[: self._split]), khatri_rao(tensors[self._split :])
 
-    def _row_spans(self) -> Iterator[slice]:
+    def _tiles(self) -> Iterator[Tile]:
         n_rows, n_columns = self._matrix.shape
-        # With too few rows, summing the slabs' products costs more than making them.
-        return spans(n_rows, max(SLAB_CELLS // n_columns, min(32, n_rows // 16)))
+        width = min(n_columns, max(TILE_WIDTH, self._tile_cells // n_rows))
+        return itertools.product(
+            spans(n_rows, self._tile_cells // width), spans(n_columns, width)
+        )
 
-    def _slabs(self, left: Any, right: Any) -> Iterator[tuple[slice, Any, Any]]:
-        """Yield some rows, the data in them, and the model in them."""
-        for rows in self._row_spans():
-            yield rows, self._matrix[rows], left[rows] @ right.T
+    def _models(self, left: Any, right: Any) -> Iterator[tuple[Tile, Any, Any]]:
+        """Yield each tile, the data in it, and the model in it."""
+        for tile in self._tiles():
+            yield tile, self._matrix[tile], left[tile[0]] @ right[tile[1]].T
 
-    def _observed(self, rows: slice, slab: Any) -> Any:
-        """Zero a slab's missing cells, in place."""
+    def _observed(self, tile: Tile, values: Any) -> Any:
+        """Zero the missing cells of a tile's values, in place."""
         if self._mask is not None:
-            slab *= self._mask[rows]
-        return slab
+            values *= self._mask[tile]
+        return values
 
-    def _term_slabs(
+    def _term_tiles(
         self, term: Entrywise, tensors: Sequence[Any]
-    ) -> Iterator[tuple[slice, Any]]:
-        for rows, x, model in self._slabs(*self._sides(tensors)):
-            yield rows, self._observed(rows, term(x, model) + 0 * model)
+    ) -> Iterator[tuple[Tile, Any]]:
+        for tile, x, model in self._models(*self._sides(tensors)):
+            model[...] = term(x, model)  # the result may be boolean, or `x` itself
+            yield tile, self._observed(tile, model)
 
-    def _indicator_slabs(self) -> Iterator[tuple[slice, Any]]:
-        for rows in self._row_spans():
-            ones = tl.ones(self._matrix[rows].shape, **self._context)
-            yield rows, self._observed(rows, ones)
+    def _indicator_tiles(self) -> Iterator[tuple[Tile, Any]]:
+        for tile in self._tiles():
+            ones = tl.ones(self._matrix[tile].shape, **self._context)
+            yield tile, self._observed(tile, ones)
 
     def _product(
         self,
         axis: int,
         tensors: Sequence[Any],
-        slabs: Iterator[tuple[slice, Any]] | None = None,
+        tiles: Iterator[tuple[Tile, Any]] | None = None,
     ) -> Array:
         """Return an unfolding times the other axes' Khatri-Rao product.
 
-        The unfolding is the data's, or that of the matrix which `slabs` make up.
+        The unfolding is the data's, or that of the matrix which `tiles` make up.
         """
         first, last = tensors[: self._split], tensors[self._split :]
-        parts = slabs or [(slice(None), self._matrix)]
+        (n_rows, n_columns), rank = self._matrix.shape, first[0].shape[1]
         if axis < self._split:
             right = khatri_rao(last)
-            by_row = [slab @ right for _, slab in parts]
-            joined = by_row[0] if len(by_row) == 1 else tl.concatenate(by_row)
-            return _finish(joined, first, axis)
+            if tiles is None:
+                return _finish(self._matrix @ right, first, axis)
+            by_row = self._zeros((n_rows, rank))
+            for (rows, columns), values in tiles:
+                by_row[rows] += values @ right[columns]
+            return _finish(by_row, first, axis)
         left = khatri_rao(first)
-        by_column: Any = sum(left[rows].T @ slab for rows, slab in parts)
+        if tiles is None:
+            return _finish((left.T @ self._matrix).T, last, axis - self._split)
+        by_column = self._zeros((rank, n_columns))
+        for (rows, columns), values in tiles:
+            by_column[:, columns] += left[rows].T @ values
         return _finish(by_column.T, last, axis - self._split)
 
     def _finish_all(
@@ -203,7 +231,7 @@ class DenseBlock(Block):
         size = self.shape[axis]
         cube = self._matrix.reshape(math.prod(self.shape[:axis]), size, -1)
         before, _, after = cube.shape
-        width = max(SLAB_CELLS * 2 // size, min(512, before * after // 16), 1)
+        width = max(self._tile_cells // size, min(512, before * after // 16), 1)
         for outer in spans(before, width // after):
             for inner in spans(after, width):
                 yield tl.transpose(cube[outer, :, inner], (1, 0, 2)).reshape(size, -1)

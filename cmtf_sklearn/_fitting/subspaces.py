@@ -69,6 +69,7 @@ def _leading_vectors(
         image = np.random.default_rng(0).standard_normal((size, count + OVERSAMPLING))
         for _ in range(_ITERATIONS):
             basis = np.linalg.qr(image)[0]
+            del image  # for a long mode, these arrays are most of a fit's memory
             image = gram_times(basis)
         squares, leading = _leading_eigenpairs(basis.T @ image, count)
         vectors = np.linalg.qr(image @ leading)[0]
