@@ -1,0 +1,69 @@
+"""Saved estimators and datasets open whole, in this version and all later ones."""
+
+import pickle
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+import skops.io
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.pipeline import make_pipeline
+
+from cmtf_sklearn.preprocessing import BlockScaler
+
+FORMATS = sorted((Path(__file__).parent / "saved").iterdir())
+# scikit-learn warns of any estimator that another of its versions saved.
+pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+
+
+def through_pickle(thing, _):
+    return pickle.loads(pickle.dumps(thing))
+
+
+def through_joblib(thing, path):
+    joblib.dump(thing, path)
+    return joblib.load(path, mmap_mode="r")
+
+
+def through_skops(thing, path):
+    skops.io.dump(thing, path)
+    trusted = skops.io.get_untrusted_types(file=path)
+    assert not [name for name in trusted if "._" in name]
+    return skops.io.load(path, trusted=trusted)
+
+
+def load(folder, name):
+    return pickle.loads((folder / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("round_trip", [through_pickle, through_joblib, through_skops])
+def test_round_trips_give_the_same_transform(Estimator, round_trip, tmp_path):
+    data = load(FORMATS[-1], "dataset")
+    model = make_pipeline(BlockScaler(blocks="ratings"), Estimator(2)).fit(data)
+    opened_model = round_trip(model, tmp_path / "model")
+    opened_data = round_trip(data, tmp_path / "data")
+    assert_array_equal(opened_model.transform(opened_data), model.transform(data))
+    assert opened_model[-1].r2_ == model[-1].r2_
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_a_stored_dataset_opens_whole(folder):
+    data, expected = load(folder, "dataset"), np.load(folder / "expected.npz")
+    assert (data.sample_mode, data.modes["friends"]) == ("place", ("guest", "guest"))
+    assert data[[2, 0]].labels["place"].tolist() == ["p2", "p0"]
+    assert_array_equal(data.blocks["ratings"], expected["ratings"])
+    assert_array_equal(data.masks["ratings"], expected["mask"])
+    assert_array_equal(data.blocks["friends"].to_dense(), expected["friends"])
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", ["cmtf", "cmtfals", "pipeline"])
+def test_a_stored_estimator_gives_its_stored_results(folder, name):
+    model, data = load(folder, name), load(folder, "dataset")
+    expected = np.load(folder / "expected.npz")
+    assert_allclose(model.transform(data), expected[f"{name}_scores"], atol=1e-5)
+    assert model.score(data) == pytest.approx(expected[f"{name}_score"], abs=1e-5)
+    rebuilt = model.inverse_transform(expected[f"{name}_scores"])
+    assert_allclose(rebuilt.blocks["tags"], expected[f"{name}_tags"], atol=1e-8)
+    assert model.fit(data).transform(data).shape == (len(data), 2)
