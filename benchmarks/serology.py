@@ -24,7 +24,7 @@ def folder() -> Path:
     if "CMTF_DATA_DIR" not in os.environ:
         print("Skipped: set CMTF_DATA_DIR to the folder that holds hiv_serology/.")
         sys.exit()
-    return Path(os.environ["CMTF_DATA_DIR"], "hiv_serology")
+    return next(Path(os.environ["CMTF_DATA_DIR"]).rglob("prepared.npz")).parent
 
 
 def figures(estimator: type, binding: np.ndarray, glycans: np.ndarray) -> list[str]:

@@ -90,9 +90,7 @@ def serology():
         pytest.skip(
             "CMTF_DATA_DIR is not set; it names the folder that holds hiv_serology/"
         )
-    prepared = np.load(
-        Path(os.environ["CMTF_DATA_DIR"], "hiv_serology", "prepared.npz")
-    )
+    prepared = np.load(next(Path(os.environ["CMTF_DATA_DIR"]).rglob("prepared.npz")))
     return [prepared["binding"], prepared["glycans"]]
 
 
