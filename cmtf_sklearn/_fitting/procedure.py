@@ -18,6 +18,9 @@ from .tuning import Stage, Tuning
 
 # A start need not be converged further than this.
 _START_TOL = 1e-6
+# If a block has less than the first share of the largest one's energy, the start
+# raises it to the second.
+_LOPSIDED, _EVENED = 0.02, 0.2
 # A later start must win by more than the tolerance of a fit. Otherwise rounding,
 # which varies with n_jobs, would choose between starts that found one optimum.
 _MARGIN = 1e-7
@@ -51,6 +54,8 @@ class Procedure:
         """Fit from a point, from a random start of this seed, or from the SVD."""
         if isinstance(start, np.ndarray):
             x, stage = start, Stage.FINAL
+        elif self._is_lopsided():
+            x, stage = self._evened().fit(start).point.x, Stage.ROUGH
         elif start is not None:
             x, stage = random_start(self.stand_in, self.rank, start), Stage.WARM_UP
         else:
@@ -75,6 +80,31 @@ class Procedure:
             )
         )
         return fit.loss + charge < than.loss * (1 - _MARGIN)
+
+    def _is_lopsided(self) -> bool:
+        shares = self.objective.shares[self.objective.shares > 0]
+        tuned = self.tuning.ridge and not self.tuning.weights
+        return tuned and shares.size > 0 and shares.min() < _LOPSIDED * shares.max()
+
+    def _evened(self) -> "Procedure":
+        """Return a rough fit in which small blocks have a say, to start from.
+
+        A small block may be what fixes the rotation or leads to the right minimum.
+        Beside a large one, a solver would not feel it.
+        """
+        shares = self.objective.shares
+        boosts = [max(_EVENED * shares.max() / s, 1) if s else 1 for s in shares]
+        objective, stand_in = (
+            each.with_settings(
+                [
+                    {"weight": t.weight * b}
+                    for t, b in zip(each.terms, boosts, strict=True)
+                ]
+            )
+            for each in (self.objective, self.stand_in)
+        )
+        run = replace(self.run, tol=max(self.run.tol, 1e-4), report=None)
+        return replace(self, objective=objective, stand_in=stand_in, run=run)
 
     def _svd_start(self) -> tuple[Array, Stage]:
         """Return the SVD start, and the stage to go on with.

@@ -1,10 +1,15 @@
 """The leading singular vectors of each mode."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import tensorly as tl
 
+from .._blocks.base import Block
 from .._objective.objective import Objective
+from .._objective.term import Term
 from .._support import Array
 
 # Vectors beyond the rank: they catch what noise pushed out of the leading ones.
@@ -13,6 +18,9 @@ OVERSAMPLING = 4
 _LARGEST_EXACT = 256
 _ITERATIONS = 3
 _SHARP_DROP = 4.0
+# A block with a smaller share observed has singular values barely above the noise.
+_THIN = 0.03
+_THIN_ITERATIONS = 12
 
 
 class Subspaces(NamedTuple):
@@ -26,6 +34,7 @@ class Subspaces(NamedTuple):
 
 def leading_subspaces(objective: Objective, rank: int) -> Subspaces:
     """Return a few more than `rank` leading vectors of each mode."""
+    objective = objective.with_terms([_tamed(term) for term in objective.terms])
     slots = range(len(objective.modes))
     found = [_leading_vectors(objective, slot, rank + OVERSAMPLING) for slot in slots]
     drops = [
@@ -35,6 +44,22 @@ def leading_subspaces(objective: Objective, rank: int) -> Subspaces:
         if len(squares) > rank + 1
     ]
     return Subspaces([vectors for vectors, _ in found], bool(drops) and all(drops))
+
+
+def _tamed(term: Term) -> Term:
+    """Clip a thin block's entries, or a large one would make a singular vector."""
+    if not _is_thin(term.block) or term.energy == 0:
+        return term
+    bound = math.sqrt(term.energy / term.block.n_observed)
+    block = term.block.map(lambda x: tl.clip(x, -bound, bound))
+    squares = block.sum_of_squares
+    return replace(
+        term, block=block, energy=squares, weight=term.weight * term.energy / squares
+    )
+
+
+def _is_thin(block: Block) -> bool:
+    return block.density < _THIN
 
 
 def _leading_vectors(
@@ -67,7 +92,8 @@ def _leading_vectors(
     else:
         # A fixed seed: the SVD start is the same whatever the random_state.
         image = np.random.default_rng(0).standard_normal((size, count + OVERSAMPLING))
-        for _ in range(_ITERATIONS):
+        thin = any(_is_thin(block) for block, _, _ in unfoldings)
+        for _ in range(_THIN_ITERATIONS if thin else _ITERATIONS):
             basis = np.linalg.qr(image)[0]
             del image  # for a long mode, these arrays are most of a fit's memory
             image = gram_times(basis)
