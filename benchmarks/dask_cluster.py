@@ -1,20 +1,17 @@
 """Fit on a local Dask cluster: same result, larger than memory, a lost worker, traffic.
 
-Run ``python benchmarks/dask_cluster.py``, or add ``--quick`` to see that it works.
-It needs dask, distributed and zarr, and 2.5 GB in the temporary folder.
+It fits at rank 10 on two workers of one thread each. It needs
+dask, distributed and zarr, and 2.5 GB in the temporary folder.
 """
 
-import argparse
 import logging
 import math
-import statistics
 import tempfile
 import threading
-import time
-import timeit
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +19,7 @@ import dask.array as da
 import numpy as np
 import psutil
 import zarr
+from common import main, median_seconds, print_table, timed
 from distributed import Client, LocalCluster, wait
 from distributed.protocol.pickle import dumps
 from threadpoolctl import threadpool_limits
@@ -35,7 +33,6 @@ from cmtf_sklearn.metrics import factor_match_score
 RANK = 10
 NOISE = 0.1
 N_WORKERS = 2
-CASES = ("same", "large", "loss", "traffic")
 MODES = {"X": ("A", "B", "C"), "Y": ("A", "V")}
 
 # What the estimate assumes.
@@ -94,18 +91,12 @@ def local_cluster(folder: str, memory_limit: int) -> Iterator[CountingClient]:
 
 
 def show(title: str, header: Sequence[str], *rows: Sequence[Any]) -> None:
-    print(f"\n## {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print_table(title, header, rows)
 
 
 def timed_fit(data: CoupledDataset) -> tuple[CMTF, float]:
-    start = time.perf_counter()
-    return CMTF(RANK).fit(data), time.perf_counter() - start
-
-
-def median_seconds(function: Callable[[], Any]) -> float:
-    return statistics.median(timeit.repeat(function, number=1, repeat=7))
+    seconds, model = timed(lambda: CMTF(RANK).fit(data))
+    return model, seconds
 
 
 def describe(array: Any) -> str:
@@ -323,17 +314,17 @@ def traffic(client: CountingClient, sizes: Sizes, folder: str) -> None:
     # With next to no data, a round's time is all overhead.
     few, many = 4 * N_WORKERS, CHUNKS_PER_WORKER * MANY_WORKERS
     short, long = (
-        median_seconds(gradient_of(da.ones((n, 2, 2), chunks=(1, 2, 2))))
+        median_seconds(gradient_of(da.ones((n, 2, 2), chunks=(1, 2, 2))))[0]
         for n in (few, many)
     )
     per_chunk = (long - short) / (many - few)
     with threadpool_limits(1):
-        per_byte = median_seconds(gradient_of(data.blocks["X"])) / tensor.nbytes
+        per_byte = median_seconds(gradient_of(data.blocks["X"]))[0] / tensor.nbytes
     costs = Costs(max(short - few * per_chunk, 0), per_chunk, per_byte)
     show(
         "The time of one evaluation",
         ["Measure", "Value"],
-        ["On this cluster", f"{1e3 * median_seconds(gradient):.1f} ms"],
+        ["On this cluster", f"{1e3 * median_seconds(gradient)[0]:.1f} ms"],
         ["In memory, one thread", f"{1e3 * per_byte * tensor.nbytes:.1f} ms"],
         ["Overhead of a round", f"{1e3 * costs.per_round:.1f} ms"],
         ["Overhead of a chunk", f"{1e3 * costs.per_chunk:.2f} ms"],
@@ -376,25 +367,20 @@ def estimate(costs: Costs, share_moved: float) -> None:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--quick", action="store_true", help="tiny tensors, none larger than memory"
-    )
-    parser.add_argument("--only", choices=CASES, help="run one case")
-    arguments = parser.parse_args()
-    sizes = QUICK if arguments.quick else FULL
-    print(f"# CMTF at rank {RANK} on {N_WORKERS} local workers of one thread each")
-    runs = same_result, larger_than_memory, lost_worker, traffic
-    for case, run in zip(CASES, runs, strict=True):
-        if arguments.only in (None, case):
-            memory_limit = sizes.worker_bytes if case == "large" else 3_000_000_000
-            with (
-                tempfile.TemporaryDirectory() as folder,
-                local_cluster(folder, memory_limit) as client,
-            ):
-                run(client, sizes, folder)
+def on_its_own_cluster(case: Callable[..., None]) -> Callable[[bool], None]:
+    @wraps(case)
+    def part(quick: bool) -> None:
+        sizes = QUICK if quick else FULL
+        limit = sizes.worker_bytes if case is larger_than_memory else 3_000_000_000
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            local_cluster(folder, limit) as client,
+        ):
+            case(client, sizes, folder)
+
+    return part
 
 
 if __name__ == "__main__":
-    main()
+    cases = same_result, larger_than_memory, lost_worker, traffic
+    main(__doc__, *map(on_its_own_cluster, cases))

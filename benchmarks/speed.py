@@ -157,9 +157,9 @@ def other_shapes(quick: bool) -> None:
 
 
 def small(quick: bool) -> None:
-    print_races(
-        "The paper's size", iter([coupled_race([(50, 30, 40), (50, 20)], 3, 21, quick)])
-    )
+    cases = ([(50, 30, 40), (50, 20)], 3), ([(10, 8, 6), (10, 5)], 2)
+    races = (coupled_race(shapes, rank, 21, quick) for shapes, rank in cases)
+    print_races("The paper's size, and a tiny one", races)
 
 
 def masked(quick: bool) -> None:
