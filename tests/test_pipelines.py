@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.cluster import KMeans
-from sklearn.linear_model import LogisticRegression
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import (
     GridSearchCV,
@@ -38,7 +38,7 @@ def test_clustering(Estimator):
 def test_classification(Estimator, tmp_path):
     data, groups = make_clusters(40, random_state=0)
     pipeline = make_pipeline(
-        Estimator(2), LogisticRegression(C=100), memory=str(tmp_path)
+        Estimator(2), LinearDiscriminantAnalysis(), memory=str(tmp_path)
     )
     assert_array_equal(cross_val_predict(pipeline, data, groups, cv=2), groups)
     train, test, y_train, y_test = train_test_split(

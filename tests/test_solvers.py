@@ -115,7 +115,9 @@ def test_nonnegative_rows_match_scipy(shared):
         (12, 1)
     )
     targets = rng.standard_normal((200, 12))
-    rows = solve_rows(designs.mT @ designs, (targets[:, None] @ designs)[:, 0], True)
+    rows = solve_rows(
+        designs.swapaxes(1, 2) @ designs, (targets[:, None] @ designs)[:, 0], True
+    )
     pairs = zip(itertools.cycle(designs), targets, strict=False)
     assert_allclose(rows, [optimize.nnls(a, b)[0] for a, b in pairs], atol=1e-8)
 
