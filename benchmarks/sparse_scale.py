@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-from common import main, median_seconds, print_table, timed
+from common import main, median_seconds, peak_bytes, print_table, timed
 
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset, CoupledFactors, SparseBlock
 from cmtf_sklearn._blocks import kernels_scipy
@@ -183,5 +183,28 @@ def gradient(quick: bool) -> None:
     )
 
 
+def scaling(quick: bool) -> None:
+    problem = generate(100 if quick else 1)
+    shape, coords, values = (
+        problem["shape"].tolist(),
+        problem["coords"],
+        problem["values"],
+    )
+    side = problem["side"]
+
+    def cost(count: int) -> np.ndarray:
+        ratings = SparseBlock(
+            coords[:, :count], values[:count], shape, absent="missing"
+        )
+        data = CoupledDataset({"ratings": ratings, "side": side}, modes=MODES)
+        capped = partial(CMTF(RANK, max_iter=20).fit, data)
+        with warnings.catch_warnings(action="ignore"):  # it is not meant to converge
+            return np.array([timed(capped)[0], peak_bytes(capped)])
+
+    ratios = cost(len(values)) / cost(len(values) // 10)
+    title = "Ten times the entries in the same shape: the start and 20 iterations"
+    print_table(title, ["Time", "Memory"], [[f"{ratio:.1f}x" for ratio in ratios]])
+
+
 if __name__ == "__main__":
-    main(__doc__, fit, gradient)
+    main(__doc__, fit, gradient, scaling)

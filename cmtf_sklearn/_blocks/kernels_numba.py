@@ -18,11 +18,12 @@ def products(
 ) -> tuple[float, list[Array]]:
     """Return the sum of ``v ** 2``, and for each axis that of ``v * k`` by row."""
     matrices = _uniform(factors)
+    kernel = _three_way_products if len(factors) == 3 else _products
 
     def work(part: slice) -> list[Any]:
         sums = tuple(np.zeros(matrix.shape) for matrix in matrices)
         indices = tuple(index[part] for index in coords)
-        return [_products(indices, values[part], matrices, residual, sums), *sums]
+        return [kernel(indices, values[part], matrices, residual, sums), *sums]
 
     squares, *sums = _sum_over_threads(work, len(values), sum(map(len, factors)))
     return squares, sums
@@ -108,6 +109,33 @@ def _products(
                     if other != axis:
                         term *= factors[other][np.uintp(coords[other][entry]), r]
                 sums[axis][np.uintp(coords[axis][entry]), r] += term
+    return squares
+
+
+@_compile
+def _three_way_products(
+    coords: Any, values: Array, factors: Any, residual: bool, sums: Any
+) -> float:
+    """Do as `_products`, in half the time: no tuple is indexed in the loop."""
+    (first, second, third), (a, b, c), (sum_a, sum_b, sum_c) = coords, factors, sums
+    squares = 0.0
+    for entry in range(len(values)):
+        i, j, k = (
+            np.uintp(first[entry]),
+            np.uintp(second[entry]),
+            np.uintp(third[entry]),
+        )
+        weight = values[entry]
+        if residual:
+            weight = -weight
+            for r in range(a.shape[1]):
+                weight += a[i, r] * b[j, r] * c[k, r]
+        squares += weight * weight
+        for r in range(a.shape[1]):
+            x, y, z = a[i, r], b[j, r], c[k, r]
+            sum_a[i, r] += weight * y * z
+            sum_b[j, r] += weight * x * z
+            sum_c[k, r] += weight * x * y
     return squares
 
 

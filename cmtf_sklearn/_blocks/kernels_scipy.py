@@ -49,9 +49,9 @@ def _gather(
     coords: Sequence[Array], factors: Factors
 ) -> Iterator[tuple[slice, list[Array], list[Array]]]:
     """Yield some entries, their indices, and their rows of each factor."""
-    # Entries are sorted by the longest axis. A chunk touches every row of the
-    # others, so it must hold enough entries to pay for that.
-    for part in spans(len(coords[0]), max(8192, sorted(map(len, factors))[-2])):
+    # Entries are sorted into tiles of the two longest axes. A chunk touches every row
+    # of the others, so it must hold enough entries to pay for that.
+    for part in spans(len(coords[0]), max([8192, *sorted(map(len, factors))[:-2]])):
         indices = [index[part] for index in coords]
         yield (
             part,

@@ -28,6 +28,7 @@ from .base import (
 _FEWEST_FOR_NUMBA = 20_000
 # Every entry adds to every cell of a core, so a larger one costs more than it saves.
 _LARGEST_CORE = 20_000
+_TILE_ROWS = 1024
 
 
 def choose_kernels(n_entries: int) -> ModuleType:
@@ -52,8 +53,12 @@ class EntriesBlock(Block):
     ) -> None:
         self.shape, self.dtype = tuple(shape), values.dtype
         self.n_observed = len(values)
-        # Sorted by the longest axis, whose factor is then read in order.
-        order = np.argsort(coords[self.shape.index(max(shape))], kind="stable")
+        # Sorted into tiles of the two longest axes, whose rows then stay in cache.
+        longest = np.argsort(np.negative(shape), kind="stable")[:2]
+        tiles = [coords[axis] // _TILE_ROWS for axis in longest]
+        order = np.argsort(
+            cell_keys(tiles, [shape[axis] for axis in longest]), kind="stable"
+        )
         index_type = np.int32 if max(shape) < 2**31 else np.int64
         self._coords: list[Array] = [
             index[order].astype(index_type, copy=False) for index in coords
