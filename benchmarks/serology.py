@@ -75,7 +75,7 @@ def classify(quick: bool) -> None:
         LogisticRegression(),
     )
     accuracies = {
-        "CMTF": example["accuracy"],
+        "CMTF": example["scores"],
         "Mean imputation + PCA": cross_val_score(
             baseline, data, y, cv=example["folds"]
         ),

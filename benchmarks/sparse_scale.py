@@ -157,9 +157,11 @@ def gradient(quick: bool) -> None:
     shape = problem["shape"].tolist()
     factors = [np.random.default_rng(n).standard_normal((n, RANK)) for n in shape]
     block = EntriesBlock(problem["coords"], problem["values"], shape)
-    numba, scipy = median_seconds(
-        partial(block.loss_and_gradients, factors, SQUARED),
-        partial(kernels_scipy.products, block._coords, block._values, factors, True),
+    # Each is called back to back, as in a fit. Right after a long single-threaded
+    # call, the second thread starts late and the Numba kernel is up to half slower.
+    (numba,) = median_seconds(partial(block.loss_and_gradients, factors, SQUARED))
+    (scipy,) = median_seconds(
+        partial(kernels_scipy.products, block._coords, block._values, factors, True)
     )
     seconds = {"Loss and gradient, Numba": numba, "Loss and gradient, SciPy": scipy}
     peers = {
