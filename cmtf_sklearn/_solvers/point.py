@@ -32,7 +32,9 @@ class Evaluator:
     def __call__(self, x: Array) -> Point:
         """Return the point with its gradient."""
         self.calls += 1
-        value, gradient, losses = self.objective.value_and_gradient(x)
+        # A trial step may overflow; the line search then takes a shorter one.
+        with np.errstate(over="ignore", invalid="ignore"):
+            value, gradient, losses = self.objective.value_and_gradient(x)
         return Point(x, value, losses, gradient)
 
     def without_gradient(self, x: Array) -> Point:
