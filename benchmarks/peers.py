@@ -1,0 +1,112 @@
+"""Baselines and other packages. Each predicts held-out ratings or fills a cohort."""
+
+import contextlib
+import importlib
+import io
+from types import ModuleType
+
+import numpy as np
+import scipy.sparse
+from real_sets import Blocks, Ratings, Unavailable, present
+from sklearn.linear_model import Ridge, RidgeCV
+
+
+def _peer(module: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise Unavailable(f"{module.partition('.')[0]} is not installed") from None
+
+
+def _one_hot(ratings: Ratings) -> scipy.sparse.csr_matrix:
+    parts = zip((ratings.users, ratings.films), ratings.shape, strict=True)
+    return scipy.sparse.hstack(
+        [scipy.sparse.identity(size, format="csr")[index] for index, size in parts],
+        format="csr",
+    )
+
+
+def _side_matrix(ratings: Ratings) -> scipy.sparse.coo_matrix:
+    side = ratings.side
+    return scipy.sparse.coo_matrix((side.values, side.coords), side.shape)
+
+
+def mean_rating(train: Ratings, test: Ratings) -> np.ndarray:
+    return np.full(len(test.values), train.values.mean())
+
+
+def biases(train: Ratings, test: Ratings) -> np.ndarray:
+    return Ridge(5).fit(_one_hot(train), train.values).predict(_one_hot(test))
+
+
+def cmfrec(train: Ratings, test: Ratings, rank: int) -> np.ndarray:
+    """Return the best of three penalties on the test ratings, which flatters it."""
+    X = scipy.sparse.coo_matrix((train.values, (train.users, train.films)), train.shape)
+    name = "U" if train.side_modes[0] == "user" else "I"
+    extra = {name: _side_matrix(train).toarray()} if train.side else {}
+    predictions = [
+        _peer("cmfrec")
+        .CMF(k=rank, lambda_=penalty, nthreads=1, verbose=False)
+        .fit(X, **extra)
+        .predict(test.users, test.films)
+        for penalty in (10.0, 15.0, 25.0)
+    ]
+    return min(predictions, key=lambda each: np.sum((each - test.values) ** 2))
+
+
+def myfm(train: Ratings, test: Ratings, rank: int) -> np.ndarray:
+    """Return the mean over 200 Gibbs sweeps, with the side matrix as features."""
+
+    def features(ratings: Ratings) -> scipy.sparse.csr_matrix:
+        index = ratings.users if ratings.side_modes[0] == "user" else ratings.films
+        extra = [_side_matrix(ratings).tocsr()[index]] if train.side else []
+        return scipy.sparse.hstack([_one_hot(ratings), *extra], format="csr")
+
+    groups = [*train.shape, train.side.shape[1]] if train.side else list(train.shape)
+    model = _peer("myfm").MyFMRegressor(rank, random_seed=0)
+    with contextlib.redirect_stderr(io.StringIO()):
+        model.fit(features(train), train.values, n_iter=200, group_shapes=groups)
+    return model.predict(features(test))
+
+
+def _flat(block: np.ndarray) -> np.ndarray:
+    return block.reshape(len(block), -1)
+
+
+def ridge(shown: Blocks) -> Blocks:
+    """Regress each block on all the others, with zeros for what is missing."""
+    flat = {name: np.nan_to_num(_flat(block)) for name, block in shown.items()}
+    predicted = {}
+    for name, block in shown.items():
+        others = np.hstack([each for other, each in flat.items() if other != name])
+        rows = present(block)
+        model = RidgeCV(np.logspace(0, 6, 25)).fit(others[rows], flat[name][rows])
+        predicted[name] = model.predict(others).reshape(block.shape)
+    return predicted
+
+
+def mofa(shown: Blocks, rank: int) -> Blocks:
+    """Return MOFA's model of the flattened blocks."""
+    entry_point = _peer("mofapy2.run.entry_point").entry_point
+    flat = [_flat(block) for block in shown.values()]
+    kept = [~np.isnan(each).all(axis=0) for each in flat]
+    # MOFA drops a sample that has no data at all.
+    rows = np.any([present(each) for each in flat], axis=0)
+    with contextlib.redirect_stdout(io.StringIO()):
+        run = entry_point()
+        run.set_data_options(scale_views=False)
+        run.set_data_matrix([[f[rows][:, k]] for f, k in zip(flat, kept, strict=True)])
+        run.set_model_options(factors=rank)
+        run.set_train_options(convergence_mode="fast", seed=1, quiet=True)
+        run.build()
+        run.run()
+    scores = run.model.nodes["Z"].getExpectation()
+    loadings = run.model.nodes["W"].getExpectation()
+    predicted = {}
+    for (name, block), columns, weights in zip(
+        shown.items(), kept, loadings, strict=True
+    ):
+        model = np.zeros(_flat(block).shape)
+        model[np.ix_(rows, columns)] = scores @ weights.T
+        predicted[name] = model.reshape(block.shape)
+    return predicted
