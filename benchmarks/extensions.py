@@ -1,4 +1,4 @@
-"""Nonnegativity, sparsity, noise weights and other losses, on planted problems."""
+"""Constraints, weights, losses and the evidence, on planted problems."""
 
 from collections.abc import Callable
 from typing import Any
@@ -175,5 +175,66 @@ def losses(quick: bool) -> None:
     )
 
 
+def survivors(seed: int, estimator: type, missing: float) -> bool:
+    rank, noise = 2 + seed % 4, 0.1 + 0.05 * (seed % 6)
+    data, _ = make_coupled(
+        scenario=1 + seed // 4 % 3,
+        n_components=rank,
+        noise=noise,
+        missing=missing,
+        random_state=seed,
+    )
+    return estimator(2 * rank).fit(data).n_components_ == rank
+
+
+def spare_components(quick: bool) -> None:
+    print_table(
+        "Twice the planted rank (2 to 5), noise 0.1 to 0.35: n_components_ is right",
+        ["Estimator", "Complete", "30% missing"],
+        [
+            [estimator.__name__]
+            + [f"{trials(survivors, quick, estimator, m).mean():.0%}" for m in (0, 0.3)]
+            for estimator in (CMTF, CMTFALS)
+        ],
+    )
+
+
+def impute_absent(seed: int, loss: str, offsets: str | None) -> float:
+    rng = np.random.default_rng(seed)
+    scores = rng.normal(size=(150, 3))
+    X = rng.normal(scores @ rng.normal(size=(3, 30)), 0.5)
+    m = rng.normal(0, 0.4, 25) + scores @ rng.normal(0, 0.6, (3, 25))
+    counts, flags = rng.poisson(55 * np.exp(m / 3)), rng.logistic(m - 3) > 0
+    Y = 1.0 * (counts if loss == "poisson" else flags)
+    data = CoupledDataset({"X": X, "Y": np.vstack([np.nan * Y[:40], Y[40:]])})
+    model = CMTF(6, loss={"Y": loss}, offsets=offsets).fit(data)
+    errors = model.impute(data).blocks["Y"][:40] - Y[:40], Y[40:].mean(axis=0) - Y[:40]
+    return float(np.linalg.norm(errors[0]) / np.linalg.norm(errors[1]))
+
+
+def absent_blocks(quick: bool) -> None:
+    kinds = None, "features", "modes"
+    print_table(
+        "An absent block's error over that of its column means: mean (worst)",
+        ["Loss", *(f"offsets={kind!r}" for kind in kinds)],
+        [
+            [loss]
+            + [
+                f"{errors.mean():.2f} ({errors.max():.2f})"
+                for errors in (trials(impute_absent, quick, loss, k) for k in kinds)
+            ]
+            for loss in ("poisson", "bernoulli")
+        ],
+    )
+
+
 if __name__ == "__main__":
-    main(__doc__, nonnegative, sparsity, block_weights, losses)
+    main(
+        __doc__,
+        nonnegative,
+        sparsity,
+        block_weights,
+        losses,
+        spare_components,
+        absent_blocks,
+    )

@@ -1,6 +1,7 @@
 """Products of factor matrices, for NumPy arrays and TensorLy tensors alike."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,11 @@ def spans(length: int, step: int) -> Iterator[slice]:
     """Cut a range into consecutive slices of at most `step`."""
     step = max(step, 1)
     return (slice(start, start + step) for start in range(0, length, step))
+
+
+def total(arrays: Iterable[Array]) -> Array:
+    """Return the sum of arrays that broadcast against each other."""
+    return reduce(np.add, arrays)
 
 
 def khatri_rao(factors: Sequence[Any]) -> Any:

@@ -36,10 +36,6 @@ class Loss(ABC):
     def curvature(self, x: Any, m: Any) -> Any:
         """Return the positive weight of each entry in a Newton step."""
 
-    def newton_target(self, x: Any, m: Any) -> Any:
-        """Return where a Newton step would move `m`, times the `curvature`."""
-        return self.curvature(x, m) * m - self.derivative(x, m)
-
     def prediction(self, m: Any) -> Any:
         """Return the model on the data's scale."""
         return m

@@ -30,8 +30,9 @@ def factor_match_score(
     Parameters
     ----------
     true, estimated : CoupledFactors or fitted estimator
-        Two models of the same blocks. Extra estimated components are ignored.
-        Rows are matched by label where both have labels.
+        Two models of the same blocks. Extra estimated components are ignored,
+        and so are those of weight zero. Rows are matched by label where both have
+        labels.
     consider_weights : bool, default=True
         Whether differing weights lower the score.
 
@@ -53,8 +54,10 @@ def factor_match_score(
             "true and estimated must model the same blocks, with the same modes and "
             f"sizes; got {_layout(first)} and {_layout(second)}."
         )
-    if second.n_components < first.n_components:
+    if second._alive.sum() < first._alive.sum():
         return 0.0
+    if not first._alive.any():
+        return 1.0
     columns, sizes = _normalized(first)
     other_columns, other_sizes = _normalized(second)
     for mode in first.labels.keys() & second.labels.keys():
@@ -103,7 +106,7 @@ def _matching_rows(labels: Array, others: Array, mode: str) -> list[int] | slice
 
 
 def _normalized(model: CoupledFactors) -> tuple[dict[str, Array], Array]:
-    """Return the unit-norm factors, and each component's weight over all blocks."""
+    """Return the unit-norm factors, and each living component's whole weight."""
     columns, norms = {}, {}
     for mode, factor in model.factors.items():
         columns[mode], norms[mode] = unit_columns(factor.astype(float))
@@ -111,7 +114,8 @@ def _normalized(model: CoupledFactors) -> tuple[dict[str, Array], Array]:
         abs(model.weights[name]) * np.prod([norms[mode] for mode in modes], axis=0)
         for name, modes in model.modes.items()
     ]
-    return columns, np.sum(sizes, axis=0)
+    alive = model._alive
+    return {m: c[:, alive] for m, c in columns.items()}, np.sum(sizes, axis=0)[alive]
 
 
 def _best_worst_match(scores: Array) -> float:

@@ -49,6 +49,13 @@ class Case:
     observed: Any
     factors: list
     losses: list
+    #: Empty, or the one array that is added to the CP tensor.
+    shift: Any = ()
+    weights: Any = 1.0
+
+    @property
+    def given(self):
+        return [*self.factors, *self.shift]
 
     @property
     def axes(self):
@@ -56,10 +63,10 @@ class Case:
 
     @property
     def model(self):
-        return tl_numpy(tl.cp_to_tensor, (None, self.factors))
+        return tl_numpy(tl.cp_to_tensor, (None, self.factors)) + sum(self.shift)
 
     def cells(self, term):
-        return self.observed * tl_numpy(term, self.data, self.model)
+        return self.observed * self.weights * tl_numpy(term, self.data, self.model)
 
     def check(self, found, expected):
         tolerance = 1e-10 if self.block.dtype == np.float64 else 3e-5
@@ -106,13 +113,16 @@ def build(kind, monkeypatch):
     monkeypatch.setattr(dense, "TILE_CELLS", (20, 20))  # so that there are several
     monkeypatch.setattr(dense, "TILE_WIDTH", 7)
 
-    def make(values, stored):
+    def make(values, stored, weights=None, shift_axes=0):
         mask = stored if absent == "missing" else None
         if storage == "sparse":
             values = SparseBlock(
                 np.nonzero(stored), values[stored], values.shape, absent=absent
             )
-            return make_block("X", values, None, SQUARED)
+            weights = (
+                None if weights is None else values._replace(values=weights[stored])
+            )
+            return make_block("X", values, None, SQUARED, weights, shift_axes)
         if mask is not None:
             values = np.where(mask, values, np.nan)
         if storage == "dask":
@@ -124,7 +134,7 @@ def build(kind, monkeypatch):
             values, mask = dask_array.from_array(values, tuple(chunks)), None
         if storage == "torch":
             values = tl.tensor(values)
-        return make_block("X", values, mask, SQUARED)
+        return make_block("X", values, mask, SQUARED, weights, shift_axes)
 
     if storage == "sparse":
         kernels = kernels_named(variant)
@@ -141,7 +151,7 @@ def build(kind, monkeypatch):
         yield make
 
 
-def make_case(build, kind, shape, dtype, share=0.6):
+def make_case(build, kind, shape, dtype, share=0.6, weighted=False, shift_axes=0):
     rng = np.random.default_rng(0)
     absent = kind[1]
     stored = rng.random(shape) < share
@@ -151,12 +161,18 @@ def make_case(build, kind, shape, dtype, share=0.6):
     # In [0, 1], where every loss is defined.
     values = rng.random(shape).astype(dtype)
     data = values * stored if absent else values
+    weights = np.where(stored | (absent != "zero"), 0.2 + 3 * rng.random(shape), 1)
+    extras = (
+        (weights if weighted else None, shift_axes) if weighted or shift_axes else ()
+    )
     return Case(
-        build(data, stored),
+        build(data, stored, *extras),
         data.astype(float),
         stored if absent == "missing" else np.ones(shape, bool),
         [0.8 * rng.standard_normal((size, RANK)) for size in shape],
         [SQUARED] if absent == "zero" else LOSSES,
+        [rng.standard_normal(shape[-shift_axes:])] if shift_axes else [],
+        weights if weighted else 1.0,
     )
 
 
@@ -173,41 +189,58 @@ def check_description(case):
     assert block.shape == case.data.shape
     assert block.n_observed == case.observed.sum()
     assert block.density == case.observed.mean()
-    case.check(float(block.sum_of_squares), (case.data**2).sum())
+    case.check(float(block.sum_of_squares), (case.weights * case.data**2).sum())
     for axis in case.axes:
         case.check(block.row_counts[axis], unfold(case.observed, axis).sum(axis=1))
 
 
+def check_products(case, found, cells, matrices):
+    for axis, product in zip(case.axes, found, strict=False):
+        expected = unfold(cells, axis) @ design(matrices, axis)
+        case.check(np.broadcast_to(product, expected.shape), expected)
+    for shift, sums in zip(case.shift, found[case.data.ndim :], strict=True):
+        case.check(sums, cells.reshape(-1, *shift.shape).sum(axis=0))
+
+
+def check_curvature_products(case):
+    matrices = [np.tile(np.cos(factor), 2) for factor in case.factors]
+    for loss in case.losses:
+        found = case.block.curvature_products(case.given, loss, matrices)
+        check_products(case, found, case.cells(loss.curvature), matrices)
+
+
 def check_loss_and_gradients(case):
     for loss in case.losses:
-        value, gradients = case.block.loss_and_gradients(case.factors, loss)
+        value, gradients = case.block.loss_and_gradients(case.given, loss)
         case.check(value, case.cells(loss.value).sum())
-        case.check(case.block.loss(case.factors, loss), case.cells(loss.value).sum())
-        slope = case.cells(loss.derivative)
-        for axis, gradient in zip(case.axes, gradients, strict=True):
-            case.check(gradient, unfold(slope, axis) @ design(case.factors, axis))
+        case.check(case.block.loss(case.given, loss), case.cells(loss.value).sum())
+        check_products(case, gradients, case.cells(loss.derivative), case.factors)
 
 
 def check_normal_equations(case):
     for loss in case.losses:
         weights, slope = case.cells(loss.curvature), case.cells(loss.derivative)
         for axis in case.axes:
-            gram, rhs = case.block.normal_equations(axis, case.factors, loss)
+            gram, rhs = case.block.normal_equations(axis, case.given, loss)
             k = design(case.factors, axis)
             hessian = np.einsum("ic,cr,cs->irs", unfold(weights, axis), k, k)
             case.check(np.broadcast_to(gram, hessian.shape), hessian)
-            case.check(rhs, unfold(weights * case.model - slope, axis) @ k)
+            case.check(
+                rhs, unfold(weights * (case.model - sum(case.shift)) - slope, axis) @ k
+            )
 
 
 def check_sums(case):
     terms = [loss.value for loss in case.losses]
     for term in [*terms, lambda x, m: x * x, lambda x, m: x != 0]:
         expected = case.cells(term)
-        case.check(case.block.total(term, case.factors), expected.sum())
+        case.check(case.block.total(term, case.given), expected.sum())
         for axis in case.axes:
-            found = case.block.row_sums(axis, term, case.factors)
+            found = case.block.row_sums(axis, term, case.given)
             case.check(found, unfold(expected, axis).sum(axis=1))
-    case.check(case.block.total(lambda x, m: x + m * m), case.data.sum())
+    case.check(
+        case.block.total(lambda x, m: x + m * m), (case.weights * case.data).sum()
+    )
 
 
 def check_start_products(case):
@@ -227,6 +260,7 @@ CHECKS = [
     check_description,
     check_loss_and_gradients,
     check_normal_equations,
+    check_curvature_products,
     check_sums,
     check_start_products,
 ]
@@ -238,6 +272,36 @@ def test_contract(case, check):
     check(case)
     for before, after in zip(factors, case.factors, strict=True):
         assert_array_equal(before, after)
+
+
+@pytest.mark.parametrize(
+    ("weighted", "shift_axes"), [(True, 0), (False, 2), (True, 2), (False, 3)]
+)
+def test_contract_with_weights_and_a_shift(build, kind, weighted, shift_axes):
+    case = make_case(build, kind, (5, 2, 7, 4), np.float64, 0.6, weighted, shift_axes)
+    case.losses = case.losses[::2]
+    for check in CHECKS[:-1]:
+        check(case)
+    if weighted:
+        mean = case.weights[case.observed].mean()
+        assert case.block.mean_weight == pytest.approx(mean)
+        data = case.data * np.sqrt(np.minimum(case.weights, 1))
+        faded = Case(
+            case.block.faded(1.0), data, case.observed, case.factors, [SQUARED]
+        )
+        check_description(faded)
+        check_start_products(faded)
+
+
+def test_map_takes_arrays_that_broadcast(build, kind):
+    case = make_case(build, kind, (6, 4, 5), np.float64)
+    rng = np.random.default_rng(0)
+    arrays = rng.random((6, 1, 1)), rng.random((1, 4, 5))
+    block = case.block.map(lambda x, a, b: x * a * b, *arrays)
+    data = case.data * arrays[0] * arrays[1]
+    mapped = Case(block, data, case.observed, case.factors, [SQUARED])
+    check_description(mapped)
+    check_loss_and_gradients(mapped)
 
 
 @pytest.mark.parametrize("share", [0, 1], ids=["no-entry", "every-entry"])

@@ -238,8 +238,8 @@ def two_blocks():
     """Return an objective of two Dask blocks, a point, and a chunk's bytes."""
     reference = problem(shapes=[(80, 60, 50), (80, 50, 60)], missing={"block1": 0.2})
     data = lazy(reference, block0=(20, -1, -1), block1=(40, 25, -1))
-    objective = Objective(make_terms(data, dict.fromkeys(data.blocks, SQUARED))[0])
-    x = np.random.default_rng(0).standard_normal((objective.lengths.sum(), 2))
+    objective = Objective(make_terms(data, dict.fromkeys(data.blocks, SQUARED), {})[0])
+    x = np.random.default_rng(0).standard_normal(sum(objective.lengths) * 2)
     return objective, x, 20 * 60 * 50 * 8
 
 

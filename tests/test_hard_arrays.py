@@ -25,6 +25,13 @@ def random_mask(block, seed=0):
     return np.random.default_rng(seed).random(block.shape) > 0.25
 
 
+def assert_typical(rows, empty, alpha):
+    """Empty rows are zero, or by the evidence a shrunken mean of the others."""
+    shares = rows[empty] / np.delete(rows, empty, axis=0).mean(axis=0)
+    assert (shares == shares[0]).all()
+    assert not shares.any() if alpha == 0 else 0 < shares.min() <= shares.max() < 1.001
+
+
 def assert_finite_fit(model, data):
     results = [
         *model.factors_.values(),
@@ -246,7 +253,7 @@ DEGENERATE = {
 )
 @pytest.mark.parametrize("case", DEGENERATE)
 def test_degenerate_data_gives_a_finite_fit(Estimator, pair, case, options):
-    warnings.filterwarnings("ignore", "The fit is degenerate")
+    warnings.filterwarnings("ignore", "The (fit is degenerate|data supports no)")
     blocks, rank = DEGENERATE[case](*pair)
     data = CoupledDataset(blocks)
     model = Estimator(rank, max_iter=60, random_state=0, **options).fit(data)
@@ -265,16 +272,17 @@ def test_sample_absent_from_one_block(Estimator, pair, absent):
     assert error < 0.15 * np.linalg.norm(complete[strongest])
 
 
-def test_sample_observed_nowhere(Estimator, pair):
+@pytest.mark.parametrize("alpha", ["auto", 0])
+def test_sample_observed_nowhere(Estimator, pair, alpha):
     for block in pair:
         block[[3, 11]] = np.nan
     data = CoupledDataset(pair)
     with pytest.warns(UserWarning, match="sample 3, 11 of mode 'sample'"):
-        model = Estimator().fit(data)
+        model = Estimator(alpha=alpha).fit(data)
     with pytest.warns(UserWarning, match="sample 3, 11 of mode 'sample'"):
         scores = model.transform(data)
     for rows in (scores, model.factors_["sample"]):
-        assert np.flatnonzero(~rows.any(axis=1)).tolist() == [3, 11]
+        assert_typical(rows, [3, 11], alpha)
 
 
 @pytest.mark.parametrize("options", [{}, {"init": "random", "alpha": 0}])
@@ -282,7 +290,7 @@ def test_slice_observed_nowhere(Estimator, pair, options):
     pair[0][:, 4] = np.nan
     with pytest.warns(UserWarning, match="slice 4 of mode 'block0_1'"):
         model = Estimator(random_state=0, **options).fit(CoupledDataset(pair))
-    assert np.flatnonzero(~model.factors_["block0_1"].any(axis=1)).tolist() == [4]
+    assert_typical(model.factors_["block0_1"], [4], model.alpha)
 
 
 @pytest.mark.parametrize("method", ["transform", "impute", "score"])

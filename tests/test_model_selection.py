@@ -62,8 +62,8 @@ def test_a_seed_fixes_the_result_whatever_the_container():
     assert_allclose(first, second)
 
 
-def test_a_single_matrix_is_unstable_since_its_factors_can_rotate():
-    found = select_rank(CMTFALS(), DATA.blocks["block1"], [1, 2], **QUICK)
+def test_an_unpenalized_matrix_is_unstable_since_its_factors_can_rotate():
+    found = select_rank(CMTFALS(alpha=0), DATA.blocks["block1"], [1, 2], **QUICK)
     assert found.r2["block0"][1] > 0.95
     assert found.stability[0] > 0.99 > found.stability[1]
 

@@ -8,7 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from cmtf_sklearn import CoupledDataset
-from cmtf_sklearn._fitting.conversion import canonical, to_factors, to_point
+from cmtf_sklearn._estimators.inputs import in_working_order
+from cmtf_sklearn._fitting.conversion import canonical, to_factors, to_offsets, to_point
+from cmtf_sklearn._fitting.evidence import Estimates
+from cmtf_sklearn._fitting.occupancy import Occupancy
+from cmtf_sklearn._fitting.posterior import Posterior
 from cmtf_sklearn._fitting.terms import make_terms
 from cmtf_sklearn._losses import LOSSES, Huber
 from cmtf_sklearn._objective import penalties
@@ -28,9 +32,18 @@ LAYOUTS = {
 PENALTIES = {
     "none": {},
     "ridge": {"alpha": 0.05},
-    "adaptive ridge": {"noise": 0.02},
+    "restraint": {"restraint": np.array([0.02, 0.05])},
     "sparsity": {"sparsity": 0.05},
-    "all": {"alpha": 0.05, "noise": 0.02, "sparsity": 0.05},
+    "shrinkage": {"shrinkage": True},
+    "all": {"alpha": 0.05, "sparsity": 0.05, "shrinkage": True},
+}
+EXTRAS = {
+    "plain": {},
+    "masked": {"masked": True},
+    "features": {"offsets": "features", "feature_noise": True},
+    "modes": {"offsets": "modes", "weighted": True},
+    "everything": {"offsets": "features"}
+    | dict.fromkeys(["masked", "weighted", "feature_noise"], True),
 }
 DRAW = {
     "squared": lambda rng, shape: rng.standard_normal(shape),
@@ -40,16 +53,49 @@ DRAW = {
 }
 
 
-def problem(layout, masked=False, loss="squared", sparsity=0.0, **settings):
+def problem(
+    layout,
+    masked=False,
+    loss="squared",
+    sparsity=0.0,
+    offsets=None,
+    weighted=False,
+    shrinkage=False,
+    feature_noise=False,
+    **settings,
+):
     rng = np.random.default_rng(0)
     modes = {name: tuple(name) for name in LAYOUTS[layout]}
     blocks = {name: DRAW[loss](rng, [SIZES[m] for m in name]) for name in modes}
     masks = {name: rng.random(b.shape) > 0.3 * masked for name, b in blocks.items()}
-    data = CoupledDataset(blocks, modes=modes, masks=masks)
-    terms, _ = make_terms(data, dict.fromkeys(modes, LOSSES[loss]))
+    weights = {name: rng.random(b.shape) for name, b in blocks.items() if weighted}
+    data = CoupledDataset(blocks, modes=modes, masks=masks, weights=weights)
+    kinds = dict.fromkeys(modes, offsets)
+    losses = dict.fromkeys(modes, LOSSES[loss])
+    terms, *_ = make_terms(in_working_order(data, kinds), losses, kinds)
     terms = [replace(t, weight=1.0 + i, **settings) for i, t in enumerate(terms)]
     objective = Objective(terms, sparsity=sparsity)
-    return data, objective, 0.4 * rng.standard_normal((objective.lengths.sum(), RANK))
+    ones = [np.ones((SIZES[mode], RANK)) for mode in objective.modes]
+    x = 0.4 * rng.standard_normal(objective.stack(ones).size)
+    if shrinkage or feature_noise:
+        vague = Posterior.vague(objective, x, np.ones((objective.n_wide, RANK)))
+        state = Estimates(shrinkage, False, feature_noise).at(objective, x, vague)
+        objective = state.objective
+    return data, objective, x
+
+
+def as_model(data, objective, x):
+    slots, occupancy = objective.split(x), whole(objective)
+    offsets = {
+        t.name: to_offsets(t, [slots[s] for s in own], data.modes[t.name], occupancy)
+        for t, own in zip(objective.terms, objective.offset_slots, strict=True)
+        if own
+    }
+    return to_factors(objective, slots, data, RANK, offsets)
+
+
+def whole(objective):
+    return Occupancy({mode: np.ones(SIZES[mode], bool) for mode in objective.modes})
 
 
 def finite_differences(function, x, step=1e-6):
@@ -68,40 +114,44 @@ def assert_gradient_is_right(objective, x):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_gradient_of_each_loss(layout, masked, loss):
-    assert_gradient_is_right(*problem(layout, masked, loss)[1:])
+def test_gradient_of_each_loss(layout, extra, loss):
+    assert_gradient_is_right(*problem(layout, loss=loss, **EXTRAS[extra])[1:])
 
 
+@pytest.mark.parametrize("extra", ["plain", "everything"])
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_gradient_of_each_penalty(layout, penalty):
-    assert_gradient_is_right(*problem(layout, **PENALTIES[penalty])[1:])
+def test_gradient_of_each_penalty(layout, penalty, extra):
+    options = PENALTIES[penalty] | EXTRAS[extra]
+    assert_gradient_is_right(*problem(layout, **options)[1:])
 
 
-@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_value_is_the_weighted_sum_of_squared_residuals(layout, masked):
-    data, objective, x = problem(layout, masked)
-    model = to_factors(objective, x, data.modes, {})
-    expected = 0
+def test_value_is_the_weighted_sum_of_squared_residuals(layout, extra):
+    data, objective, x = problem(layout, **EXTRAS[extra])
+    model, expected = as_model(data, objective, x), 0
     for term in objective.terms:
-        letters = "ijkl"[: len(term.modes)]
+        name, modes = term.name, data.modes[term.name]
+        letters = "ijkl"[: len(modes)]
         formula = f"r,{','.join(letter + 'r' for letter in letters)}->{letters}"
-        full = np.einsum(
-            formula, model.weights[term.name], *map(model.factors.get, term.modes)
-        )
-        residual = data.masks[term.name] * (data.blocks[term.name] - full)
-        expected += term.weight / 2 * np.sum(residual**2)
+        full = np.einsum(formula, model.weights[name], *map(model.factors.get, modes))
+        squares = (data.blocks[name] - full - sum(model.offsets.get(name, ()))) ** 2
+        squares *= data.masks[name] * data.weights.get(name, 1)
+        if term.design.stretch is not None:
+            axis = modes.index(term.modes[term.design.axis])
+            squares = np.moveaxis(squares, axis, -1) * term.design.stretch**2
+        expected += term.weight / 2 * squares.sum()
     assert objective.value(x)[0] * objective.unit == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_normal_equations_have_the_gradient_as_their_residual(layout, masked, loss):
-    _, objective, x = problem(layout, masked, loss, **PENALTIES["all"])
+def test_normal_equations_have_the_gradient_as_their_residual(layout, extra, loss):
+    _, objective, x = problem(layout, loss=loss, **PENALTIES["all"], **EXTRAS[extra])
     gradients = objective.split(objective.value_and_gradient(x)[1])
     for slot, factor in enumerate(objective.split(x)):
         gram, rhs = objective.normal_equations(slot, x)
@@ -110,12 +160,35 @@ def test_normal_equations_have_the_gradient_as_their_residual(layout, masked, lo
         )
 
 
-@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+@pytest.mark.parametrize("extra", EXTRAS)
+@pytest.mark.parametrize("layout", ["all shared", "four-way, twice coupled"])
+def test_diagonals_are_the_second_derivatives(layout, extra, loss):
+    _, objective, x = problem(layout, loss=loss, **EXTRAS[extra])
+    slots, found = objective.split(x), np.zeros_like(x)
+    for index, term in enumerate(objective.terms):
+        parts = objective.diagonals(index, slots, [slot**2 for slot in slots])
+        for slot, part in zip(objective.all_slots[index], parts, strict=True):
+            objective.split(found)[slot] += term.weight / objective.unit * part
+    expected = [
+        (
+            objective.value_and_gradient(x + h)[1]
+            - objective.value_and_gradient(x - h)[1]
+        )
+        @ h
+        / 2e-12
+        for h in 1e-6 * np.eye(x.size)
+    ]
+    assert_allclose(found, expected, rtol=1e-4, atol=1e-8)
+
+
+@pytest.mark.parametrize("offsets", [None, "features", "modes"])
+@pytest.mark.parametrize("penalty", ["none", "ridge", "sparsity"])
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_value_depends_on_the_model_alone(layout, penalty):
-    data, objective, x = problem(layout, **PENALTIES[penalty])
-    model = to_factors(objective, canonical(objective, x), data.modes, {})
-    rescaled = to_point(objective, model)
+def test_value_depends_on_the_model_alone(layout, penalty, offsets):
+    data, objective, x = problem(layout, offsets=offsets, **PENALTIES[penalty])
+    model = as_model(data, objective, canonical(objective, x)[0])
+    rescaled = to_point(objective, model, whole(objective))
     assert not np.allclose(abs(rescaled), abs(x))
     assert objective.value(rescaled)[0] == pytest.approx(objective.value(x)[0])
 
@@ -163,7 +236,7 @@ ONE = np.ones((1, 1))
     [
         penalties.ridge(ONE, 2 * ONE),
         penalties.ridge(ONE, 4 * ONE),
-        penalties.adaptive_ridge(ONE, 0.01 * ONE, 3 * ONE),
+        penalties.restraint(ONE),
         penalties.lasso(ONE),
     ],
 )

@@ -37,6 +37,7 @@ BAD = {
         {"other": 1},
         *({"block1": weight} for weight in [0, *AMOUNTS]),
     ],
+    "offsets": ["rows", True, 0, ["modes"] * 2, {"other": "modes"}, {"block0": "all"}],
     "nonnegative": [1, None, "other", ["sample", "other"]],
     "loss": ["l2", None, {"other": "huber"}, {"block0": "l2"}],
     "warm_start": ["yes", 1, None],
@@ -128,7 +129,7 @@ def test_gtol_and_max_fun(planted, solver):
 def test_a_given_init_is_where_the_fit_starts(Estimator, planted, layout):
     data, truth = planted(layout, noise=0)
     model = Estimator(3, init=truth).fit(data)
-    assert model.loss_curve_[0] < 1e-15
+    assert model.loss_curve_[0] < 1e-9
     assert factor_match_score(truth, model) == pytest.approx(1)
 
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 from tensorly.decomposition._cmtf_als import coupled_matrix_tensor_3d_factorization
-from test_objective import LAYOUTS, PENALTIES, problem
+from test_objective import EXTRAS, LAYOUTS, PENALTIES, problem
 
 from cmtf_sklearn import CMTF, CMTFALS
 from cmtf_sklearn._fitting.subspaces import leading_subspaces
@@ -74,10 +74,10 @@ def test_ncg_makes_hestenes_stiefel_directions():
 
 
 @pytest.mark.parametrize("solver", [lbfgs, ncg, als])
-@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("extra", ["plain", "masked", "modes", "everything"])
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_solvers_descend_to_a_stationary_point(layout, masked, solver):
-    _, objective, x = problem(layout, masked, **PENALTIES["adaptive ridge"])
+def test_solvers_descend_to_a_stationary_point(layout, extra, solver):
+    _, objective, x = problem(layout, shrinkage=True, **EXTRAS[extra])
     run = Run(solver, tol=1e-11, max_iter=2000)
     point = run.minimize(objective, x)
     assert np.diff(run.curve).max() <= 0
@@ -98,12 +98,12 @@ def test_als_does_not_stall_or_rise_far_from_the_optimum(layout, damping):
 @pytest.mark.parametrize("solver", [lbfgs, als])
 @pytest.mark.parametrize("layout", ["scenario 1", "figure 1"])
 def test_bounded_solvers_meet_the_optimality_conditions(layout, solver):
-    _, free, x = problem(layout, True, **PENALTIES["adaptive ridge"])
+    _, free, x = problem(layout, True, **PENALTIES["restraint"])
     objective = Objective(free.terms, nonnegative="ABV")
     x = Run(solver, tol=1e-12, max_iter=2000).minimize(objective, abs(x)).x
     gradient = objective.value_and_gradient(x)[1]
-    at_bound = objective.bounded_rows & (x < 1e-12)
-    assert x[objective.bounded_rows[:, 0]].min() == 0
+    at_bound = objective.bounds(x) & (x < 1e-12)
+    assert x[objective.bounds(x)].min() == 0
     assert gradient[at_bound].min() > -1e-4
     assert abs(gradient[~at_bound]).max() < 1e-4
 
@@ -127,7 +127,7 @@ def test_subspaces_are_those_of_the_unfoldings_side_by_side(size):
     data, _ = make_coupled(
         [(9, size, 8), (size, 7)], modes=[tuple("ABC"), tuple("BV")], random_state=0
     )
-    objective = Objective(make_terms(data, dict.fromkeys(data.blocks, SQUARED))[0])
+    objective = Objective(make_terms(data, dict.fromkeys(data.blocks, SQUARED), {})[0])
     tensor, matrix = data.blocks.values()
     unfoldings = np.hstack([tensor.swapaxes(0, 1).reshape(size, -1), matrix])
     expected = np.linalg.svd(unfoldings, full_matrices=False)[0][:, :3]

@@ -10,10 +10,12 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import numpy as np
 import tensorly as tl
 
-from .._losses import Loss
+from .._losses import SQUARED, Loss
 from .._support import Array
 
 #: A float64 NumPy matrix for each axis of a block. Their CP tensor is the model.
+#: A *shift* may follow them: an array of the shape of the block's last axes, which is
+#: added to the model. What is returned for each factor is then returned for it too.
 Factors: TypeAlias = Sequence[Array]
 #: An entry-wise function of the data and the model, as the methods of `Loss` are.
 Entrywise: TypeAlias = Callable[[Any, Any], Any]
@@ -25,18 +27,26 @@ _Result = TypeVar("_Result")
 class Block(ABC):
     """A matrix or tensor to be fitted. Every sum runs over its observed cells.
 
-    Arguments and results are float64 NumPy arrays, wherever the data lives.
+    If its entries have weights, every sum but the counts is weighted. Arguments
+    and results are float64 NumPy arrays, wherever the data lives.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     n_observed: int
     sum_of_squares: float
+    #: The mean weight of an observed entry, or None if they have no weights.
+    mean_weight: float | None = None
 
     @property
     def density(self) -> float:
         """The share of cells that are observed."""
         return self.n_observed / math.prod(self.shape)
+
+    @property
+    def is_even(self) -> bool:
+        """Whether all cells count alike: none is missing, and none has a weight."""
+        return self.density == 1 and self.mean_weight is None
 
     @abstractmethod
     def loss_and_gradients(
@@ -65,6 +75,24 @@ class Block(ABC):
         The new row i solves ``gram[i] @ row = rhs[i]``. `gram` has the shape
         (size, rank, rank), or (1, rank, rank) if all rows share it.
         """
+
+    def curvature_products(
+        self, factors: Factors, loss: Loss, matrices: Factors
+    ) -> list[Array]:
+        """Return each unfolding of the loss's curvature, times the others' `matrices`.
+
+        For squared factors, these are the diagonals of the `normal_equations`. A
+        result that all rows share has one row.
+        """
+        if loss == SQUARED and self.is_even:
+            return even_products(factors, matrices)
+        return self._curvature_products(factors, loss, matrices)
+
+    @abstractmethod
+    def _curvature_products(
+        self, factors: Factors, loss: Loss, matrices: Factors
+    ) -> list[Array]:
+        """Return `curvature_products` where the cells differ."""
 
     @abstractmethod
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
@@ -104,8 +132,15 @@ class Block(ABC):
         """
 
     @abstractmethod
-    def map(self, function: Callable[[Any], Any]) -> "Block":
-        """Return a block with `function` applied to every observed entry."""
+    def map(self, function: Callable[..., Any], *arrays: Array) -> "Block":
+        """Return a block of ``function(entry, *arrays)``; they broadcast against it."""
+
+    @abstractmethod
+    def faded(self, full_weight: float) -> "Block":
+        """Return a block without weights, whose light entries are nearer to zero.
+
+        Only such a block need answer `gram_product` and `project`.
+        """
 
 
 def carry_out(plans: list[Any]) -> list[Any]:
@@ -149,6 +184,24 @@ def products_of_others(matrices: Sequence[Array]) -> list[Array]:
         reduce(np.multiply, [*matrices[:i], *matrices[i + 1 :]])
         for i in range(len(matrices))
     ]
+
+
+def shared_gram(factors: Factors, axis: int) -> Array:
+    """Return the normal matrix of every row, in a block whose cells count alike."""
+    return reduce(np.multiply, [f.T @ f for i, f in enumerate(factors) if i != axis])
+
+
+def even_products(factors: Factors, matrices: Factors) -> list[Array]:
+    """Return `Block.curvature_products` for a curvature of one in every cell."""
+    order = len(matrices)
+    products = products_of_others([m.sum(axis=0, keepdims=True) for m in matrices])
+    cells = math.prod(map(len, matrices))
+    return products + [np.full(s.shape, cells / s.size) for s in factors[order:]]
+
+
+def fading(weights: Any, full_weight: float) -> Any:
+    """Return what `Block.faded` multiplies the entries by."""
+    return tl.clip(weights / full_weight, None, 1) ** 0.5
 
 
 def squared_loss_from_products(

@@ -57,5 +57,5 @@ def _by_rechunking(array: Any, axis: int, basis: Array | None) -> Array:
         joined = array[(slice(None),) * cut + (part,)].rechunk(
             layout, block_size_limit=chunk_bytes, method="tasks"
         )
-        total += plan_sums(joined, question, (), [None]).compute()[0]
+        total += plan_sums(joined, question, (), [()]).compute()[0]
     return total

@@ -5,7 +5,7 @@ import numpy as np
 from .._algebra import khatri_rao
 from .._losses import SQUARED, Loss
 from .._support import Array
-from .base import Factors, products_of_others, squared_loss_from_products
+from .base import Factors, shared_gram, squared_loss_from_products
 from .dense import DenseBlock
 
 
@@ -15,7 +15,7 @@ class CompleteBlock(DenseBlock):
     def loss_and_gradients(
         self, factors: Factors, loss: Loss
     ) -> tuple[float, list[Array]]:
-        if loss == SQUARED:
+        if self._has_gram_form(factors, loss):
             rounded = self._rounded(factors)
             tensors = self._to_backend(rounded)
             # Each Khatri-Rao product is freed before the next array is built.
@@ -30,7 +30,7 @@ class CompleteBlock(DenseBlock):
         return super().loss_and_gradients(factors, loss)
 
     def loss(self, factors: Factors, loss: Loss) -> float:
-        if loss == SQUARED:
+        if self._has_gram_form(factors, loss):
             rounded = self._rounded(factors)
             product = self._product(0, self._to_backend(rounded))
             value, _ = squared_loss_from_products(
@@ -45,8 +45,16 @@ class CompleteBlock(DenseBlock):
     ) -> tuple[Array, Array]:
         if loss != SQUARED:
             return super().normal_equations(axis, factors, loss)
-        gram = products_of_others([factor.T @ factor for factor in factors])[axis]
-        return gram[None], self._product(axis, self._to_backend(factors))
+        order = len(self.shape)
+        tensors, gram = self._to_backend(factors), shared_gram(factors[:order], axis)
+        if len(factors) == order:
+            return gram[None], self._product(axis, tensors)
+        slopes = self._term_tiles(loss.derivative, tensors)
+        gradient = self._product(axis, tensors[:order], slopes)
+        return gram[None], factors[axis] @ gram - gradient
+
+    def _has_gram_form(self, factors: Factors, loss: Loss) -> bool:
+        return loss == SQUARED and len(factors) == len(self.shape)
 
     def _rounded(self, factors: Factors) -> Factors:
         """Give the Gram matrices the same numbers that the products will see."""

@@ -1,10 +1,11 @@
-"""A dense block with any mask and any loss, on TensorLy's backend.
+"""A dense block with any mask, weights and loss, on TensorLy's backend.
 
 The block is viewed as one matrix, as square as its axes allow, so no unfolding
 is ever copied. A product with that matrix from each side is all the work on
 the data that the gradients of all axes need (a dimension tree).
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +19,7 @@ from .._algebra import khatri_rao, spans, squarest_split
 from .._data.storage import to_numpy
 from .._losses import SQUARED, Loss
 from .._support import Array
-from .base import Block, Entrywise, Factors, pair_products, unpack_pairs
+from .base import Block, Entrywise, Factors, fading, pair_products, unpack_pairs
 
 # A tile has a sixteenth of the cells, to save memory, but within these bounds: large
 # enough to pay for the calls, small enough for the cache.
@@ -34,70 +35,98 @@ class DenseBlock(Block):
 
     `tensor` is a C-ordered tensor of the current backend with zeros in its
     missing cells. `mask` is a boolean tensor like it, or None if none is missing.
+    `weights` is None, or a tensor like it with zeros in the missing cells. A block
+    that is to take a shift must be told how many axes that has.
     """
 
-    def __init__(self, tensor: Any, mask: Any = None) -> None:
+    def __init__(
+        self, tensor: Any, mask: Any = None, weights: Any = None, shift_axes: int = 0
+    ) -> None:
         self.shape = tuple(tensor.shape)
         self._context = tl.context(tensor)
         # Tiles are faster in a tall view, whole products in a wide one.
         self._split = squarest_split(self.shape, tall=mask is not None)
+        if shift_axes:  # a shift is then one row of the view
+            self._split = len(self.shape) - shift_axes
         self._tile_cells = int(np.clip(math.prod(self.shape) // 16, *TILE_CELLS))
         self._matrix = tensor.reshape(math.prod(self.shape[: self._split]), -1)
         self._mask: Any = None if mask is None else mask.reshape(self._matrix.shape)
+        self._weights: Any = None
         self.dtype = to_numpy(self._matrix[:1, :1]).dtype
         self.n_observed = math.prod(self.shape) if mask is None else _count(mask)
+        if weights is not None:
+            self._weights = weights.reshape(self._matrix.shape)
+            self.mean_weight = float(weights.sum()) / max(self.n_observed, 1)
 
     @cached_property
     def sum_of_squares(self) -> float:  # type: ignore[override]
+        if self._weights is not None:
+            return self.total(lambda x, m: x * x)
         flat = self._matrix.reshape(-1)
-        return sum(_sum_of_squares(flat[part]) for part in spans(len(flat), 2**16))
+        parts = (flat[part] for part in spans(len(flat), 2**16))
+        return sum(_dot(part, part) for part in parts)
 
     def loss_and_gradients(
         self, factors: Factors, loss: Loss
     ) -> tuple[float, list[Array]]:
-        tensors = self._to_backend(factors)
-        left, right = self._sides(tensors)
-        value, by_row, by_column = (
-            0.0,
-            self._zeros(left.shape),
-            self._zeros(right.T.shape),
-        )
-        for tile, x, model in self._models(left, right):
-            if loss == SQUARED:  # in place: this is the hot loop of a masked fit
-                model -= x
-                slope = self._observed(tile, model)
-                value += _sum_of_squares(slope) / 2
-            else:
-                value += float(self._observed(tile, loss.value(x, model)).sum())
-                slope = self._observed(tile, loss.derivative(x, model))
-            rows, columns = tile
-            by_row[rows] += slope @ right[columns]
-            by_column[:, columns] += left[rows].T @ slope
-        return value, self._finish_all(by_row, by_column.T, tensors)
+        tensors, value = self._to_backend(factors), 0.0
+        sides = self._sides(tensors)
+
+        def slopes() -> Iterator[tuple[Tile, Any]]:
+            nonlocal value
+            for tile, x, model in self._models(tensors, sides):
+                if loss == SQUARED:
+                    squares, slope = self._misfit(tile, x, model)
+                    value += squares / 2
+                else:
+                    value += float(self._observed(tile, loss.value(x, model)).sum())
+                    slope = self._observed(tile, loss.derivative(x, model))
+                yield tile, slope
+
+        gradients = self._products(tensors, sides, slopes())
+        return value, gradients
 
     def loss(self, factors: Factors, loss: Loss) -> float:
         if loss != SQUARED:
             return super().loss(factors, loss)
-        value = 0.0
-        for tile, x, model in self._models(*self._sides(self._to_backend(factors))):
-            model -= x
-            value += _sum_of_squares(self._observed(tile, model)) / 2
-        return value
+        tensors = self._to_backend(factors)
+        models = self._models(tensors, self._sides(tensors))
+        return sum(self._misfit(*each)[0] for each in models) / 2
+
+    def _misfit(self, tile: Tile, x: Any, model: Any) -> tuple[float, Any]:
+        """Return a tile's weighted sum of squared residuals, and its slopes."""
+        model -= x  # in place: this is the hot loop of a masked fit
+        if self._weights is None:
+            self._observed(tile, model)
+            return _dot(model, model), model
+        slope = model * self._weights[tile]
+        return _dot(slope, model), slope
 
     def normal_equations(
         self, axis: int, factors: Factors, loss: Loss
     ) -> tuple[Array, Array]:
         tensors = self._to_backend(factors)
-        pairs = [pair_products(tensor) for tensor in tensors]
-        if loss == SQUARED:
-            weights = self._indicator_tiles()
-            rhs = self._product(axis, tensors)
-        else:
-            weights = self._term_tiles(loss.curvature, tensors)
-            rhs = self._product(
-                axis, tensors, self._term_tiles(loss.newton_target, tensors)
-            )
-        return unpack_pairs(self._product(axis, pairs, weights), rhs.shape[1]), rhs
+        matrices = tensors[: len(self.shape)]
+        pairs = [pair_products(matrix) for matrix in matrices]
+        gram = unpack_pairs(
+            self._product(axis, pairs, self._curvature_tiles(tensors, loss)),
+            factors[0].shape[1],
+        )
+        if loss == SQUARED and self._weights is None and len(matrices) == len(tensors):
+            return gram, self._product(axis, matrices)
+        slopes = self._term_tiles(loss.derivative, tensors)
+        gradient = self._product(axis, matrices, slopes)
+        return gram, np.einsum("irs,is->ir", gram, factors[axis]) - gradient
+
+    def _curvature_products(
+        self, factors: Factors, loss: Loss, matrices: Factors
+    ) -> list[Array]:
+        tensors, others = self._to_backend(factors), self._to_backend(matrices)
+        return self._products(
+            [*others, *tensors[len(others) :]],
+            self._sides(others),
+            self._curvature_tiles(tensors, loss),
+        )
 
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
         ones = [tl.ones((size, 1), **self._context) for size in self.shape]
@@ -125,9 +154,8 @@ class DenseBlock(Block):
         return tl.unfold(self._matrix.reshape(self.shape), axis)
 
     def __sizeof__(self) -> int:  # Dask plans its workers' memory by this
-        return int(
-            self._matrix.nbytes + (0 if self._mask is None else self._mask.nbytes)
-        )
+        arrays = self._matrix, self._mask, self._weights
+        return sum(int(array.nbytes) for array in arrays if array is not None)
 
     def project(self, bases: Factors) -> Array:
         core, shape = self._matrix, list(self.shape)
@@ -141,12 +169,29 @@ class DenseBlock(Block):
             shape[axis] = basis.shape[1]
         return _to_host(core).reshape(shape)
 
-    def map(self, function: Callable[[Any], Any]) -> Block:
-        mapped = self._zeros(self._matrix.shape)
-        for tile in self._tiles():
-            mapped[tile] = function(self._matrix[tile])
-            self._observed(tile, mapped[tile])
-        return type(self)(mapped.reshape(self.shape), self._mask)
+    def map(self, function: Callable[..., Any], *arrays: Array) -> Block:
+        if arrays:
+            mapped = function(
+                self._matrix.reshape(self.shape), *self._to_backend(arrays)
+            ).reshape(self._matrix.shape)
+        else:
+            mapped = self._zeros(self._matrix.shape)
+            for tile in self._tiles():
+                mapped[tile] = function(self._matrix[tile])
+        if self._mask is not None:
+            mapped *= self._mask
+        return self._holding(mapped)
+
+    def faded(self, full_weight: float) -> Block:
+        block = self._holding(self._matrix * fading(self._weights, full_weight))
+        block._weights = block.mean_weight = None
+        return block
+
+    def _holding(self, matrix: Any) -> "DenseBlock":
+        block = copy.copy(self)
+        block._matrix = matrix
+        vars(block).pop("sum_of_squares", None)
+        return block
 
     def _zeros(self, shape: Sequence[int]) -> Any:
         return tl.zeros(shape, **self._context)
@@ -155,8 +200,9 @@ class DenseBlock(Block):
         return [tl.tensor(factor, **self._context) for factor in factors]
 
     def _sides(self, tensors: Sequence[Any]) -> tuple[Any, Any]:
-        """Return `left` and `right` such that the model is ``left @ right.T``."""
-        return khatri_rao(tensors[: self._split]), khatri_rao(tensors[self._split :])
+        """Return `left` and `right` such that the CP tensor is ``left @ right.T``."""
+        last = tensors[self._split : len(self.shape)]
+        return khatri_rao(tensors[: self._split]), khatri_rao(last)
 
     def _tiles(self) -> Iterator[Tile]:
         n_rows, n_columns = self._matrix.shape
@@ -165,28 +211,59 @@ class DenseBlock(Block):
             spans(n_rows, self._tile_cells // width), spans(n_columns, width)
         )
 
-    def _models(self, left: Any, right: Any) -> Iterator[tuple[Tile, Any, Any]]:
+    def _models(
+        self, tensors: Sequence[Any], sides: tuple[Any, Any]
+    ) -> Iterator[tuple[Tile, Any, Any]]:
         """Yield each tile, the data in it, and the model in it."""
+        left, right = sides
         for tile in self._tiles():
-            yield tile, self._matrix[tile], left[tile[0]] @ right[tile[1]].T
+            model = left[tile[0]] @ right[tile[1]].T
+            for shift in tensors[len(self.shape) :]:
+                model += shift.reshape(-1)[tile[1]]
+            yield tile, self._matrix[tile], model
 
     def _observed(self, tile: Tile, values: Any) -> Any:
-        """Zero the missing cells of a tile's values, in place."""
-        if self._mask is not None:
+        """Weight a tile's values and zero its missing cells, in place."""
+        if self._weights is not None:
+            values *= self._weights[tile]
+        elif self._mask is not None:
             values *= self._mask[tile]
         return values
 
     def _term_tiles(
         self, term: Entrywise, tensors: Sequence[Any]
     ) -> Iterator[tuple[Tile, Any]]:
-        for tile, x, model in self._models(*self._sides(tensors)):
+        for tile, x, model in self._models(tensors, self._sides(tensors)):
             model[...] = term(x, model)  # the result may be boolean, or `x` itself
             yield tile, self._observed(tile, model)
 
-    def _indicator_tiles(self) -> Iterator[tuple[Tile, Any]]:
+    def _curvature_tiles(
+        self, tensors: Sequence[Any], loss: Loss
+    ) -> Iterator[tuple[Tile, Any]]:
+        if loss != SQUARED:
+            yield from self._term_tiles(loss.curvature, tensors)
+            return
         for tile in self._tiles():
             ones = tl.ones(self._matrix[tile].shape, **self._context)
             yield tile, self._observed(tile, ones)
+
+    def _products(
+        self,
+        tensors: Sequence[Any],
+        sides: tuple[Any, Any],
+        tiles: Iterator[tuple[Tile, Any]],
+    ) -> list[Array]:
+        """Return `_product` of the tiles for every axis, and their sums for a shift."""
+        (left, right), order = sides, len(self.shape)
+        by_row, by_column = self._zeros(left.shape), self._zeros(right.T.shape)
+        sums = [self._zeros(shift.shape) for shift in tensors[order:]]
+        for (rows, columns), values in tiles:
+            by_row[rows] += values @ right[columns]
+            by_column[:, columns] += left[rows].T @ values
+            for total in sums:
+                total.reshape(-1)[columns] += values.sum(0)
+        products = self._finish_all(by_row, by_column.T, tensors[:order])
+        return [*products, *map(_to_host, sums)]
 
     def _product(
         self,
@@ -261,6 +338,5 @@ def _count(mask: Any) -> int:
     return int(tl.count_nonzero(mask))
 
 
-def _sum_of_squares(tensor: Any) -> float:
-    flat = tensor.reshape(-1)
-    return float(flat @ flat)
+def _dot(first: Any, second: Any) -> float:
+    return float(first.reshape(-1) @ second.reshape(-1))

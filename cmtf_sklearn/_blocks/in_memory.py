@@ -11,7 +11,9 @@ from .complete import CompleteBlock
 from .dense import DenseBlock
 
 
-def dense_block(values: Any, mask: Array | None = None) -> DenseBlock:
+def dense_block(
+    values: Any, mask: Array | None = None, weights: Any = None, shift_axes: int = 0
+) -> DenseBlock:
     """Wrap values, copying them only to fill missing cells or to put them in order."""
     backend = tl.get_backend()
     if backend not in ("numpy", "pytorch"):
@@ -19,18 +21,18 @@ def dense_block(values: Any, mask: Array | None = None) -> DenseBlock:
             f"TensorLy's backend is {backend!r}, but only 'numpy' and 'pytorch' are "
             "supported. Call tensorly.set_backend with one of those."
         )
-    if backend == "pytorch":
-        tensor = (
-            values
-            if comes_from(values, "torch")
-            else tl.tensor(np.ascontiguousarray(values))
-        )
-        if mask is None:
-            return CompleteBlock(tensor.contiguous())
-        observed = tl.tensor(np.ascontiguousarray(mask), device=tensor.device)
-        return DenseBlock(tl.where(observed, tensor, 0).contiguous(), observed)
-    array = to_numpy(values)
-    if mask is None:
-        return CompleteBlock(np.ascontiguousarray(array))
-    mask = np.ascontiguousarray(mask)
-    return DenseBlock(np.ascontiguousarray(np.where(mask, array, 0)), mask)
+    if backend == "pytorch" and comes_from(values, "torch"):
+        tensor = values.contiguous()
+    else:
+        tensor = np.ascontiguousarray(to_numpy(values))
+        tensor = tl.tensor(tensor) if backend == "pytorch" else tensor
+    if mask is None and weights is None:
+        return CompleteBlock(tensor, shift_axes=shift_axes)
+    if weights is not None:
+        weights = np.broadcast_to(weights, tensor.shape) * (mask is None or mask)
+        weights = tl.tensor(np.ascontiguousarray(weights), **tl.context(tensor))
+    if mask is not None:
+        mask = np.ascontiguousarray(mask)
+        mask = tl.tensor(mask, device=tensor.device) if backend == "pytorch" else mask
+        tensor = tl.where(mask, tensor, 0)
+    return DenseBlock(tensor, mask, weights, shift_axes)

@@ -14,16 +14,21 @@ from .base import Factors
 
 
 def products(
-    coords: Sequence[Array], values: Array, factors: Factors, residual: bool
+    coords: Sequence[Array],
+    values: Array,
+    factors: Factors,
+    residual: bool,
+    weights: Array | None = None,
 ) -> tuple[float, list[Array]]:
-    """Return the sum of ``v ** 2``, and for each axis that of ``v * k`` by row."""
+    """Return the weighted sum of ``v ** 2``, and for each axis that of ``v * k``."""
     matrices = _uniform(factors)
     kernel = _three_way_products if len(factors) == 3 else _products
 
     def work(part: slice) -> list[Any]:
         sums = tuple(np.zeros(matrix.shape) for matrix in matrices)
         indices = tuple(index[part] for index in coords)
-        return [kernel(indices, values[part], matrices, residual, sums), *sums]
+        some = None if weights is None else weights[part]
+        return [kernel(indices, values[part], some, matrices, residual, sums), *sums]
 
     squares, *sums = _sum_over_threads(work, len(values), sum(map(len, factors)))
     return squares, sums
@@ -88,23 +93,25 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @_compile
 def _products(
-    coords: Any, values: Array, factors: Any, residual: bool, sums: Any
+    coords: Any, values: Array, weights: Any, factors: Any, residual: bool, sums: Any
 ) -> float:
     order, rank = len(factors), factors[0].shape[1]
     squares = 0.0
     for entry in range(len(values)):
-        weight = values[entry]
+        v = values[entry]
         if residual:
-            weight = -weight
+            v = -v
             for r in range(rank):
                 term = 1.0
                 for axis in range(order):
                     term *= factors[axis][np.uintp(coords[axis][entry]), r]
-                weight += term
-        squares += weight * weight
+                v += term
+        weight = 1.0 if weights is None else weights[entry]
+        squares += weight * v * v
+        v *= weight
         for r in range(rank):
             for axis in range(order):
-                term = weight
+                term = v
                 for other in range(order):
                     if other != axis:
                         term *= factors[other][np.uintp(coords[other][entry]), r]
@@ -114,7 +121,7 @@ def _products(
 
 @_compile
 def _three_way_products(
-    coords: Any, values: Array, factors: Any, residual: bool, sums: Any
+    coords: Any, values: Array, weights: Any, factors: Any, residual: bool, sums: Any
 ) -> float:
     """Do as `_products`, in half the time: no tuple is indexed in the loop."""
     (first, second, third), (a, b, c), (sum_a, sum_b, sum_c) = coords, factors, sums
@@ -125,17 +132,19 @@ def _three_way_products(
             np.uintp(second[entry]),
             np.uintp(third[entry]),
         )
-        weight = values[entry]
+        v = values[entry]
         if residual:
-            weight = -weight
+            v = -v
             for r in range(a.shape[1]):
-                weight += a[i, r] * b[j, r] * c[k, r]
-        squares += weight * weight
+                v += a[i, r] * b[j, r] * c[k, r]
+        weight = 1.0 if weights is None else weights[entry]
+        squares += weight * v * v
+        v *= weight
         for r in range(a.shape[1]):
             x, y, z = a[i, r], b[j, r], c[k, r]
-            sum_a[i, r] += weight * y * z
-            sum_b[j, r] += weight * x * z
-            sum_c[k, r] += weight * x * y
+            sum_a[i, r] += v * y * z
+            sum_b[j, r] += v * x * z
+            sum_c[k, r] += v * x * y
     return squares
 
 

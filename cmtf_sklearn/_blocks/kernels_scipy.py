@@ -15,20 +15,25 @@ from .base import Factors, pair_products, products_of_others, unpack_pairs
 
 
 def products(
-    coords: Sequence[Array], values: Array, factors: Factors, residual: bool
+    coords: Sequence[Array],
+    values: Array,
+    factors: Factors,
+    residual: bool,
+    weights: Array | None = None,
 ) -> tuple[float, list[Array]]:
-    """Return the sum of ``v ** 2``, and for each axis that of ``v * k`` by row.
+    """Return the weighted sum of ``v ** 2``, and for each axis that of ``v * k``.
 
     `v` is `values`, or the model minus `values` if `residual` is true.
     """
     squares, sums = 0.0, [np.zeros(factor.shape) for factor in factors]
     for part, indices, rows in _gather(coords, factors):
-        others, weights = products_of_others(rows), values[part]
+        others, v = products_of_others(rows), values[part]
         if residual:
-            weights = np.einsum("er,er->e", rows[0], others[0]) - weights
-        squares += float(np.einsum("e,e", weights, weights))
+            v = np.einsum("er,er->e", rows[0], others[0]) - v
+        weighted = v if weights is None else v * weights[part]
+        squares += float(np.einsum("e,e", weighted, v))
         for total, index, other in zip(sums, indices, others, strict=True):
-            _add_by_row(total, index, weights, other)
+            _add_by_row(total, index, weighted, other)
     return squares, sums
 
 

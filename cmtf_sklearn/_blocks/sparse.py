@@ -1,4 +1,4 @@
-"""Blocks given by their stored entries. All work is in proportion to those."""
+"""A block given by its stored entries. All work is in proportion to those."""
 
 import copy
 import math
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from .._algebra import cp_entries, khatri_rao, spans, squarest_split
-from .._data.sparse import cell_keys
+from .._algebra import cp_entries, khatri_rao, spans, squarest_split, total
+from .._data.sparse import at_cells, cell_keys
 from .._losses import SQUARED, Loss
 from .._support import Array
 from . import kernels_scipy
@@ -19,9 +19,8 @@ from .base import (
     Block,
     Entrywise,
     Factors,
+    fading,
     in_numpy,
-    products_of_others,
-    squared_loss_from_products,
 )
 
 # With fewer entries, a whole fit takes less time than loading Numba.
@@ -49,7 +48,11 @@ class EntriesBlock(Block):
     """A block whose other cells are missing."""
 
     def __init__(
-        self, coords: Sequence[Array], values: Array, shape: Sequence[int]
+        self,
+        coords: Sequence[Array],
+        values: Array,
+        shape: Sequence[int],
+        weights: Array | None = None,
     ) -> None:
         self.shape, self.dtype = tuple(shape), values.dtype
         self.n_observed = len(values)
@@ -63,60 +66,85 @@ class EntriesBlock(Block):
         self._coords: list[Array] = [
             index[order].astype(index_type, copy=False) for index in coords
         ]
+        self._weights = None if weights is None else weights[order].astype(float)
+        if self._weights is not None:
+            self.mean_weight = float(self._weights.sum()) / max(len(values), 1)
         self._set_values(values[order])
 
     def _set_values(self, values: Array) -> None:
         self._values = values.astype(np.float64, copy=False)
-        self.sum_of_squares = float(self._values @ self._values)
+        self.sum_of_squares = float(self._values @ self._weighted(self._values))
         self._unfolded: tuple[int, list[csc_array]] = (-1, [])
 
     @property
     def _kernels(self) -> ModuleType:
         return choose_kernels(len(self._values))
 
+    def _weighted(self, terms: Array) -> Array:
+        return terms if self._weights is None else terms * self._weights
+
     def loss_and_gradients(
         self, factors: Factors, loss: Loss
     ) -> tuple[float, list[Array]]:
-        if loss == SQUARED:
+        if loss == SQUARED and len(factors) == len(self.shape):
             squares, gradients = self._kernels.products(
-                self._coords, self._values, factors, True
+                self._coords, self._values, factors, True, self._weights
             )
             return squares / 2, gradients
         values, slopes = self._entrywise(factors, loss.value, loss.derivative)
-        return float(values.sum()), self._kernels.products(
-            self._coords, slopes, factors, False
-        )[1]
+        return float(values.sum()), self._products(slopes, factors)
 
     def normal_equations(
         self, axis: int, factors: Factors, loss: Loss
     ) -> tuple[Array, Array]:
+        matrices = factors[: len(self.shape)]
+        equations = self._kernels.normal_equations
+        if loss == SQUARED and len(factors) == len(matrices):
+            terms = [self._curvatures(factors, loss), self._weighted(self._values)]
+            return equations(self._coords, *terms, matrices, axis)
+        terms = self._entrywise(factors, loss.curvature, loss.derivative)
+        gram, gradient = equations(self._coords, *terms, matrices, axis)
+        return gram, np.einsum("irs,is->ir", gram, factors[axis]) - gradient
+
+    def _curvature_products(
+        self, factors: Factors, loss: Loss, matrices: Factors
+    ) -> list[Array]:
+        shifts = factors[len(self.shape) :]
+        return self._products(self._curvatures(factors, loss), [*matrices, *shifts])
+
+    def _curvatures(self, factors: Factors, loss: Loss) -> Array:
         if loss == SQUARED:
-            weights, targets = np.ones(len(self._values)), self._values
-        else:
-            weights, targets = self._entrywise(
-                factors, loss.curvature, loss.newton_target
-            )
-        return self._kernels.normal_equations(
-            self._coords, weights, targets, factors, axis
-        )
+            return self._weighted(np.ones(len(self._values)))
+        return self._entrywise(factors, loss.curvature)[0]
+
+    def _products(self, terms: Array, factors: Factors) -> list[Array]:
+        """Return the gradients of a loss whose slopes at the entries are `terms`."""
+        order = len(self.shape)
+        products = self._kernels.products(self._coords, terms, factors[:order], False)[
+            1
+        ]
+        for shift in factors[order:]:
+            cells = np.ravel_multi_index(self._coords[-shift.ndim :], shift.shape)
+            sums = np.bincount(cells, terms, shift.size).astype(float)
+            products.append(sums.reshape(shift.shape))
+        return products
 
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
-        (terms,) = self._entrywise(factors, term)
+        return self._by_row(axis, self._entrywise(factors, term)[0])
+
+    def _by_row(self, axis: int, terms: Array | None) -> Array:
         return np.bincount(self._coords[axis], terms, self.shape[axis]).astype(float)
 
     def _count_rows(self) -> list[Array]:
-        return [
-            np.bincount(index, minlength=size).astype(float)
-            for index, size in zip(self._coords, self.shape, strict=True)
-        ]
+        return [self._by_row(axis, None) for axis in range(len(self.shape))]
 
     def gram_product(self, axis: int, basis: Array | None) -> Array:
         if self._unfolded[0] != axis:  # a start asks for one axis several times
             self._unfolded = axis, self._unfold(axis)
         parts = self._unfolded[1]
         if basis is None:
-            return sum((part @ part.T).toarray() for part in parts)
-        return sum(part @ (part.T @ basis) for part in parts)
+            return total((part @ part.T).toarray() for part in parts)
+        return total(part @ (part.T @ basis) for part in parts)
 
     def project(self, bases: Factors) -> Array | None:
         widths = [basis.shape[1] for basis in bases]
@@ -134,19 +162,30 @@ class EntriesBlock(Block):
         return core.reshape(widths)
 
     @in_numpy
-    def map(self, function: Callable[[Any], Any]) -> Block:
+    def map(self, function: Callable[..., Any], *arrays: Array) -> Block:
         mapped = copy.copy(self)
-        mapped._set_values(function(self._values))
+        entries = (at_cells(array, self._coords) for array in arrays)
+        mapped._set_values(function(self._values, *entries))
         return mapped
 
     @in_numpy
+    def faded(self, full_weight: float) -> Block:
+        faded = copy.copy(self)
+        faded._weights = faded.mean_weight = None
+        faded._set_values(self._values * fading(self._weights, full_weight))
+        return faded
+
+    @in_numpy
     def _entrywise(self, factors: Factors, *terms: Entrywise) -> list[Array]:
-        model = cp_entries(factors, self._coords)
+        """Return each term at the entries, weighted."""
+        model = cp_entries(factors[: len(self.shape)], self._coords)
+        for shift in factors[len(self.shape) :]:
+            model += at_cells(shift, self._coords)
         results = [np.empty_like(model) for _ in terms]
         for part in spans(len(model), 2**16):
             for result, term in zip(results, terms, strict=True):
                 result[part] = term(self._values[part], model[part])
-        return results
+        return [self._weighted(result) for result in results]
 
     def _unfold(self, axis: int) -> list[csc_array]:
         """Return the unfolding's columns that hold an entry, in a few parts."""
@@ -164,47 +203,3 @@ class EntriesBlock(Block):
         )
         width = max(2**18, 2 * self.shape[axis])
         return [unfolding[:, part] for part in spans(unfolding.shape[1], width)]
-
-
-class ZeroFilledBlock(EntriesBlock):
-    """A block whose other cells are zero.
-
-    It takes only the squared loss, and a `map` that leaves zero as it is.
-    `make_block` writes the zeros out for any other loss.
-    """
-
-    def __init__(
-        self, coords: Sequence[Array], values: Array, shape: Sequence[int]
-    ) -> None:
-        super().__init__(coords, values, shape)
-        self.n_observed = math.prod(self.shape)
-
-    def loss_and_gradients(
-        self, factors: Factors, loss: Loss
-    ) -> tuple[float, list[Array]]:
-        value, gradients = squared_loss_from_products(
-            self.sum_of_squares, factors, self._products(factors)
-        )
-        return max(value, 0.0), gradients  # an exact fit can round below zero
-
-    def loss(self, factors: Factors, loss: Loss) -> float:
-        return self.loss_and_gradients(factors, loss)[0]
-
-    def normal_equations(
-        self, axis: int, factors: Factors, loss: Loss
-    ) -> tuple[Array, Array]:
-        gram = products_of_others([factor.T @ factor for factor in factors])[axis]
-        return gram[None], self._products(factors)[axis]
-
-    @in_numpy
-    def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
-        """Sum a term that is ``c * m ** 2`` where the data is zero, as ours all are."""
-        stored = super().row_sums(
-            axis, lambda x, m: term(x, m) - 1.0 * term(0 * x, m), factors
-        )
-        gram = products_of_others([factor.T @ factor for factor in factors])[axis]
-        squares = np.einsum("ir,ir->i", factors[axis] @ gram, factors[axis])
-        return stored + term(np.zeros(1), np.ones(1)) * squares
-
-    def _products(self, factors: Factors) -> list[Array]:
-        return self._kernels.products(self._coords, self._values, factors, False)[1]

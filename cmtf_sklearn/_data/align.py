@@ -28,7 +28,7 @@ def align(
     position. A fitted label that the data lacks becomes absent cells.
     """
     _check_blocks(data, modes, sample_mode, fitted_by)
-    data = _arrange(data, modes)
+    data = arrange(data, modes)
     for mode, size in data._sizes.items():
         if mode == sample_mode:
             continue
@@ -45,13 +45,13 @@ def align(
 
 def restore(aligned: CoupledDataset, like: CoupledDataset) -> CoupledDataset:
     """Return the values of `aligned` with the blocks, axes and labels of `like`."""
-    data = _arrange(aligned, like.modes)
+    data = arrange(aligned, like.modes)
     for mode, wanted in like.labels.items():
         if mode != like.sample_mode and mode in data.labels:
             positions = _find(wanted, data.labels[mode])
             if not _is_identity(positions, len(data.labels[mode])):
                 data = data._take(mode, positions)
-    return like._replace(blocks=data.blocks, _masks=data._masks)
+    return like._replace(blocks=data.blocks, _masks=data._masks, _weights=data._weights)
 
 
 def _check_blocks(
@@ -79,28 +79,27 @@ def _check_blocks(
         )
 
 
-def _arrange(
-    data: CoupledDataset, modes: Mapping[str, Sequence[str]]
-) -> CoupledDataset:
+def arrange(data: CoupledDataset, modes: Mapping[str, Sequence[str]]) -> CoupledDataset:
     """Keep the blocks that `modes` names, in its order and with its order of axes."""
     wanted = {name: tuple(modes[name]) for name in modes if name in data.blocks}
     if list(wanted.items()) == list(data.modes.items()):
         return data
-    orders = {name: _axis_order(data.modes[name], wanted[name]) for name in wanted}
+    orders = {name: axis_order(data.modes[name], wanted[name]) for name in wanted}
     kept = set().union(*wanted.values())
+
+    def arranged(arrays: Mapping[str, Any]) -> dict[str, Any]:
+        return {n: transpose(arrays[n], orders[n]) for n in wanted if n in arrays}
+
     return data._replace(
-        blocks={name: transpose(data.blocks[name], orders[name]) for name in wanted},
-        _masks={
-            name: transpose(mask, orders[name])
-            for name, mask in data._masks.items()
-            if name in wanted
-        },
+        blocks=arranged(data.blocks),
+        _masks=arranged(data._masks),
+        _weights=arranged(data._weights),
         modes=wanted,
         labels={mode: labels for mode, labels in data.labels.items() if mode in kept},
     )
 
 
-def _axis_order(given: Sequence[str], wanted: Sequence[str]) -> list[int]:
+def axis_order(given: Sequence[str], wanted: Sequence[str]) -> list[int]:
     """Return the given axis for each wanted one. A repeated mode keeps its order."""
     order: list[int] = []
     for mode in wanted:
@@ -136,7 +135,7 @@ def _match_labels(
         )
     if _is_identity(targets, len(fitted)):
         return data
-    blocks, masks = dict(data.blocks), dict(data._masks)
+    blocks, masks, weights = dict(data.blocks), dict(data._masks), dict(data._weights)
     for name, modes in data.modes.items():
         for axis in (axis for axis, other in enumerate(modes) if other == mode):
             blocks[name], mask = _scatter(
@@ -144,35 +143,39 @@ def _match_labels(
             )
             if mask is not None:
                 masks[name] = mask
+            if name in weights and weights[name].shape[axis] == len(targets):
+                weights[name] = _moved(weights[name], axis, targets, len(fitted))
     labels = {**data.labels, mode: fitted}
-    return data._replace(blocks=blocks, _masks=masks, labels=labels)
+    return data._replace(blocks=blocks, _masks=masks, _weights=weights, labels=labels)
 
 
 def _scatter(
     name: str, values: Any, mask: Array | None, axis: int, targets: Array, size: int
 ) -> tuple[Any, Array | None]:
-    """Move the slices of an axis to their targets on an axis of the given size."""
+    """Return a block and its mask, `_moved`. The slices between are absent."""
+    moved_mask = None if mask is None else _moved(mask, axis, targets, size)
+    if isinstance(values, SparseBlock) or len(targets) == size:
+        return _moved(values, axis, targets, size), moved_mask
     shape = (*values.shape[:axis], size, *values.shape[axis + 1 :])
+    present = along(np.bincount(targets, minlength=size) > 0, axis, len(shape))
+    if is_dask(values):
+        blank = np.where(present, 0, np.nan).astype(values.dtype)
+        return _moved(values, axis, targets, size) + blank, None
+    check_dense_size(
+        f"Block {name!r}, with all the fitted labels,", shape, "Pass a SparseBlock."
+    )
+    observed = np.broadcast_to(True, shape) if mask is None else moved_mask
+    return _moved(values, axis, targets, size), observed & present
+
+
+def _moved(values: Any, axis: int, targets: Array, size: int) -> Any:
+    """Move the slices of an axis to their targets on an axis of the given size."""
     if isinstance(values, SparseBlock):
         coords = list(values.coords)
         dtype = np.promote_types(coords[axis].dtype, np.min_scalar_type(-size))
         coords[axis] = targets.astype(dtype)[coords[axis]]
-        return values._replace(coords=tuple(coords), shape=shape), None
-
+        shape = (*values.shape[:axis], size, *values.shape[axis + 1 :])
+        return values._replace(coords=tuple(coords), shape=shape)
     sources = np.zeros(size, np.intp)
     sources[targets] = np.arange(len(targets))
-    if len(targets) == size:
-        moved = None if mask is None else take(mask, axis, sources)
-        return take(values, axis, sources), moved
-
-    present = along(np.bincount(targets, minlength=size) > 0, axis, len(shape))
-    if is_dask(values):
-        blank = np.where(present, 0, np.nan).astype(values.dtype)
-        return take(values, axis, sources) + blank, None
-    check_dense_size(
-        f"Block {name!r}, with all the fitted labels,", shape, "Pass a SparseBlock."
-    )
-    observed = (
-        np.broadcast_to(True, shape) if mask is None else take(mask, axis, sources)
-    )
-    return take(values, axis, sources), observed & present
+    return take(values, axis, sources)

@@ -11,6 +11,7 @@ from . import layout
 from .limits import format_shape
 from .sparse import SparseBlock
 from .storage import check_block, is_dask, take, with_nan
+from .weights import attach_weights
 from .xarray_io import read_xarray, write_xarray
 
 
@@ -37,6 +38,10 @@ class CoupledDataset:
         default, the first mode of the first block.
     labels : mapping of str to array-like, optional
         Unique labels for the indices of any of the modes.
+    weights : mapping of str to array-like, or list, optional
+        Nonnegative weights on the losses of a block's entries, such as inverse
+        variances: an array that broadcasts against the block, or a vector with
+        one for each stored entry of a sparse block. Zero is missing.
 
     Attributes
     ----------
@@ -64,22 +69,31 @@ class CoupledDataset:
         masks: Mapping[str, Any] | Sequence[Any] | None = None,
         sample_mode: str | None = None,
         labels: Mapping[str, Any] | None = None,
+        weights: Mapping[str, Any] | Sequence[Any] | None = None,
     ) -> None:
         given = _name_blocks(blocks)
         given_masks = layout.by_block("masks", masks, list(given))
+        given_weights = layout.by_block("weights", weights, list(given))
         self.blocks: dict[str, Any] = {}
         # Only for in-memory blocks with missing cells; see `storage`.
         self._masks: dict[str, Array] = {}
+        self._weights: dict[str, Any] = {}
         for name, values in given.items():
-            self.blocks[name], mask = check_block(name, values, given_masks.get(name))
+            stored, mask = check_block(name, values, given_masks.get(name))
+            if given_weights.get(name) is not None:
+                stored, mask, self._weights[name] = attach_weights(
+                    name, values, stored, mask, given_weights[name]
+                )
+            self.blocks[name] = stored
             if mask is not None:
                 self._masks[name] = mask
 
         self.modes = layout.check_modes(self.blocks, modes)
         for name, values in given.items():
-            layout.check_labelled_axes(
-                name, values, given_masks.get(name), self.modes[name]
-            )
+            for what, extra in (("mask", given_masks), ("weights", given_weights)):
+                layout.check_labelled_axes(
+                    name, values, what, extra.get(name), self.modes[name]
+                )
         layout.check_sizes(self.blocks, self.modes)
         layout.check_connected(self.modes)
         sizes = self._sizes
@@ -194,6 +208,10 @@ class CoupledDataset:
         ------
         ValueError
             If a sparse block would not fit in memory.
+
+        Notes
+        -----
+        The entries' weights are not included.
         """
         blocks = {
             name: with_nan(name, values, self._masks.get(name), "Use data.blocks.")
@@ -205,6 +223,14 @@ class CoupledDataset:
     def masks(self) -> dict[str, Any]:
         """Boolean arrays by block, True where observed; None for a sparse block."""
         return {name: self._mask(name) for name in self.blocks}
+
+    @property
+    def weights(self) -> dict[str, Any]:
+        """The weights of the entries, for the blocks that have some."""
+        return {
+            name: each.values if isinstance(each, SparseBlock) else each
+            for name, each in self._weights.items()
+        }
 
     def _mask(self, name: str) -> Any:
         values = self.blocks[name]
@@ -256,28 +282,37 @@ class CoupledDataset:
 
     def _take(self, mode: str, positions: Array) -> Self:
         """Select indices of a mode, on every axis of that mode."""
-
-        def cut(name: str, values: Any) -> Any:
-            for axis, other in enumerate(self.modes[name]):
-                if other == mode:
-                    values = take(values, axis, positions)
-            return values
-
-        masks = {name: cut(name, mask) for name, mask in self._masks.items()}
-        return self._replace(
-            blocks={name: cut(name, values) for name, values in self.blocks.items()},
-            _masks={name: mask for name, mask in masks.items() if not mask.all()},
+        data = self
+        for name, modes in self.modes.items():
+            for axis in (axis for axis, other in enumerate(modes) if other == mode):
+                data = data._take_in(name, axis, positions)
+        return data._replace(
             labels={
                 other: labels[positions] if other == mode else labels
                 for other, labels in self.labels.items()
-            },
+            }
         )
+
+    def _take_in(self, name: str, axis: int, positions: Array) -> Self:
+        """Select along one axis of one block, whatever that does to the coupling."""
+        blocks, masks, weights = map(dict, (self.blocks, self._masks, self._weights))
+        size = self.blocks[name].shape[axis]
+        for arrays in (blocks, masks, weights):
+            # Weights that do not vary along the axis stay as they are.
+            if name in arrays and arrays[name].shape[axis] == size:
+                arrays[name] = take(arrays[name], axis, positions)
+        if name in masks and masks[name].all():
+            del masks[name]
+        return self._replace(blocks=blocks, _masks=masks, _weights=weights)
 
     def _replace(self, **changes: Any) -> Self:
         """Return a copy with other attributes, which the caller vouches for."""
         data = object.__new__(type(self))
         vars(data).update(vars(self), **changes)
         return data
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_weights": {}} | state)  # format 1 had none
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError(
@@ -296,7 +331,7 @@ class CoupledDataset:
                 line += f", Dask chunks of {format_shape(block.chunksize)}"
             elif name in self._masks:
                 line += f", {1 - self._masks[name].mean():.1%} missing"
-            lines.append(line)
+            lines.append(line + (", weighted" if name in self._weights else ""))
         return "\n".join(lines)
 
 

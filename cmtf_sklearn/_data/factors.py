@@ -13,6 +13,7 @@ from .._support import Array, import_extra, public
 from . import layout
 from .checks import as_coords, as_floats
 from .limits import check_dense_size
+from .sparse import at_cells
 from .storage import to_numpy
 
 INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {"log": np.exp, "logit": expit}
@@ -22,7 +23,8 @@ INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {"log": np.exp, "logit": ex
 class CoupledFactors:
     """One factor matrix for each mode, and component weights for each block.
 
-    A block is modelled as the CP tensor of its modes' factors with its weights.
+    A block is modelled as the CP tensor of its modes' factors with its weights,
+    plus its offsets if it has any.
 
     Parameters
     ----------
@@ -35,8 +37,11 @@ class CoupledFactors:
     labels : mapping of str to array-like, optional
         Labels for the rows of any of the factors.
     links : mapping of str to {"log", "logit"}, optional
-        For a block named here, the CP tensor models that function of the
-        data's mean. Predictions are mapped back to the data's scale.
+        For a block named here, the model is that function of the data's mean.
+        Predictions are mapped back to the data's scale.
+    offsets : mapping of str to tuple of array-like, optional
+        For a block named here, arrays that broadcast against it and are added
+        to its CP tensor, on the link's scale.
 
     Attributes
     ----------
@@ -45,6 +50,9 @@ class CoupledFactors:
     weights : dict of str to ndarray
     labels : dict of str to ndarray
     links : dict of str to str
+    offsets : dict of str to tuple of ndarray
+        Each array has as many axes as its block. A fit with "features" gives one
+        array; one with "modes" gives the constant, then an array for each axis.
 
     Examples
     --------
@@ -64,6 +72,7 @@ class CoupledFactors:
         *,
         labels: Mapping[str, Any] | None = None,
         links: Mapping[str, str] | None = None,
+        offsets: Mapping[str, Any] | None = None,
     ) -> None:
         for what, given in (("factors", factors), ("modes", modes)):
             if not isinstance(given, Mapping) or not given:
@@ -85,6 +94,11 @@ class CoupledFactors:
                     f"The link of block {name!r} must be one of "
                     f"{list(INVERSE_LINKS)}, got {link!r}."
                 )
+        given = layout.by_block("offsets", offsets, list(self.modes))
+        self.offsets = {name: self._check_offsets(name, given[name]) for name in given}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"offsets": {}} | state)  # format 1 had none
 
     def _check_factors(self) -> None:
         ranks = {mode: factor.shape[1] for mode, factor in self.factors.items()}
@@ -109,10 +123,28 @@ class CoupledFactors:
             )
         return weights
 
+    def _check_offsets(self, name: str, given: Any) -> tuple[Array, ...]:
+        shape = tuple(len(factor) for factor in self._factors_of(name))
+        arrays = []
+        for each in given if isinstance(given, tuple) else (given,):
+            array = np.array(to_numpy(each), ndmin=len(shape))
+            arrays.append(_finite(array, len(shape), f"An offset of block {name!r}"))
+            if not np.all(np.equal(array.shape, 1) | np.equal(array.shape, shape)):
+                raise ValueError(
+                    f"An offset of shape {np.shape(each)} does not broadcast against "
+                    f"block {name!r}, whose shape is {shape}."
+                )
+        return tuple(arrays)
+
     @property
     def n_components(self) -> int:
         """Number of components."""
         return int(next(iter(self.factors.values())).shape[1])
+
+    @property
+    def _alive(self) -> Array:
+        """True for the components that have a weight in some block."""
+        return np.any([weights != 0 for weights in self.weights.values()], axis=0)
 
     def reconstruct(self, block: str) -> Array:
         """Return the model of a block as a dense array, on the data's scale.
@@ -137,7 +169,10 @@ class CoupledFactors:
             [len(factor) for factor in factors],
             "Use predict_entries for the cells you need.",
         )
-        return self._on_data_scale(block, cp_to_dense(factors))
+        model = cp_to_dense(factors)
+        for offset in self.offsets.get(block, ()):
+            model += offset
+        return self._on_data_scale(block, model)
 
     def predict_entries(self, block: str, coords: Sequence[Any]) -> Array:
         """Return the model of a block at some cells, building nothing dense.
@@ -157,11 +192,14 @@ class CoupledFactors:
         factors = self._weighted_factors(block)
         shape = [len(factor) for factor in factors]
         cells = np.broadcast_arrays(*as_coords(coords, shape, f"Block {block!r}"))
-        entries = cp_entries(factors, [index.ravel() for index in cells])
+        flat = [index.ravel() for index in cells]
+        entries = cp_entries(factors, flat)
+        for offset in self.offsets.get(block, ()):
+            entries += at_cells(offset, flat)
         return self._on_data_scale(block, entries.reshape(cells[0].shape))
 
     def to_cp_tensor(self, block: str) -> CPTensor:
-        """Return the model of a block for TensorLy, in its current backend.
+        """Return the CP tensor of a block for TensorLy, in its current backend.
 
         Parameters
         ----------
@@ -171,7 +209,7 @@ class CoupledFactors:
         Returns
         -------
         tensorly.cp_tensor.CPTensor
-            A copy. For a block with a link, it is on the link's scale.
+            A copy, without the offsets. With a link, it is on the link's scale.
         """
         factors = [tl.tensor(factor) for factor in self._factors_of(block)]
         return CPTensor((tl.tensor(self.weights[block]), factors))
@@ -183,13 +221,14 @@ class CoupledFactors:
         -------
         xarray.Dataset
             A variable "<mode>_factor" of dimensions (mode, "component") for
-            each mode, and "weights" of dimensions ("block", "component").
+            each mode, and "weights" of dimensions ("block", "component"). A
+            block's offsets are "<block>_offset_0" and so on.
         """
         xarray = import_extra("xarray", "CoupledFactors.to_xarray")
         component, block = (
             _unused(name, self.factors) for name in ("component", "block")
         )
-        variables = {
+        variables: dict[str, tuple[tuple[str, ...], Array]] = {
             f"{mode}_factor": ((mode, component), factor.copy())
             for mode, factor in self.factors.items()
         }
@@ -197,6 +236,11 @@ class CoupledFactors:
             (block, component),
             np.stack(list(self.weights.values())),
         )
+        for name, offsets in self.offsets.items():
+            for number, offset in enumerate(offsets):
+                variables[f"{name}_offset_{number}"] = _varying(
+                    offset, self.modes[name]
+                )
         coords = {component: np.arange(self.n_components), block: list(self.weights)}
         return xarray.Dataset(variables, coords={**self.labels, **coords})
 
@@ -220,6 +264,7 @@ class CoupledFactors:
             axes = " x ".join(f"{mode} ({len(self.factors[mode]):,})" for mode in modes)
             weights = ", ".join(f"{weight:.3g}" for weight in self.weights[name])
             lines.append(f"  {name}: {axes}, weights [{weights}]")
+            lines[-1] += ", with offsets" if name in self.offsets else ""
         return "\n".join(lines)
 
 
@@ -232,6 +277,15 @@ def _finite(values: Any, ndim: int, what: str) -> Array:
     if not np.isfinite(array).all():
         raise ValueError(f"{what} must be finite, but holds NaN or inf.")
     return array
+
+
+def _varying(array: Array, modes: Sequence[str]) -> tuple[tuple[str, ...], Array]:
+    """Return the modes that an array varies along, and it without its other axes."""
+    dims: list[str] = []
+    for mode, size in zip(modes, array.shape, strict=True):
+        if size > 1:
+            dims.append(mode + "'" * (mode in dims))
+    return tuple(dims), array.squeeze().copy()
 
 
 def _unused(name: str, taken: Mapping[str, Any]) -> str:

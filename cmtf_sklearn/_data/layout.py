@@ -150,21 +150,23 @@ def labels_of_tables(blocks: Mapping[str, Any], modes: Modes) -> dict[str, Any]:
 
 
 def check_labelled_axes(
-    name: str, block: Any, mask: Any, modes: tuple[str, ...]
+    name: str, block: Any, kind: str, extra: Any, modes: tuple[str, ...]
 ) -> None:
-    """Raise if a block's own labels contradict its modes or its mask's labels."""
-    for what, array in (("Block", block), ("The mask of block", mask)):
+    """Raise if a block's labels contradict its modes, or those of its `kind`."""
+    for what, array in (("Block", block), (f"The {kind} of block", extra)):
         dims = tuple(array.dims) if comes_from(array, "xarray") else modes
         if dims != modes and set(dims) == set(modes):
             raise ValueError(
                 f"{what} {name!r} has the dimensions {dims}, but the modes are "
                 f"{modes}. Transpose it, or give the modes in its order."
             )
-    for mode, own, masks in zip(modes, _indexes(block), _indexes(mask), strict=False):
-        if _is_labelled(own) and _is_labelled(masks) and not own.equals(masks):
+    # From the last axis, as in broadcasting.
+    axes = zip(modes[::-1], _indexes(block)[::-1], _indexes(extra)[::-1], strict=False)
+    for mode, own, other in axes:
+        if _is_labelled(own) and _is_labelled(other) and not own.equals(other):
             raise ValueError(
-                f"Block {name!r} and its mask label mode {mode!r} differently, and a "
-                "mask applies by position. Use mask.reindex_like(block)."
+                f"Block {name!r} and its {kind} label mode {mode!r} differently, and "
+                f"they are matched by position. Use {kind}.reindex_like(block)."
             )
 
 

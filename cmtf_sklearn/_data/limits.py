@@ -31,12 +31,14 @@ def format_shape(shape: Sequence[int]) -> str:
     return " x ".join(f"{size:,}" for size in shape)
 
 
-def check_dense_size(what: str, shape: Sequence[int], alternative: str) -> None:
-    """Raise if a float64 array of this shape would be too large."""
+def check_dense_size(
+    what: str, shape: Sequence[int], alternative: str, copies: int = 1
+) -> None:
+    """Raise if float64 arrays of this shape would be too large."""
     needed = 8 * math.prod(int(size) for size in shape)
-    if needed > dense_limit():
+    if needed > (limit := dense_limit() / copies):
         raise ValueError(
             f"{what} would be a dense {format_shape(shape)} array of "
             f"{needed / 1e9:,.1f} GB; the limit on this machine is "
-            f"{dense_limit() / 1e9:,.1f} GB. {alternative}"
+            f"{limit / 1e9:,.1f} GB. {alternative}"
         )

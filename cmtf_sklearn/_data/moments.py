@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._support import Array, comes_from
-from .sparse import SparseBlock
+from .sparse import SparseBlock, at_cells
 from .storage import with_nan
 
 
@@ -53,17 +53,13 @@ def _sparse_power_sums(
 ) -> tuple[Array, Array]:
     entries = block.values.astype(float)
     if offset is not None:
-        entries -= offset.ravel()[_items(block, offset.shape)]
-    items, size = _items(block, shape), math.prod(shape)
+        entries -= at_cells(offset, block.coords)
+    items = np.ravel_multi_index(block.coords, tuple(shape), mode="clip")
+    size = math.prod(shape)
     sums = np.bincount(items, entries**power, size).astype(float).reshape(shape)
     if block.absent == "zero":
         return np.full(shape, math.prod(block.shape) / size), sums
     return np.bincount(items, minlength=size).astype(float).reshape(shape), sums
-
-
-def _items(block: SparseBlock, shape: Sequence[int]) -> Any:
-    """Return each entry's flat position in an array that broadcasts to the block."""
-    return np.ravel_multi_index(block.coords, tuple(shape), mode="clip")
 
 
 def standardize(values: Any, offset: Array | None, scale: Array) -> Any:
@@ -85,7 +81,7 @@ def unstandardize(values: Any, offset: Array | None, scale: Array) -> Any:
 
 
 def _on_entries(function: Any, block: SparseBlock, *arrays: Array | None) -> Any:
-    per_entry = (a if a is None else a.ravel()[_items(block, a.shape)] for a in arrays)
+    per_entry = (a if a is None else at_cells(a, block.coords) for a in arrays)
     return block._replace(values=function(block.values, *per_entry))
 
 

@@ -25,6 +25,12 @@ def cell_keys(coords: Sequence[Array], shape: Sequence[int]) -> Array:
     return keys
 
 
+def at_cells(array: Array, coords: Sequence[Array]) -> Array:
+    """Return some cells of an array that broadcasts against a block."""
+    indices = coords[len(coords) - array.ndim :]
+    return array.ravel()[np.ravel_multi_index(indices, array.shape, mode="clip")]
+
+
 @public
 class SparseBlock:
     """A matrix or tensor given by its stored entries.

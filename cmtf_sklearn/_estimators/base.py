@@ -5,25 +5,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, Self
 
-import numpy as np
-
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._data.storage import is_dask
-from .._fitting.conversion import canonical, to_factors, to_point
-from .._fitting.procedure import Fit, Procedure
+from .._fitting.conversion import canonical, to_point
+from .._fitting.evidence import Estimates
+from .._fitting.occupancy import Occupancy
+from .._fitting.procedure import Procedure
 from .._fitting.terms import make_terms, reweighted
-from .._fitting.tuning import Tuning
-from .._losses import SQUARED, Huber
 from .._objective.objective import Objective
 from .._solvers.stopping import Run
 from .._support import Array, comes_from
 from . import diagnostics, parameters
 from .fitted import CoupledTransformer, SampleIndexMixin
-from .inputs import in_memory_order, read_input
+from .inputs import in_working_order, read_input
+from .presentation import fitted_attributes
 from .progress import ProgressBar
 from .restarts import best_fit
-from .samples import explained, squared_error
+from .samples import blocks_with_a_say
 
 
 class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
@@ -35,6 +34,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
     n_jobs: int | None
     alpha: float | str
     block_weights: Mapping[str, float] | str | None
+    offsets: Mapping[str, str | None] | str | None
     nonnegative: Any
     warm_start: bool
     verbose: int
@@ -72,13 +72,14 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
     def _fit(self, data: CoupledDataset) -> None:
         verbose = parameters.check_verbose(self.verbose)
         n_jobs = parameters.check_n_jobs(self.n_jobs)
-        procedure = self._procedure(data)
-        starts = self._starts(data, procedure)
+        offsets = parameters.check_offsets(self.offsets, list(data.blocks))
+        arranged = in_working_order(data, offsets)
+        procedure, occupancy = self._procedure(arranged, offsets)
+        starts = self._starts(data, procedure, occupancy)
 
-        objective = procedure.objective
-        observed = objective.split(objective.observed_rows[:, 0])
-        for mode, rows in zip(objective.modes, observed, strict=False):
-            diagnostics.warn_unobserved(data, mode, rows)
+        objective, automatic = procedure.objective, procedure.estimates.shrinkage
+        for mode, observed in occupancy.observed.items():
+            diagnostics.warn_unobserved(data, mode, observed, typical=automatic)
         if self.block_weights is None:
             diagnostics.warn_lopsided(objective)
 
@@ -87,12 +88,29 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         with ProgressBar(name, run.tol, run.max_iter, verbose) as bar:
             fit = best_fit(procedure, starts, bar, n_jobs, share_memory=remote)
         objective = objective.with_settings(fit.settings)
-        x = canonical(objective, fit.point.x)
+        self.__dict__.update(
+            fitted_attributes(data, objective, fit, occupancy, procedure.rank),
+            _offset_kinds=offsets,
+            _calibrations={},
+        )
         diagnostics.warn_unconverged(fit, name)
-        diagnostics.warn_degenerate(objective, x)
-        self._present(data, objective, x, fit)
+        diagnostics.warn_degenerate(objective, canonical(objective, fit.point.x)[0])
+        if automatic and not self.n_components_:
+            diagnostics.warn_no_component(name)
 
-    def _procedure(self, data: CoupledDataset) -> Procedure:
+        mode = data.sample_mode
+        present = [
+            occupancy.expand(term.block.row_counts[term.modes.index(mode)], mode, 0) > 0
+            for term in objective.terms
+            if term.name in blocks_with_a_say(data.modes, mode)
+        ]
+        del procedure, objective  # their blocks may be copies of the data
+        self._calibrations = self._sample_model().calibrate(arranged, present)
+
+    def _procedure(
+        self, data: CoupledDataset, offsets: Mapping[str, str]
+    ) -> tuple[Procedure, Occupancy]:
+        """Return the way to fit the data's occupied indices, and which they are."""
         rank = parameters.check_count(self.n_components, "n_components")
         alpha = parameters.check_alpha(self.alpha)
         nonnegative = parameters.check_nonnegative(self.nonnegative, list(data._sizes))
@@ -100,19 +118,21 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         losses = parameters.check_losses(loss, list(data.blocks))
         run = self._run(constrained=bool(nonnegative))
 
-        terms, stand_ins = make_terms(in_memory_order(data), losses)
+        terms, stand_ins, occupancy = make_terms(data, losses, offsets)
         weights = parameters.check_block_weights(self.block_weights, terms)
         objective, stand_in = (
             Objective(reweighted(each, weights, alpha), nonnegative, sparsity)
             for each in (terms, stand_ins)
         )
-        tuning = Tuning(
-            ridge=self.alpha == "auto", weights=self.block_weights == "noise"
+        estimates = Estimates(
+            shrinkage=self.alpha == "auto",
+            block_noise=self.block_weights in parameters.NOISE_WEIGHTS,
+            feature_noise=self.block_weights == "feature_noise",
         )
-        return Procedure(objective, stand_in, rank, tuning, run)
+        return Procedure(objective, stand_in, rank, estimates, run), occupancy
 
     def _starts(
-        self, data: CoupledDataset, procedure: Procedure
+        self, data: CoupledDataset, procedure: Procedure, occupancy: Occupancy
     ) -> list[Array | int | None]:
         """Return each start as `Procedure.fit` takes it."""
         n_init = parameters.check_count(self.n_init, "n_init")
@@ -122,7 +142,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
 
         def point(model: CoupledFactors, what: str) -> Array:
             parameters.check_start(model, data, procedure.rank, what)
-            return to_point(procedure.objective, model)
+            return to_point(procedure.objective, model, occupancy)
 
         if warm_start and hasattr(self, "decomposition_"):
             return [point(self._earlier_fit(data), "The fit kept by warm_start")]
@@ -145,45 +165,12 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             return model
         samples = self._sample_model()
         try:
-            rows, _ = samples.solve(in_memory_order(self._aligned(data)[0]))
+            rows, _ = samples.solve(self._arranged(self._aligned(data)[0]))
         except ValueError as error:
             raise ValueError(
                 f"warm_start cannot continue the earlier fit on this data. {error}"
             ) from None
         # A component of weight zero gets zero scores, and could never come back.
-        rows[:, ~rows.any(axis=0)] = len(rows) ** -0.5
-        return samples.with_rows(rows)
-
-    def _present(
-        self, data: CoupledDataset, objective: Objective, x: Array, fit: Fit
-    ) -> None:
-        """Set the fitted attributes."""
-        terms = objective.terms
-        self.decomposition_ = to_factors(objective, x, data.modes, data.labels)
-        self.sample_mode_ = data.sample_mode
-        self.block_weights_ = {term.name: float(term.weight) for term in terms}
-        self.loss_ = float(fit.loss)
-        self.loss_curve_ = np.array(fit.run.curve or [fit.loss])
-        self.n_iter_ = len(self.loss_curve_)
-        self.stop_reason_ = fit.run.reason
-        self.r2_ = {}
-        for index, (term, loss) in enumerate(zip(terms, fit.point.losses, strict=True)):
-            if term.loss == SQUARED:  # known already, which spares a pass
-                error = 2 * loss
-            else:
-                factors = objective.factors(index, x)
-                error = squared_error(term.block, factors, term.loss)
-            self.r2_[term.name] = explained(error, term.block.sum_of_squares)
-
-        slot = objective.modes.index(data.sample_mode)
-        # The objective's ridge is on its own columns; ours are of unit norm.
-        self._sample_ridge = (
-            objective.unit
-            * objective.penalty(x)[1][slot]
-            * objective.squared_norms(x)[slot]
-        )
-        self._nonnegative_samples = objective.bounded[slot]
-        self._loss_names = {term.name: term.loss.name for term in terms}
-        self._huber_deltas = {
-            t.name: t.loss.delta for t in terms if isinstance(t.loss, Huber)
-        }
+        factor = samples.factor(rows)
+        factor[:, ~factor.any(axis=0)] = len(rows) ** -0.5
+        return samples.with_factor(factor, rows)

@@ -24,7 +24,7 @@ class CMTF(BaseCMTF):
     Parameters
     ----------
     n_components : int, default=2
-        The rank.
+        The rank. With ``alpha="auto"`` it is an upper bound.
     solver : {"lbfgs", "ncg"}, default="lbfgs"
         Preconditioned L-BFGS, or the nonlinear conjugate gradients of [1]_
         (Hestenes-Stiefel updates, More-Thuente line search).
@@ -32,16 +32,26 @@ class CMTF(BaseCMTF):
         The first start. "svd" takes each mode's leading singular vectors and
         does not depend on `random_state`.
     n_init : int, default=1
-        The number of starts. Further ones are random; the lowest objective wins.
+        The number of starts. Further ones are random; the best evidence wins, or
+        the lowest objective if nothing is estimated.
     n_jobs : int, optional
         How many starts run in parallel, as in joblib.
     alpha : "auto" or float, default="auto"
-        The ridge on the factors, relative to each block's norm. "auto" follows
-        each block's residual, so it vanishes on exact data. 0 is no penalty.
-    block_weights : mapping of str to float, "balanced" or "noise", optional
+        The shrinkage. With "auto" the data's evidence sets it: rows with little
+        data are drawn to their mode's typical row, components that the data does
+        not support die, and exact data is fitted exactly. A number is a ridge on
+        the factors, relative to each block's norm; 0 is no penalty.
+    block_weights : mapping of str to float, or str, optional
         The weight of each block's loss; 1 by default. "balanced" gives all
         blocks the same sum of squares. "noise" is the inverse of each block's
-        noise variance, estimated during the fit.
+        noise variance, estimated during the fit. "feature_noise" also has a level
+        for each index of a block's longest feature mode, under the squared and
+        Huber losses.
+    offsets : {"features", "modes"} or mapping of these by block, optional
+        Additive terms that are fitted with the factors, on the link's scale.
+        "features" has one for each cell of the modes other than the samples',
+        which centres data that has holes, counts or flags. "modes" has a constant
+        and one for each index of each mode, such as user and item biases.
     nonnegative : bool or collection of str, default=False
         Whether all factors, or those of the named modes, must be nonnegative.
         It needs ``solver="lbfgs"``.
@@ -79,15 +89,18 @@ class CMTF(BaseCMTF):
     weights_ : dict of str to ndarray of shape (n_components,)
         Its component weights, by block. They can be negative only in a block
         that has no mode of its own.
+    n_components_ : int
+        How many components survive. Dead ones come last, with weights of zero.
     r2_ : dict of str to float
-        By block, 1 - residual sum of squares / sum of squares, where observed.
+        By block, 1 - residual sum of squares / sum of squares about the offsets,
+        where observed.
     block_weights_ : dict of str to float
         The weights that were given to the blocks' losses.
     loss_ : float
         The objective, penalties included, in the data's units.
     loss_curve_ : ndarray of shape (n_iter_,)
-        The objective after each iteration. It can rise where something that
-        follows the residual was re-estimated.
+        The objective after each iteration. It can rise where the shrinkage or
+        the noise was re-estimated, or a removal of a component was tried.
     n_iter_ : int
         The number of iterations, not counting those that made the start.
     stop_reason_ : {"tol", "gtol", "precision", "max_iter", "max_fun"}
@@ -131,6 +144,7 @@ class CMTF(BaseCMTF):
         n_jobs: int | None = None,
         alpha: float | str = "auto",
         block_weights: Mapping[str, float] | str | None = None,
+        offsets: Mapping[str, str | None] | str | None = None,
         nonnegative: bool | Collection[str] = False,
         sparsity: float = 0.0,
         loss: str | Mapping[str, str] = "squared",
@@ -149,6 +163,7 @@ class CMTF(BaseCMTF):
         self.n_jobs = n_jobs
         self.alpha = alpha
         self.block_weights = block_weights
+        self.offsets = offsets
         self.nonnegative = nonnegative
         self.sparsity = sparsity
         self.loss = loss

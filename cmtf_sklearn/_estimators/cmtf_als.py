@@ -22,17 +22,19 @@ class CMTFALS(BaseCMTF):
     Parameters
     ----------
     n_components : int, default=2
-        The rank.
+        The rank. With ``alpha="auto"`` it is an upper bound.
     init : {"svd", "random"} or CoupledFactors, default="svd"
         The first start.
     n_init : int, default=1
-        The number of starts. Further ones are random; the lowest objective wins.
+        The number of starts. Further ones are random; the best wins, as in `CMTF`.
     n_jobs : int, optional
         How many starts run in parallel, as in joblib.
     alpha : "auto" or float, default="auto"
-        The ridge on the factors, as in `CMTF`.
-    block_weights : mapping of str to float, "balanced" or "noise", optional
+        The shrinkage, as in `CMTF`.
+    block_weights : mapping of str to float, or str, optional
         The weight of each block's loss, as in `CMTF`.
+    offsets : {"features", "modes"} or mapping of these by block, optional
+        Additive terms that are fitted with the factors, as in `CMTF`.
     nonnegative : bool or collection of str, default=False
         Whether all factors, or those of the named modes, must be nonnegative.
     tol : float, default=1e-8
@@ -48,8 +50,10 @@ class CMTFALS(BaseCMTF):
 
     Attributes
     ----------
-    decomposition_, factors_, weights_, r2_, block_weights_, sample_mode_
+    decomposition_, factors_, weights_, n_components_, sample_mode_
         The model, as in `CMTF`.
+    r2_, block_weights_
+        By block, as in `CMTF`.
     loss_, loss_curve_, n_iter_, stop_reason_
         How the fit went, as in `CMTF`. An iteration is a sweep over all factors.
     n_features_in_, feature_names_in_
@@ -76,6 +80,7 @@ class CMTFALS(BaseCMTF):
         n_jobs: int | None = None,
         alpha: float | str = "auto",
         block_weights: Mapping[str, float] | str | None = None,
+        offsets: Mapping[str, str | None] | str | None = None,
         nonnegative: bool | Collection[str] = False,
         tol: float = 1e-8,
         max_iter: int = 10000,
@@ -89,6 +94,7 @@ class CMTFALS(BaseCMTF):
         self.n_jobs = n_jobs
         self.alpha = alpha
         self.block_weights = block_weights
+        self.offsets = offsets
         self.nonnegative = nonnegative
         self.tol = tol
         self.max_iter = max_iter

@@ -36,7 +36,9 @@ def _warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level + 1)
 
 
-def warn_unobserved(data: CoupledDataset, mode: str, observed: Array) -> None:
+def warn_unobserved(
+    data: CoupledDataset, mode: str, observed: Array, typical: bool
+) -> None:
     """Name the indices of a mode at which nothing is observed."""
     empty = np.flatnonzero(~observed)
     if not empty.size:
@@ -46,9 +48,10 @@ def warn_unobserved(data: CoupledDataset, mode: str, observed: Array) -> None:
         shown = label_keys(data.labels[mode][shown])
     more = f" and {empty.size - 5:,} more" if empty.size > 5 else ""
     what = "sample" if mode == data.sample_mode else "slice"
+    row = "the mode's typical row" if typical else "a row of zeros"
     _warn(
         f"Nothing is observed for {what} {', '.join(map(repr, shown))}{more} of "
-        f"mode {mode!r}. Such a {what} gets a row of zeros."
+        f"mode {mode!r}. Such a {what} gets {row}."
     )
 
 
@@ -73,16 +76,25 @@ def warn_unconverged(fit: Fit, estimator_name: str) -> None:
         )
 
 
+def warn_no_component(estimator_name: str) -> None:
+    """Say that every component has died."""
+    _warn(
+        f"The data supports no component, so {estimator_name} has n_components_ = 0 "
+        "and gives scores of zero. To get components all the same, set alpha to a "
+        "number, such as 0."
+    )
+
+
 def warn_degenerate(objective: Objective, x: Array) -> None:
     """Say so if two components are larger than their block and cancel each other."""
-    factors, sizes = normalize(objective, x)
+    factors, sizes = normalize(objective, objective.split(x))
     for term, slots, size in zip(objective.terms, objective.slots, sizes, strict=True):
         large = np.sign(size) * (abs(size) > 1)
         cosines = np.outer(large, large)
         for slot in slots[: len(term.modes)]:
             cosines *= factors[slot].T @ factors[slot]
         limit = _CANCELLING if len(term.modes) > 2 else _CANCELLING_IN_A_MATRIX
-        if term.energy and cosines.min() < limit:
+        if term.energy and cosines.min(initial=0) < limit:
             first, second = np.unravel_index(cosines.argmin(), cosines.shape)
             _warn(
                 f"The fit is degenerate: components {first} and {second} are each "

@@ -15,13 +15,16 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.align import align, restore
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
+from .._fitting.calibration import Calibration
 from .._losses import LOSSES, Huber
 from .._output import as_container, as_dataset, container_kind, pandas_index
 from .._support import Array
 from .diagnostics import warn_unobserved
 from .imputation import fill
-from .inputs import in_memory_order, read_input
-from .samples import SampleModel, blocks_with_a_say, explained
+from .inputs import in_working_order, read_input
+from .presentation import Uncertainty
+from .samples import SampleModel, blocks_with_a_say
+from .scoring import explained, held_out_deviances, held_out_squares
 
 
 class CoupledTransformer(
@@ -38,6 +41,24 @@ class CoupledTransformer(
     _huber_deltas: dict[str, float]
     _sample_ridge: Array
     _nonnegative_samples: bool
+    _offset_kinds: dict[str, str]
+    _stretches: dict[str, tuple[str, Array]]
+    _uncertainty: Uncertainty | None
+    _calibrations: dict[str, Calibration]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Format 1 had no offsets, and a ridge in place of a posterior.
+        added: dict[str, Any] = {"offsets": None}
+        if "decomposition_" in state:
+            added |= {"_offset_kinds": {}, "_stretches": {}, "_calibrations": {}}
+            added |= {"_uncertainty": None}
+        super().__setstate__(added | state)
+
+    @property
+    def n_components_(self) -> int:
+        """The number of components that have a weight in some block."""
+        check_is_fitted(self)
+        return int(self.decomposition_._alive.sum())
 
     @property
     def factors_(self) -> dict[str, Array]:
@@ -56,7 +77,9 @@ class CoupledTransformer(
 
         A row depends on its own sample alone, so a block that repeats the
         sample mode, such as a graph of the samples, has no say. Blocks may be
-        partly or wholly missing, or left out.
+        partly or wholly missing, or left out. With ``alpha="auto"``, a sample
+        that lacks a block gets the scores that it is expected to have with it.
+        A sample's own offsets are solved for, and not returned.
 
         Parameters
         ----------
@@ -72,7 +95,10 @@ class CoupledTransformer(
             distance.
         """
         data = self._aligned(X)[0]
-        scores = self._sample_rows(data)
+        samples = self._sample_model()
+        rows, observed = samples.solve(self._arranged(data))
+        self._warn_unobserved(data, observed)
+        scores = samples.factor(rows)
         scores *= self._score_scale()
         # By name, because PyTorch has types of its own.
         single = all("float32" in str(block.dtype) for block in data.blocks.values())
@@ -100,7 +126,7 @@ class CoupledTransformer(
             )
         scale = self._score_scale()
         rows = np.divide(scores, scale, out=np.zeros_like(scores), where=scale > 0)
-        model = self._sample_model().with_rows(rows)
+        model = self._sample_model().with_factor(rows)
         data = CoupledDataset(
             {name: model.reconstruct(name) for name in model.modes},
             modes=model.modes,
@@ -115,6 +141,9 @@ class CoupledTransformer(
     def impute(self, X: Any) -> Any:
         """Return a copy of X with its missing entries predicted.
 
+        With ``alpha="auto"``, a block that a sample lacks altogether is predicted
+        only as boldly as the training samples bore out.
+
         Parameters
         ----------
         X : CoupledDataset, xarray.Dataset or array-like
@@ -123,11 +152,13 @@ class CoupledTransformer(
         Returns
         -------
         CoupledDataset, xarray.Dataset or array-like
-            The kind of container that X is. Observed entries are untouched.
+            The kind of container that X is. Observed entries are untouched, and
+            a dataset's entry weights are dropped.
         """
         data, given = self._aligned(X)
-        model = self._sample_model().with_rows(self._sample_rows(data))
-        filled = restore(fill(data, model), given)
+        models, observed = self._sample_model().predictors(self._arranged(data))
+        self._warn_unobserved(data, observed)
+        filled = restore(fill(data, models), given)
         return as_container(filled, container_kind(X), like=X)
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -147,15 +178,17 @@ class CoupledTransformer(
         Returns
         -------
         float
-            1 - error / sum of squares, pooled over the blocks without weights.
-            Other losses use their deviance for both. Higher is better.
+            1 - error / sum of squares, pooled over the blocks with the entries'
+            weights but not the blocks'. Other losses use their deviance for both.
+            Higher is better. Dead components add up to 0.2% to the error, so
+            that of ranks that give one model, a search takes the least.
         """
-        data = in_memory_order(self._aligned(X)[0])
-        return explained(*self._sample_model().held_out_deviances(data))
+        data = self._arranged(self._aligned(X)[0])
+        return explained(*held_out_deviances(self._sample_model(), data))
 
     def _completion_score(self, X: Any) -> float:
-        data = in_memory_order(self._aligned(X)[0])
-        return math.sqrt(1 - explained(*self._sample_model().held_out_squares(data)))
+        data = self._arranged(self._aligned(X)[0])
+        return math.sqrt(1 - explained(*held_out_squares(self._sample_model(), data)))
 
     def _aligned(self, X: Any) -> tuple[CoupledDataset, CoupledDataset]:
         """Return X as a dataset in the fitted layout, and in its own."""
@@ -171,10 +204,11 @@ class CoupledTransformer(
         )
         return data, given
 
-    def _sample_rows(self, data: CoupledDataset) -> Array:
-        rows, observed = self._sample_model().solve(in_memory_order(data))
-        warn_unobserved(data, self.sample_mode_, observed)
-        return rows
+    def _arranged(self, data: CoupledDataset) -> CoupledDataset:
+        return in_working_order(data, self._offset_kinds)
+
+    def _warn_unobserved(self, data: CoupledDataset, observed: Array) -> None:
+        warn_unobserved(data, self.sample_mode_, observed, bool(self._uncertainty))
 
     def _sample_model(self) -> SampleModel:
         losses = {block: LOSSES[name] for block, name in self._loss_names.items()}
@@ -186,6 +220,10 @@ class CoupledTransformer(
             self.block_weights_,
             self._sample_ridge,
             self._nonnegative_samples,
+            self._offset_kinds,
+            self._stretches,
+            self._uncertainty,
+            self._calibrations,
         )
 
     def _score_scale(self) -> Array:

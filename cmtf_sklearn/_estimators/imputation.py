@@ -1,5 +1,6 @@
 """Fill a dataset's missing cells from a model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,18 @@ from .._data.storage import is_dask, with_nan
 from .._support import Array, comes_from
 
 
-def fill(data: CoupledDataset, model: CoupledFactors) -> CoupledDataset:
-    """Return a copy of the data in which no cell is missing."""
-    return data._replace(
-        blocks={name: _filled(data, model, name) for name in data.blocks}, _masks={}
-    )
+def fill(data: CoupledDataset, models: Mapping[str, CoupledFactors]) -> CoupledDataset:
+    """Return a copy of the data in which no cell is missing, and none has a weight."""
+    blocks = {name: _filled(data, models[name], name) for name in data.blocks}
+    return data._replace(blocks=blocks, _masks={}, _weights={})
 
 
 def _filled(data: CoupledDataset, model: CoupledFactors, name: str) -> Any:
-    values = data.blocks[name]
+    values, weights = data.blocks[name], data._weights.get(name)
     if isinstance(values, SparseBlock) and values.absent == "zero":
-        return values
+        return (
+            values if weights is None else _filled_sparse(values, weights, model, name)
+        )
     if is_dask(values):
         return values.map_blocks(
             _fill_chunk, model, name, meta=np.empty(0, values.dtype)
@@ -31,6 +33,21 @@ def _filled(data: CoupledDataset, model: CoupledFactors, name: str) -> Any:
     if (missing := np.isnan(filled)).any():
         np.copyto(filled, model.reconstruct(name), where=missing)
     return values.new_tensor(filled) if comes_from(values, "torch") else filled
+
+
+def _filled_sparse(
+    block: SparseBlock, weights: Any, model: CoupledFactors, name: str
+) -> Any:
+    """Fill a block of zeros where its weights are zero."""
+    if isinstance(weights, SparseBlock):
+        missing, values = weights.values == 0, block.values.copy()
+        values[missing] = model.predict_entries(
+            name, [i[missing] for i in block.coords]
+        )
+        return block._replace(values=values)
+    if weights.all():
+        return block
+    return np.where(weights > 0, block.to_dense(), model.reconstruct(name))
 
 
 def _fill_chunk(

@@ -7,9 +7,10 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_array, validate_data
 
+from .._data.align import arrange
 from .._data.dataset import CoupledDataset
 from .._data.sparse import SparseBlock
-from .._data.storage import transpose
+from .._fitting.offsets import feature_modes
 from .._output import as_dataset, container_kind
 from .._support import comes_from
 
@@ -48,14 +49,21 @@ def _is_plain(X: Any) -> bool:
     return not (special or comes_from(X, "torch") or comes_from(X, "dask"))
 
 
-def in_memory_order(data: CoupledDataset) -> CoupledDataset:
-    """Return the data with each array's axes as they lie in memory, to spare a copy."""
-    blocks, masks, modes = dict(data.blocks), dict(data._masks), dict(data.modes)
-    for name, values in data.blocks.items():
+def in_working_order(
+    data: CoupledDataset, offsets: Mapping[str, str]
+) -> CoupledDataset:
+    """Return the data with each block's axes in the order that suits a fit.
+
+    That is as they lie in memory, to spare a copy. But an offset that varies along
+    several axes needs them last.
+    """
+    wanted = {}
+    for name, modes in data.modes.items():
+        values, order = data.blocks[name], list(range(len(modes)))
         if isinstance(values, np.ndarray) and not values.flags.c_contiguous:
             order = np.argsort(np.negative(values.strides), kind="stable").tolist()
-            blocks[name] = transpose(values, order)
-            modes[name] = tuple(modes[name][axis] for axis in order)
-            if name in masks:
-                masks[name] = transpose(masks[name], order)
-    return data._replace(blocks=blocks, _masks=masks, modes=modes)
+        wanted[name] = [modes[axis] for axis in order]
+        features = feature_modes(name, data.modes, data.sample_mode)
+        if offsets.get(name) == "features" and len(features) > 1:
+            wanted[name].sort(key=features.__contains__)
+    return arrange(data, wanted)

@@ -11,8 +11,11 @@ from sklearn.utils import check_random_state, check_scalar
 from .._data import layout
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
+from .._fitting.offsets import KINDS
 from .._losses import LOSSES, Loss
 from .._objective.term import Term
+
+NOISE_WEIGHTS = ("noise", "feature_noise")
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
@@ -109,6 +112,19 @@ def check_losses(loss: Any, names: Sequence[str]) -> dict[str, Loss]:
     return {name: LOSSES[value] for name, value in given.items()}
 
 
+def check_offsets(offsets: Any, names: Sequence[str]) -> dict[str, str]:
+    """Return the kind of offsets of each block that has some."""
+    given = dict.fromkeys(names, offsets)
+    if isinstance(offsets, Mapping):
+        given = layout.by_block("offsets", offsets, names)
+    others = ", None or a mapping of these by block"
+    return {
+        name: check_choice(given[name], "offsets", KINDS, others)
+        for name in names
+        if given.get(name) is not None
+    }
+
+
 def check_nonnegative(nonnegative: Any, modes: Sequence[str]) -> frozenset[str]:
     """Return the modes that are constrained."""
     if isinstance(nonnegative, bool | np.bool_):
@@ -127,7 +143,7 @@ def check_nonnegative(nonnegative: Any, modes: Sequence[str]) -> frozenset[str]:
 
 
 def check_block_weights(block_weights: Any, terms: Sequence[Term]) -> list[float]:
-    """Return each term's weight. Those of "noise" are found during the fit."""
+    """Return each term's weight. Those of the noise are found during the fit."""
     if block_weights is None:
         return [1.0] * len(terms)
     if isinstance(block_weights, Mapping):
@@ -143,7 +159,7 @@ def check_block_weights(block_weights: Any, terms: Sequence[Term]) -> list[float
             )
         return weights
     others = ", None or a mapping by block"
-    check_choice(block_weights, "block_weights", ["balanced", "noise"], others)
+    check_choice(block_weights, "block_weights", ["balanced", *NOISE_WEIGHTS], others)
     mean = sum(term.energy for term in terms) / len(terms)
     return [mean / term.energy if term.energy else 1.0 for term in terms]
 

@@ -1,23 +1,27 @@
-"""What a fitted model says of new samples: their scores, and how well it predicts."""
+"""A fitted model with its sample factor left open: where it places new samples."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
-from .._blocks.base import Block
+from .._data.align import arrange, axis_order
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._data.storage import take
-from .._fitting.projection import Evidence, project
-from .._fitting.robust import huber_for
+from .._data.storage import along
+from .._fitting.calibration import Calibration, calibrate
+from .._fitting.projection import Evidence, Loadings, RowPrior, project
 from .._fitting.terms import checked_block
-from .._losses import SQUARED, Huber, Loss
+from .._losses import Loss
+from .._objective.design import Design
 from .._support import Array
+from .presentation import Uncertainty
 
-N_FOLDS = 5
+# More samples than this add little to a calibration.
+_MOST_CALIBRATED = 2000
 
 #: Blocks or parts of blocks, each with its block's name.
 Parts: TypeAlias = list[tuple[str, Evidence]]
@@ -25,7 +29,7 @@ Parts: TypeAlias = list[tuple[str, Evidence]]
 
 @dataclass(frozen=True)
 class SampleModel:
-    """A fitted model with its sample factor left open."""
+    """A sample's *row* holds its living components, then its own offsets."""
 
     model: CoupledFactors
     sample_mode: str
@@ -34,90 +38,94 @@ class SampleModel:
     #: The ridge on each column of the sample factor, as it stood when the fit ended.
     ridge: Array
     nonnegative: bool
+    offset_kinds: dict[str, str]
+    #: By block, a mode and the root of the weight of each of its indices.
+    stretches: dict[str, tuple[str, Array]]
+    uncertainty: Uncertainty | None
+    calibrations: dict[str, Calibration]
 
     def solve(self, data: CoupledDataset) -> tuple[Array, Array]:
-        """Return the samples' rows of the factor, and which samples have any data."""
-        names = self._blocks_with_a_say(data)
-        parts = [(name, self._evidence(data, name)) for name in names]
-        counts = [each.block.row_counts[each.axis] for _, each in parts]
-        return self._project(parts, len(data)), np.any(counts, axis=0)
+        """Return the samples' rows, and which samples have any data.
 
-    def with_rows(self, rows: Array) -> CoupledFactors:
-        """Return the model of other samples."""
-        model = self.model
+        A block that a sample lacks counts as if it held its calibrated prediction.
+        """
+        parts = self._parts(data)
+        rows, observed = self.project(parts, len(data)), _any_data(parts)
+        gram, rhs = np.zeros(1), np.zeros_like(rows)
+        for name, each in self.calibrations.items():
+            if (lacking := _lacking(parts, name) & observed).any():
+                gram = gram + lacking[:, None, None] * each["gram"]
+                rhs[lacking] += _calibrated(rows[lacking], each) @ each["gram"]
+        if gram.any():
+            rows = self.project(parts, len(data), (gram, rhs))
+        return rows, observed
+
+    def predictors(
+        self, data: CoupledDataset
+    ) -> tuple[dict[str, CoupledFactors], Array]:
+        """Return a model of each block, and which samples have any data."""
+        parts = self._parts(data)
+        rows = self.project(parts, len(data))
+        models = dict.fromkeys(self.model.modes, self.with_factor(self.factor(rows)))
+        for name, _ in parts:
+            models[name] = self._predictor(name, rows, _lacking(parts, name))
+        return models, _any_data(parts)
+
+    def factor(self, rows: Array) -> Array:
+        """Return rows as a factor, with a column for each component."""
+        factor = np.zeros((len(rows), self.model.n_components))
+        factor[:, self._columns] = rows[:, : len(self._columns)]
+        return factor
+
+    def with_factor(self, factor: Array, rows: Array | None = None) -> CoupledFactors:
+        """Return the model of other samples; their own offsets are those of `rows`."""
+        model, offsets = self.model, {}
+        for name, given in model.offsets.items():
+            modes = model.modes[name]
+            offsets[name] = given
+            if self.offset_kinds[name] == "modes":
+                own = np.zeros(1)
+                if rows is not None and name in self._own_offsets:
+                    own = rows[:, self._own_offsets[name]]
+                offsets[name] = given[:1] + tuple(
+                    along(own, axis, len(modes)) if mode == self.sample_mode else offset
+                    for axis, (mode, offset) in enumerate(
+                        zip(modes, given[1:], strict=True)
+                    )
+                )
         return CoupledFactors(
-            {**model.factors, self.sample_mode: rows},
+            {**model.factors, self.sample_mode: factor},
             model.modes,
             model.weights,
             labels={
                 m: each for m, each in model.labels.items() if m != self.sample_mode
             },
             links=model.links,
+            offsets=offsets,
         )
 
-    def held_out_deviances(self, data: CoupledDataset) -> tuple[float, float]:
-        """Return the loss on hidden entries, and that of a model that knows nothing."""
-        yardsticks = {
-            name: self._yardstick(data, name) for name in self._blocks_with_a_say(data)
-        }
-        error = total = 0.0
-        for name, block, factors in self._held_out(data):
-            loss, baseline = yardsticks[name]
-            error += block.loss(factors, loss)
-            total += _loss_of_constant(block, loss, baseline)
-        return error, total
+    def calibrate(
+        self, data: CoupledDataset, present: Sequence[Array]
+    ) -> dict[str, Calibration]:
+        """Return the `calibrations`, given which samples each block with a say has."""
+        counts = np.sum(present, axis=0)
+        if not (self.uncertainty and np.any(counts > 1) and self._prior.typical.size):
+            return {}
+        data = arrange(data, {n: data.modes[n] for n in self.blocks_with_a_say(data)})
+        if len(data) > _MOST_CALIBRATED:
+            # Evenly from those that have several blocks, and from those that have one.
+            groups = np.flatnonzero(counts > 1), np.flatnonzero(counts == 1)
+            some = [each[:: len(each) // _MOST_CALIBRATED + 1] for each in groups]
+            data = data[np.sort(np.concatenate(some))]
+        calibrations = calibrate(dict(self._parts(data)), self._prior)
+        for name, each in calibrations.items():
+            if shifts := each["shifts"]:
+                order = axis_order(data.modes[name], self.model.modes[name])
+                each["shifts"] = [shifts[axis] for axis in order]
+        return calibrations
 
-    def held_out_squares(self, data: CoupledDataset) -> tuple[float, float]:
-        """Return the squared error on hidden entries, and their sum of squares."""
-        error = total = 0.0
-        for name, block, factors in self._held_out(data):
-            error += squared_error(block, factors, self.losses[name])
-            total += block.sum_of_squares
-        return error, total
-
-    def _yardstick(self, data: CoupledDataset, name: str) -> tuple[Loss, float]:
-        """Return a block's loss and baseline, which must not depend on the fit."""
-        loss = self.losses[name]
-        if loss == SQUARED:
-            return loss, 0.0
-        block = checked_block(name, data.blocks[name], data._masks.get(name), loss)
-        if isinstance(loss, Huber):
-            return huber_for(block), 0.0
-        mean = block.total(lambda x, m: x) / max(block.n_observed, 1)
-        return loss, loss.baseline(mean)
-
-    def _held_out(
-        self, data: CoupledDataset
-    ) -> Iterator[tuple[str, Block, list[Array]]]:
-        """Yield each part of each block, with a model of it made without its fold.
-
-        Every block is cut along its longest feature mode. Whole slices keep a
-        complete block complete and a sparse one sparse.
-        """
-        folds: list[Parts] = [[] for _ in range(N_FOLDS)]
-        for name in self._blocks_with_a_say(data):
-            modes, shape = data.modes[name], data.blocks[name].shape
-            features = [
-                axis for axis, mode in enumerate(modes) if mode != self.sample_mode
-            ]
-            axis = max(features, key=lambda axis: (shape[axis], modes[axis]))
-            for fold, positions in zip(
-                folds, _fold_positions(shape[axis]), strict=True
-            ):
-                if positions.size:
-                    fold.append((name, self._evidence(data, name, (axis, positions))))
-        if not any(each.block.n_observed for fold in folds for _, each in fold):
-            raise ValueError(
-                f"The blocks {self._blocks_with_a_say(data)} have no observed entry, "
-                "so there is nothing to score. Check the masks (1 means observed)."
-            )
-        for hidden in filter(None, folds):
-            seen = [part for fold in folds if fold is not hidden for part in fold]
-            rows = self._project(seen, len(data))
-            for name, each in hidden:
-                yield name, each.block, each.factors(rows)
-
-    def _blocks_with_a_say(self, data: CoupledDataset) -> list[str]:
+    def blocks_with_a_say(self, data: CoupledDataset) -> list[str]:
+        """Return the blocks of some data that can place a sample, or raise if none."""
         names = blocks_with_a_say(data.modes, self.sample_mode)
         if not names:
             raise ValueError(
@@ -127,29 +135,30 @@ class SampleModel:
             )
         return names
 
-    def _evidence(
+    def evidence(
         self, data: CoupledDataset, name: str, part: tuple[int, Array] | None = None
     ) -> Evidence:
         """Return a block with its loadings, or its part at some indices of an axis."""
-        modes, loss = data.modes[name], self.losses[name]
-        values, mask = data.blocks[name], data._masks.get(name)
-        axis = modes.index(self.sample_mode)
-        loadings = [
-            self.model.factors[mode].astype(float, copy=False) for mode in modes
-        ]
-        loadings[axis - 1] = loadings[axis - 1] * self.model.weights[name]
+        loadings, loss = (
+            self._loadings(name, data.modes[name], len(data)),
+            self.losses[name],
+        )
         if part is not None:
-            cut, positions = part
-            values = take(values, cut, positions)
-            mask = None if mask is None else take(mask, cut, positions)
-            loadings[cut] = loadings[cut][positions]
-        block = checked_block(name, values, mask, loss)
-        return Evidence(block, axis, loadings, loss, self.block_weights[name])
+            data, loadings = data._take_in(name, *part), loadings.take(*part)
+        block = checked_block(data, name, loss, loadings.design.offsets)
+        heat, firmness = 1.0, np.ones(len(self._prior.typical))
+        if self.uncertainty:
+            heat = self.uncertainty["heats"][name]
+            firmness[self._columns] = self.uncertainty["firmness"][name]
+        return Evidence(block, loadings, loss, self.block_weights[name], heat, firmness)
 
-    def _project(self, parts: Parts, n_samples: int) -> Array:
+    def project(
+        self, parts: Parts, n_samples: int, extra: tuple[Array, Array] | None = None
+    ) -> Array:
+        """Return the rows that some evidence gives."""
         evidence = [each for _, each in parts]
         with np.errstate(over="ignore", invalid="ignore"):
-            rows = project(evidence, n_samples, self.ridge, self.nonnegative)
+            rows = project(evidence, self._prior, n_samples, extra)
             if np.isfinite(rows).all():
                 return rows
             squares = dict.fromkeys((name for name, _ in parts), 0.0)
@@ -162,32 +171,118 @@ class SampleModel:
             "was made, make the dataset again."
         )
 
+    def _parts(self, data: CoupledDataset) -> Parts:
+        return [
+            (name, self.evidence(data, name)) for name in self.blocks_with_a_say(data)
+        ]
+
+    @cached_property
+    def _columns(self) -> Array:
+        """The components that a row holds. The evidence drops the last ones."""
+        living = self.uncertainty["typical"] if self.uncertainty else self.ridge
+        return np.arange(len(living))
+
+    @cached_property
+    def _own_offsets(self) -> dict[str, int]:
+        """By block, the column of a row that holds the sample's offset in it."""
+        names = blocks_with_a_say(self.model.modes, self.sample_mode)
+        names = [name for name in names if self.offset_kinds.get(name) == "modes"]
+        return {name: column for column, name in enumerate(names, len(self._columns))}
+
+    def _widened(self, array: Array) -> Array:
+        """Return an array with a column for each component as one like a row."""
+        widths = [(0, 0)] * (array.ndim - 1) + [(0, len(self._own_offsets))]
+        return np.pad(array[..., self._columns].astype(float), widths)
+
+    @cached_property
+    def _prior(self) -> RowPrior:
+        ridge = self._widened(self.ridge)
+        bounded = self._widened(np.full(len(self.ridge), self.nonnegative)) > 0
+        if (known := self.uncertainty) is None:
+            return RowPrior(ridge, bounded, np.zeros_like(ridge), None)
+        own = [known["offset_precisions"][name] for name in self._own_offsets]
+        typical = self._widened(known["typical"])
+        return RowPrior(ridge, bounded, typical, np.append(known["precision"], own))
+
+    def _loadings(self, name: str, modes: Sequence[str], n_samples: int) -> Loadings:
+        """Return a block's loadings, for its axes in the order of `modes`."""
+        axis, known = modes.index(self.sample_mode), self.uncertainty
+        weights = self._widened(self.model.weights[name])
+        factors = [
+            np.zeros((n_samples, 0))
+            if mode == self.sample_mode
+            else self._widened(self.model.factors[mode])
+            for mode in modes
+        ]
+        features = [other for other in range(len(modes)) if other != axis]
+        if name in self._own_offsets:  # it is a component whose loadings are ones
+            for each in (weights, *(factors[other] for other in features)):
+                each[..., self._own_offsets[name]] = 1
+        squares = None
+        if known:
+            heat = known["heats"][name]
+            squares = [factor**2 for factor in factors]
+            for other in features:
+                squares[other] += heat * self._widened(known["variances"][modes[other]])
+            doubt = known["weight_variances"].get(name, np.zeros(len(self._columns)))
+            squares[axis - 1] *= weights**2 + heat * self._widened(doubt)
+        factors[axis - 1] *= weights
+
+        order = axis_order(self.model.modes[name], modes)
+        offsets = [o.transpose(order) for o in self.model.offsets.get(name, ())]
+        axes = [tuple(features)] if offsets else []
+        if name in self._own_offsets:
+            axes = [(), *((other,) for other in features)]
+            offsets = [offsets[0], *(offsets[1 + order[other]] for other in features)]
+        design = Design(tuple(map(len, factors)), tuple(axes))
+        if name in self.stretches:
+            mode, stretch = self.stretches[name]
+            design = replace(design, stretch_axis=modes.index(mode), stretch=stretch)
+        columns = [offset.reshape(-1, 1).astype(float) for offset in offsets]
+        return Loadings(axis, factors, squares, design, columns)
+
+    def _predictor(self, name: str, rows: Array, lacking: Array) -> CoupledFactors:
+        """Return a model of one block, calibrated for the samples that lack it."""
+        shifts: list[Array] = []
+        if name in self.calibrations and lacking.any():
+            each = self.calibrations[name]
+            rows = np.where(lacking[:, None], _calibrated(rows, each), rows)
+            shifts = each["shifts"]
+        model = self.with_factor(self.factor(rows), rows)
+        if not shifts:
+            return model
+        # The shifts are further components, which only those samples have.
+        modes = model.modes[name]
+        factors = model._weighted_factors(name)
+        for axis, (mode, shift) in enumerate(zip(modes, shifts, strict=True)):
+            extra = np.ones((len(factors[axis]), len(modes)))
+            extra[:, axis] = shift
+            if mode == self.sample_mode:
+                extra *= lacking[:, None]
+            factors[axis] = np.hstack([factors[axis], extra])
+        axes = [str(axis) for axis in range(len(modes))]
+        return CoupledFactors(
+            dict(zip(axes, factors, strict=True)),
+            {name: axes},
+            links={name: model.links[name]},
+            offsets={name: model.offsets.get(name, ())},
+        )
+
 
 def blocks_with_a_say(modes: dict[str, tuple[str, ...]], sample_mode: str) -> list[str]:
     """Return the blocks in which a sample's entries depend on no other sample."""
     return [name for name, each in modes.items() if each.count(sample_mode) == 1]
 
 
-def squared_error(block: Block, factors: list[Array], loss: Loss) -> float:
-    """Return the sum of squared errors of a model, on the data's scale."""
-    if loss.link is None:
-        return 2 * block.loss(factors, SQUARED)
-    return block.total(lambda x, m: (loss.prediction(m) - x) ** 2, factors)
+def _any_data(parts: Parts) -> Array:
+    return np.any([each.counts for _, each in parts], axis=0)
 
 
-def explained(error: float, total: float) -> float:
-    """Return 1 - error / total; of nothing, a model explains all or none."""
-    return 1 - error / total if total > 0 else float(error == 0)
+def _lacking(parts: Parts, name: str) -> Array:
+    """Tell which samples have no entry in a block, which may be left out."""
+    given = dict(parts)
+    return given[name].counts == 0 if name in given else np.ones_like(_any_data(parts))
 
 
-def _loss_of_constant(block: Block, loss: Loss, constant: float) -> float:
-    if loss == SQUARED and constant == 0:  # this needs no visit to a sparse zero
-        return block.sum_of_squares / 2
-    return block.total(lambda x, m: loss.value(x, m + constant))
-
-
-def _fold_positions(size: int) -> list[Array]:
-    """Deal a mode's indices into folds, the same way on every call."""
-    # RandomState's stream is frozen, so scores stay comparable across versions.
-    shuffled = np.random.RandomState(0).permutation(size)
-    return [np.sort(shuffled[fold::N_FOLDS]) for fold in range(N_FOLDS)]
+def _calibrated(rows: Array, calibration: Calibration) -> Array:
+    return rows @ calibration["slope"] + calibration["intercept"]

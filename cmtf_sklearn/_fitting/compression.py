@@ -3,9 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from .._blocks.in_memory import dense_block
+from .._objective.design import Design
 from .._objective.objective import Objective
 from .._support import Array
 
@@ -19,14 +18,12 @@ class Compression:
 
     objective: Objective
     bases: list[Array]
-    #: Each block's loss outside the bases, which is mostly its noise.
-    losses_outside: list[float]
 
     def expand(self, x: Array) -> Array:
         """Return a point of the small problem as one of the large."""
         slots = self.objective.split(x)
         factors = [basis @ slot for basis, slot in zip(self.bases, slots, strict=False)]
-        return np.vstack([*factors, *slots[len(factors) :]])
+        return self.objective.join([*factors, *slots[len(factors) :]])
 
 
 def compress(objective: Objective, bases: list[Array]) -> Compression | None:
@@ -38,13 +35,13 @@ def compress(objective: Objective, bases: list[Array]) -> Compression | None:
     core_cells = sum(math.prod(basis.shape[1] for basis in each) for each in by_term)
     if objective.nonnegative or cells < max(_FEWEST_CELLS, 4 * core_cells):
         return None
-    terms, outside = [], []
+    terms = []
     for term, its_bases in zip(objective.terms, by_term, strict=True):
         core = term.block.project(its_bases)
         if core is None:
             return None
         # Scaled so that a block with missing cells keeps its share of the fit.
         block = dense_block(core / math.sqrt(term.block.density))
-        terms.append(replace(term, block=block, scale=math.sqrt(term.energy)))
-        outside.append(max(term.energy - block.sum_of_squares, 1e-4 * term.energy) / 2)
-    return Compression(objective.with_terms(terms), bases, outside)
+        design, scale = Design(block.shape), math.sqrt(term.energy)
+        terms.append(replace(term, block=block, design=design, scale=scale))
+    return Compression(objective.with_terms(terms), bases)

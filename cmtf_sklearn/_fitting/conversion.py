@@ -1,87 +1,187 @@
-"""Between a solver's stacked point and the `CoupledFactors` that users see."""
+"""Between a solver's point and the `CoupledFactors` that users see."""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._algebra import unit_columns
+from .._algebra import cp_to_dense, unit_columns
+from .._data.align import axis_order
+from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._objective.objective import Objective
 from .._objective.penalties import LASSO_SMOOTHING
-from .._support import Array, Modes
+from .._objective.term import Term
+from .._support import Array
+from .occupancy import Occupancy
 
 
-def to_point(objective: Objective, model: CoupledFactors) -> Array:
+def to_point(
+    objective: Objective, model: CoupledFactors, occupancy: Occupancy
+) -> Array:
     """Return the point whose blocks are those of `model`, within the bounds."""
-    factors, norms = zip(
-        *(unit_columns(model.factors[mode].astype(float)) for mode in objective.modes),
-        strict=True,
-    )
+    given = (occupancy.compress(model.factors[mode], mode) for mode in objective.modes)
+    factors, norms = zip(*(unit_columns(f.astype(float)) for f in given), strict=True)
+    # Dead components are all alike, and could not part if they came back.
+    dead, rng = ~model._alive, np.random.default_rng(0)
+    for factor in factors:
+        factor[:, dead] = unit_columns(rng.random((len(factor), dead.sum())))[0]
     x = objective.stack(factors)
-    for term, slots, own in zip(
-        objective.terms, objective.slots, objective.own_slots, strict=True
-    ):
-        sizes = np.prod([norms[slot] for slot in slots[: len(term.modes)]], axis=0)
-        x[objective.rows[own]] *= model.weights[term.name] * sizes / (term.scale or 1)
-    return np.maximum(x, 0, out=x, where=objective.bounded_rows)
+    slots = objective.split(x)
+    for index, term in enumerate(objective.terms):
+        axes = objective.slots[index][: len(term.modes)]
+        sizes = model.weights[term.name] * np.prod([norms[s] for s in axes], axis=0)
+        slots[objective.own_slots[index]] *= sizes / (term.scale or 1)
+        if term.name in model.offsets:
+            offsets = _given_offsets(term, model, occupancy)
+            for slot, offset in zip(
+                objective.offset_slots[index], offsets, strict=True
+            ):
+                slots[slot][:] = offset
+    return np.maximum(x, 0, out=x, where=objective.bounds(x))
 
 
-def normalize(objective: Objective, x: Array) -> tuple[list[Array], Array]:
+def _given_offsets(
+    term: Term, model: CoupledFactors, occupancy: Occupancy
+) -> list[Array]:
+    """Add each of a model's offsets to the first of a term's that can hold it."""
+    totals = [np.zeros(shape) for shape in term.design.offset_shapes]
+    for offset in model.offsets[term.name]:
+        offset = offset.transpose(axis_order(model.modes[term.name], term.modes))
+        for axis in np.flatnonzero(np.greater(offset.shape, 1)).tolist():
+            offset = occupancy.compress(offset, term.modes[axis], axis)
+        for total in totals:
+            if np.less_equal(offset.shape, total.shape).all():
+                total += offset
+                break
+    pairs = zip(totals, term.offset_units, strict=True)
+    return [total.reshape(-1, 1) / unit for total, unit in pairs]
+
+
+def normalize(
+    objective: Objective, slots: Sequence[Array]
+) -> tuple[list[Array], Array]:
     """Return each mode's factor at unit norm, and a row of sizes for each term.
 
     The sizes are shares of the terms' scales. Only free weights make them negative.
     """
-    factors, norms = zip(*map(unit_columns, objective.split(x)), strict=True)
     n_modes = len(objective.modes)
-    signed = [*norms[:n_modes], *(row[0] for row in objective.split(x)[n_modes:])]
-    sizes = [
-        np.prod([signed[slot] for slot in slots], axis=0) for slots in objective.slots
-    ]
-    return list(factors[:n_modes]), np.array(sizes)
+    factors, norms = zip(*map(unit_columns, slots[:n_modes]), strict=True)
+    signed = [*norms, *(row[0] for row in slots[n_modes : objective.n_wide])]
+    sizes = [np.prod([signed[slot] for slot in own], axis=0) for own in objective.slots]
+    return list(factors), np.array(sizes)
 
 
-def canonical(objective: Objective, x: Array) -> Array:
-    """Return the same model in its one standard form.
+def centred(objective: Objective, x: Array) -> Array:
+    """Return the same model, with each factor's mean in the offsets if they can hold it."""
+    x = x.copy()
+    slots, rank = objective.split(x), objective.rank(x)
+    plain = objective.with_terms([term.unstretched() for term in objective.terms])
+    for slot, rows in enumerate(slots[: len(objective.modes)]):
+        holders = []
+        for index, axis in objective.users(slot):
+            term = objective.terms[index]
+            others = tuple(other for other in range(len(term.modes)) if other != axis)
+            if others in term.design.offsets:
+                holders.append((index, axis, term.design.offsets.index(others)))
+        repeated = objective.incidence[:, slot].max() > 1
+        if (
+            repeated
+            or objective.bounded[slot]
+            or len(holders) < len(objective.users(slot))
+        ):
+            continue
+        for index, axis, number in holders:
+            term = objective.terms[index]
+            factors = [
+                f[:, :rank] for f in plain.model(index, slots)[: len(term.modes)]
+            ]
+            factors[axis] = factors[axis].mean(axis=0, keepdims=True)
+            moved = cp_to_dense(factors).reshape(-1, 1) / term.offset_units[number]
+            slots[objective.offset_slots[index][number]] += moved
+        rows -= rows.mean(axis=0)
+    return x
+
+
+def canonical(objective: Objective, x: Array) -> tuple[Array, Array]:
+    """Return the same model in its one standard form, and its components' old places.
 
     The strongest component comes first. In each column the entry of largest
     magnitude is positive, except in one slot of each block, which takes the sign.
     """
-    strengths = objective.shares @ normalize(objective, x)[1] ** 2
-    x = x[:, np.argsort(-strengths, kind="stable")]
     slots = objective.split(x)
-    for slot, factor in enumerate(slots):
+    strengths = objective.shares @ normalize(objective, slots)[1] ** 2
+    order = np.argsort(-strengths, kind="stable")
+    slots = objective.select(slots, order)
+    for slot, factor in enumerate(slots[: objective.n_wide]):
         users = np.flatnonzero(objective.incidence[:, slot] % 2)
         takers = [objective.own_slots[index] for index in users]
         if slot in takers or any(objective.bounded[taker] for taker in takers):
             continue
-        peaks = factor[abs(factor).argmax(axis=0), np.arange(x.shape[1])]
+        peaks = factor[abs(factor).argmax(axis=0), np.arange(len(order))]
         for flipped in (slot, *takers):
             slots[flipped][:, peaks < 0] *= -1
-    return x
+    return objective.join(slots), order
 
 
 def to_factors(
-    objective: Objective, x: Array, modes: Modes, labels: dict[str, Array]
+    objective: Objective,
+    slots: Sequence[Array],
+    data: CoupledDataset,
+    rank: int,
+    offsets: Mapping[str, tuple[Array, ...]],
 ) -> CoupledFactors:
-    """Return the model in the data's units and precision, with unit-norm columns."""
+    """Return the model in the data's units and precision, with unit-norm columns.
+
+    Components of weight zero are added up to the `rank`.
+    """
     terms = objective.terms
     dtype = np.result_type(*(term.block.dtype for term in terms))
-    factors, sizes = normalize(objective, x)
+    dead = [(0, 0), (0, rank - slots[0].shape[1])]
+    factors, sizes = normalize(objective, [np.pad(slot, dead) for slot in slots])
     if objective.sparsity:  # what the smoothing kept from reaching zero
         sizes[abs(sizes) < 20 * LASSO_SMOOTHING] = 0
-    for factor, observed in zip(
-        factors, objective.split(objective.observed_rows), strict=False
-    ):
+    for factor in factors:
         # A component of weight zero may have a zero column, which has no direction.
-        factor[:, ~factor.any(axis=0)] = observed / np.sqrt(observed.sum())
+        zero = np.linalg.norm(factor, axis=0) < 0.5
+        used = factor[:, ~zero].any(axis=1, keepdims=True) | zero.all()
+        factor[:, zero] = used / np.sqrt(used.sum())
     by_mode = dict(zip(objective.modes, factors, strict=True))
     model = CoupledFactors(
-        {mode: by_mode[mode].astype(dtype) for each in modes.values() for mode in each},
-        modes,
+        {mode: by_mode[mode].astype(dtype) for mode in data._sizes},
+        data.modes,
         {
             t.name: (t.scale * row).astype(dtype)
             for t, row in zip(terms, sizes, strict=True)
         },
         links={term.name: term.loss.link for term in terms if term.loss.link},
+        offsets={
+            name: tuple(offset.astype(dtype) for offset in each)
+            for name, each in offsets.items()
+        },
     )
     # Not through the constructor: samples drawn with replacement repeat a label.
-    model.labels = {mode: each.copy() for mode, each in labels.items()}
+    model.labels = {mode: each.copy() for mode, each in data.labels.items()}
     return model
+
+
+def to_offsets(
+    term: Term, slots: Sequence[Array], modes: Sequence[str], occupancy: Occupancy
+) -> tuple[Array, ...]:
+    """Return a term's offsets in the data's units, for a block of these `modes`.
+
+    Several are each given a mean of zero, and follow the constant that they leave.
+    """
+    design, order = term.design, axis_order(term.modes, modes)
+    offsets, several = [], len(slots) > 1
+    means = [
+        unit * slot.mean() for slot, unit in zip(slots, term.offset_units, strict=True)
+    ]
+    for number, axes in enumerate(design.offsets):
+        offset = slots[number] * term.offset_units[number] - means[number]
+        offset = offset.reshape(design.offset_shapes[number])
+        for axis in axes:
+            offset = occupancy.expand(offset, term.modes[axis], 0, axis)
+        offsets.append(offset.transpose(order))
+    if not several:
+        return (offsets[0] + means[0],)
+    return (np.full([1] * len(modes), sum(means)), *(offsets[axis] for axis in order))

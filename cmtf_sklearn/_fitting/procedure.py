@@ -1,20 +1,20 @@
 """One fit, from a start to a converged point."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._losses import SQUARED
 from .._objective.objective import Objective
 from .._solvers.point import Point
 from .._solvers.stopping import Run
 from .._support import Array
 from .compression import compress
+from .evidence import Bound, Estimates
+from .posterior import Posterior
 from .starts import random_start, svd_start
 from .subspaces import leading_subspaces
-from .tuning import Stage, Tuning
+from .tuning import Tuning
 
 # A start need not be converged further than this.
 _START_TOL = 1e-6
@@ -24,6 +24,8 @@ _LOPSIDED, _EVENED = 0.02, 0.2
 # A later start must win by more than the tolerance of a fit. Otherwise rounding,
 # which varies with n_jobs, would choose between starts that found one optimum.
 _MARGIN = 1e-7
+# A problem with no more entries than this is fitted in no time.
+_TINY = 1000
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ class Fit:
     run: Run
     #: What was tuned in each term: see `Term.settings`.
     settings: list[dict[str, Any]]
+    #: Only if anything was estimated.
+    bound: Bound | None = None
+    #: Only if the evidence set the shrinkage.
+    posterior: Posterior | None = None
 
 
 @dataclass
@@ -46,44 +52,64 @@ class Procedure:
     #: The same problem as least squares, for finding starts.
     stand_in: Objective
     rank: int
-    tuning: Tuning
+    estimates: Estimates
     #: An unused run, of which each start takes a copy.
     run: Run
 
     def fit(self, start: Array | int | None) -> Fit:
         """Fit from a point, from a random start of this seed, or from the SVD."""
+        objective, run = self.objective, replace(self.run)
         if isinstance(start, np.ndarray):
-            x, stage = start, Stage.FINAL
+            x, formed = start, True
         elif self._is_lopsided():
-            x, stage = self._evened().fit(start).point.x, Stage.ROUGH
-        elif start is not None:
-            x, stage = random_start(self.stand_in, self.rank, start), Stage.WARM_UP
+            x, formed = self._evened().fit(start).point.x, True
         else:
-            x, stage = self._svd_start()
-        run = replace(self.run)
-        x = x * self.objective.observed_rows
-        objective, point = self.tuning.minimize(self.objective, x, run, stage)
-        return Fit(
-            point,
+            if start is None:
+                x, formed = self._svd_start()
+            else:
+                x, formed = random_start(self.stand_in, self.rank, start), False
+            x = objective.stack(self.stand_in.split(x))
+            if (exact := self._exact_fit(x)) is not None:
+                x, formed = exact, True
+        posterior = bound = None
+        if self.estimates.any_in(objective):
+            state, point = Tuning(self.estimates, run).minimize(objective, x, formed)
+            objective, bound = state.objective, state.bound
+            posterior = state.posterior if self.estimates.shrinkage else None
+        else:
+            point = run.minimize(objective, x)
+        run.forget()
+        loss, settings = (
             point.value * objective.unit,
-            run,
             [t.settings for t in objective.terms],
         )
+        return Fit(point, loss, run, settings, bound, posterior)
 
     def is_better(self, fit: Fit, than: Fit) -> bool:
-        """Tell whether one fit has the lower objective, by more than rounding."""
-        # Estimated weights are compared by the likelihood, which charges for them.
-        charge = sum(
-            term.block.n_observed / 2 * math.log(theirs["weight"] / ours["weight"])
-            for term, ours, theirs in zip(
-                self.objective.terms, fit.settings, than.settings, strict=True
-            )
-        )
-        return fit.loss + charge < than.loss * (1 - _MARGIN)
+        """Tell whether one fit beats another, by more than rounding."""
+        if fit.bound and than.bound:
+            counts = [term.block.n_observed for term in self.objective.terms]
+            size = float(than.bound.weights @ counts)
+            return fit.bound.gain_over(than.bound) > _MARGIN * size
+        return fit.loss < than.loss * (1 - _MARGIN)
+
+    def _exact_fit(self, x: Array) -> Array | None:
+        """Return an exact fit of a tiny problem that has entries to spare, if any.
+
+        With few to spare, shrinkage would feed the residual that sets it.
+        """
+        objective, rank = self.objective, self.rank
+        count = sum(term.block.n_observed for term in objective.terms)
+        matrices = all(len(slots) == 2 for slots in objective.slots)
+        free = x.size - rank * (rank if matrices else objective.n_wide - 1)
+        if not (self.estimates.shrinkage and count / 3 < free < count <= _TINY):
+            return None
+        point = replace(self.run, report=None).minimize(objective, x, patience=200)
+        return point.x if point.value < 1e-12 else None
 
     def _is_lopsided(self) -> bool:
         shares = self.objective.shares[self.objective.shares > 0]
-        tuned = self.tuning.ridge and not self.tuning.weights
+        tuned = self.estimates.shrinkage and not self.estimates.block_noise
         return tuned and shares.size > 0 and shares.min() < _LOPSIDED * shares.max()
 
     def _evened(self) -> "Procedure":
@@ -106,29 +132,23 @@ class Procedure:
         run = replace(self.run, tol=max(self.run.tol, 1e-4), report=None)
         return replace(self, objective=objective, stand_in=stand_in, run=run)
 
-    def _svd_start(self) -> tuple[Array, Stage]:
-        """Return the SVD start, and the stage to go on with.
+    def _svd_start(self) -> tuple[Array, bool]:
+        """Return the SVD start, and whether its components have formed.
 
         For large blocks, the start is already fitted to a compressed copy.
         """
         subspaces = leading_subspaces(self.stand_in, self.rank)
-        stage = Stage.ROUGH if subspaces.rank_is_clear else Stage.WARM_UP
-        compression = compress(self.stand_in, subspaces.bases)
-        if compression is None:
-            return svd_start(self.stand_in, subspaces, self.rank), stage
+        formed = subspaces.rank_is_clear
+        # With zeros for its missing cells, a copy would show which rows are popular.
+        compression = subspaces.is_even and compress(self.stand_in, subspaces.bases)
+        if not compression:
+            return svd_start(self.stand_in, subspaces, self.rank), formed
         small = compression.objective
         axes = [np.eye(basis.shape[1]) for basis in subspaces.bases]
         x = svd_start(small, subspaces._replace(bases=axes), self.rank)
-        tuned = self.tuning.retune(
-            self.stand_in, compression.expand(x), compression.losses_outside
-        )
-        small = small.with_settings([term.settings for term in tuned.terms])
         run = replace(self.run, report=None)  # these iterations are not the fit's own
-        if stage is Stage.WARM_UP and self.tuning.ridge:
-            x = run.minimize(small, x, **stage.value).x
-        x = compression.expand(run.minimize(small, x, rough=_START_TOL).x)
-        # The copy has zeros for missing cells, and knows no other loss.
-        exact = all(
-            t.block.density == 1 and t.loss == SQUARED for t in self.objective.terms
-        )
-        return x, Stage.FINAL if exact else Stage.ROUGH
+        if not formed and self.estimates.shrinkage:
+            x = run.minimize(small, x, rough=1e-3, patience=30, damping=1.0).x
+        else:
+            x = run.minimize(small, x, rough=_START_TOL).x
+        return compression.expand(x), formed

@@ -1,79 +1,207 @@
-"""Solve for the sample factor with every other factor fixed."""
+"""Solve for the samples' rows with every other factor fixed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from .._algebra import total
 from .._blocks.base import Block
 from .._losses import SQUARED, Loss
+from .._objective.design import Design
+from .._objective.shrinkage import prior_pull
 from .._rows import solve_rows
 from .._support import Array
 
 _MAX_STEPS = 500
 _MAX_HALVINGS = 60
 _TOL = 1e-7
+# Beyond the squared loss, the shrinkage depends a little on the rows that it gives.
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """All of a block's model but the samples' rows."""
+
+    #: The sample axis. The item of `factors` and of `squares` there is ignored.
+    axis: int
+    factors: Sequence[Array]
+    #: The factors' expected squares, or None if they are taken as exact.
+    squares: Sequence[Array] | None
+    design: Design
+    offsets: Sequence[Array]
+
+    def model(self, rows: Array) -> list[Array]:
+        """Return the block's model for these rows."""
+        return self.design.model(self.with_rows(self.factors, rows), self.offsets)
+
+    def take(self, axis: int, positions: Array) -> "Loadings":
+        """Return the loadings of some indices of a feature axis."""
+
+        def cut(arrays: Sequence[Array]) -> list[Array]:
+            return [a[positions] if i == axis else a for i, a in enumerate(arrays)]
+
+        design, offsets = self.design, list(self.offsets)
+        for number, shape in enumerate(design.offset_shapes):
+            if axis in design.offsets[number]:
+                offset = offsets[number].reshape(shape).take(positions, axis)
+                offsets[number] = offset.reshape(-1, 1)
+        design = replace(design, shape=tuple(map(len, cut(self.factors))))
+        if design.stretch is not None and design.axis == axis:
+            design = replace(design, stretch=design.stretch[positions])
+        squares = self.squares and cut(self.squares)
+        return Loadings(self.axis, cut(self.factors), squares, design, offsets)
+
+    def with_rows(self, factors: Sequence[Array], rows: Array) -> list[Array]:
+        """Return factors with that of the sample axis replaced."""
+        return [rows if axis == self.axis else f for axis, f in enumerate(factors)]
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """A block of new samples, with the fitted loadings that model it."""
+    """A block of samples, with the fitted loadings that model it."""
 
     block: Block
-    #: The sample axis. The entry of `loadings` there is ignored.
-    axis: int
-    loadings: Sequence[Array]
+    loadings: Loadings
     loss: Loss
     weight: float
+    #: The weight times the noise variance.
+    heat: float
+    #: The share of each column's shrinkage that is applied.
+    firmness: Array
+    known: tuple[tuple[Array, Array], tuple[Array, Array]] | None = None
 
-    def factors(self, scores: Array) -> list[Array]:
-        """Return the factors of the block's model for these scores."""
-        return [scores if i == self.axis else f for i, f in enumerate(self.loadings)]
+    @property
+    def counts(self) -> Array:
+        """How many entries each sample has."""
+        return self.block.row_counts[self.loadings.axis]
+
+    @cached_property
+    def _data(self) -> Block:
+        return self.loadings.design.stretched(self.block)
+
+    def costs(self, rows: Array) -> Array:
+        """Return each sample's weighted loss."""
+        axis, model = self.loadings.axis, self.loadings.model(rows)
+        return self.weight * self._data.row_sums(axis, self.loss.value, model)
+
+    def equations(self, rows: Array) -> tuple[Array, Array]:
+        """Return the weighted normal equations of a Newton step from these rows."""
+        if self.known:
+            return self.known[0]
+        loadings = self.loadings
+        gram, rhs = loadings.design.normal_equations(
+            self._data, self.loss, loadings.axis, loadings.model(rows)
+        )
+        return self.weight * gram, self.weight * rhs
+
+    def remembering(self, rows: Array) -> "Evidence":
+        """Return evidence that forms its equations once, if they depend on no rows."""
+        if self.loss != SQUARED:
+            return self
+        return replace(self, known=(self.equations(rows), self.curvatures(rows)))
+
+    def curvatures(self, rows: Array) -> tuple[Array, Array]:
+        """Return the weighted curvature along each entry, and what doubt adds to it."""
+        if self.known:
+            return self.known[1]
+        loadings, design = self.loadings, self.loadings.design
+        pairs = zip(loadings.factors, loadings.squares or (), strict=True)
+        both = [np.hstack([factor * factor, squares]) for factor, squares in pairs]
+        both = loadings.with_rows(both, np.zeros((len(rows), 2 * rows.shape[1])))
+        plain = Design(design.shape, (), design.stretch_axis, design.stretch)
+        products = self._data.curvature_products(
+            loadings.model(rows), self.loss, plain.model(both, (), 2)
+        )
+        sharp, blurred = np.hsplit(self.weight * products[loadings.axis], 2)
+        return sharp, np.maximum(blurred - sharp, 0)
+
+
+@dataclass(frozen=True)
+class RowPrior:
+    """What is assumed of a sample's row. Each array has an item for each column."""
+
+    ridge: Array
+    nonnegative: Array
+    typical: Array
+    #: The inverse variance about the typical row, or None if there is no such pull.
+    precision: Array | None
+
+    def penalty(self, evidence: Sequence[Evidence], rows: Array) -> tuple[Array, Array]:
+        """Return the penalty's diagonal and right-hand side, as the fit had them."""
+        if self.precision is None:
+            return self.ridge[None], np.zeros((1, len(self.ridge)))
+        curvatures, doubts = zip(*(e.curvatures(rows) for e in evidence), strict=True)
+        heats = np.array([each.heat for each in evidence])
+        firmness = np.array([each.firmness for each in evidence])
+        pull = prior_pull(curvatures, heats, firmness, self.precision)
+        ridge = total(f * doubt for f, doubt in zip(firmness, doubts, strict=True))
+        return self.ridge + pull + ridge, pull * self.typical
 
 
 def project(
-    evidence: Sequence[Evidence], n_samples: int, ridge: Array, nonnegative: bool
+    evidence: Sequence[Evidence],
+    prior: RowPrior,
+    n_samples: int,
+    extra: tuple[Array, Array] | None = None,
 ) -> Array:
-    """Return the scores that minimise the weighted losses plus a ridge, row by row."""
+    """Return the rows that minimise the weighted losses and the penalty, one by one.
 
-    def newton(scores: Array) -> Array:
-        gram, rhs = np.diag(ridge)[None], np.zeros(scores.shape)
-        for each in evidence:
-            grams, targets = each.block.normal_equations(
-                each.axis, each.factors(scores), each.loss
-            )
-            gram = gram + each.weight * grams
-            targets *= each.weight
-            rhs += targets
-        return solve_rows(gram, rhs, nonnegative)
+    `extra` holds normal equations to add to those of the evidence.
+    """
+    rows = np.tile(prior.typical, (n_samples, 1))
+    if not evidence or not rows.size:
+        return rows
+    linear = all(each.loss == SQUARED for each in evidence)
+    for _ in range(1 if linear or prior.precision is None else _ROUNDS):
+        diagonal, target = prior.penalty(evidence, rows)
+        gram = diagonal[:, :, None] * np.eye(rows.shape[1])
+        if extra is not None:
+            gram, target = gram + extra[0], target + extra[1]
+        problem = _Problem(evidence, gram, target, prior.nonnegative)
+        rows = problem.newton(rows) if linear else problem.descend(rows)
+    return rows
 
-    def costs(scores: Array) -> Array:
-        return scores**2 @ ridge / 2 + sum(
-            each.weight
-            * each.block.row_sums(each.axis, each.loss.value, each.factors(scores))
-            for each in evidence
-        )
 
-    scores = np.zeros((n_samples, len(ridge)))
-    if all(each.loss == SQUARED for each in evidence):
-        return newton(scores)
+@dataclass(frozen=True)
+class _Problem:
+    """The losses, plus ``row @ gram @ row / 2 - row @ target``."""
 
-    # Each row has its own step length and stops by itself, so no row affects another.
-    cost, moving = costs(scores), np.ones(n_samples, bool)
-    for _ in range(_MAX_STEPS):
-        step = newton(scores) - scores
-        searching, moving = moving, np.zeros(n_samples, bool)
-        for _ in range(_MAX_HALVINGS):
-            searching &= abs(step).max(axis=1) > _TOL * abs(scores).max(axis=1)
-            if not searching.any():
+    evidence: Sequence[Evidence]
+    gram: Array
+    target: Array
+    nonnegative: Array
+
+    def newton(self, rows: Array) -> Array:
+        gram, rhs = self.gram, self.target
+        for each in self.evidence:
+            grams, targets = each.equations(rows)
+            gram, rhs = gram + grams, rhs + targets
+        return solve_rows(gram, rhs, self.nonnegative)
+
+    def costs(self, rows: Array) -> Array:
+        slopes = (self.gram @ rows[:, :, None])[:, :, 0] / 2 - self.target
+        return (rows * slopes).sum(axis=1) + sum(e.costs(rows) for e in self.evidence)
+
+    def descend(self, rows: Array) -> Array:
+        """Let each row have its own step length and stop, so none affects another."""
+        cost, moving = self.costs(rows), np.ones(len(rows), bool)
+        for _ in range(_MAX_STEPS):
+            step = self.newton(rows) - rows
+            searching, moving = moving, np.zeros(len(rows), bool)
+            for _ in range(_MAX_HALVINGS):
+                searching &= abs(step).max(axis=1) > _TOL * abs(rows).max(axis=1)
+                if not searching.any():
+                    break
+                trial_cost = self.costs(rows + step)
+                better = searching & (trial_cost < cost)
+                rows[better] += step[better]
+                cost[better] = trial_cost[better]
+                moving |= better
+                searching &= ~better
+                step /= 2
+            if not moving.any():
                 break
-            trial_cost = costs(scores + step)
-            better = searching & (trial_cost < cost)
-            scores[better] += step[better]
-            cost[better] = trial_cost[better]
-            moving |= better
-            searching &= ~better
-            step /= 2
-        if not moving.any():
-            break
-    return scores
+        return rows

@@ -8,7 +8,7 @@ from .._losses import Huber
 #: Huber's threshold in standard deviations: 95% efficient on Gaussian noise.
 THRESHOLD = 1.345
 # The mean of min(z ** 2, THRESHOLD ** 2) for a standard normal z.
-_CLIPPED_VARIANCE = 0.7102
+CLIPPED_VARIANCE = 0.7102
 
 
 def huber_for(
@@ -23,12 +23,12 @@ def huber_for(
     count = block.total(lambda x, m: x != m, factors)
     if count == 0:
         return Huber(guess or 1.0)
-    count = max(count - dof, count / 2)
+    count = max(count - dof * (block.mean_weight or 1), count / 2)
     delta = guess or THRESHOLD * math.sqrt(block.sum_of_squares / count)
     for _ in range(30):
         loss = Huber(delta)
         clipped = block.total(lambda x, m, f=loss.derivative: f(x, m) ** 2, factors)  # type: ignore[misc]
-        ratio = THRESHOLD * math.sqrt(clipped / (count * _CLIPPED_VARIANCE)) / delta
+        ratio = THRESHOLD * math.sqrt(clipped / (count * CLIPPED_VARIANCE)) / delta
         delta *= ratio
         if abs(ratio - 1) < 0.02 or delta == 0:
             break

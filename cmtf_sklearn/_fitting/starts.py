@@ -35,9 +35,9 @@ def _fit_sizes(objective: Objective, factors: list[Array]) -> Array:
     """Stack factors into a point whose models have about the data's norm."""
     rank = factors[0].shape[1]
     x = objective.stack([unit_columns(factor)[0] for factor in factors])
-    np.abs(x, out=x, where=objective.bounded_rows)
+    np.abs(x, out=x, where=objective.bounds(x))
     for slot in objective.own_slots:
-        own = x[objective.rows[slot]]
+        own = objective.split(x)[slot]
         if not objective.bounded[slot]:
             fitted, norms = unit_columns(
                 solve_rows(*objective.normal_equations(slot, x))
@@ -46,4 +46,10 @@ def _fit_sizes(objective: Objective, factors: list[Array]) -> Array:
             # A component that explains little starts small, but not dead.
             own *= norms / (norms.max() or 1) + 0.01
         own /= np.sqrt(rank)
+    # Where the observed cells are far from typical, that model can be far too large.
+    for term, slot, loss in zip(
+        objective.terms, objective.own_slots, objective.losses(x), strict=True
+    ):
+        if 2 * loss > 4 * term.energy:
+            objective.split(x)[slot] *= np.sqrt(term.energy / (2 * loss))
     return x

@@ -1,13 +1,16 @@
 """The leading singular vectors of each mode."""
 
 import math
+import operator
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 
 from .._blocks.base import Block
+from .._data.storage import along
 from .._objective.objective import Objective
 from .._objective.term import Term
 from .._support import Array
@@ -21,6 +24,8 @@ _SHARP_DROP = 4.0
 # A block with a smaller share observed has singular values barely above the noise.
 _THIN = 0.03
 _THIN_ITERATIONS = 12
+# Rows are observed unevenly if their counts vary by more than this share.
+_UNEVEN = 0.3
 
 
 class Subspaces(NamedTuple):
@@ -30,28 +35,67 @@ class Subspaces(NamedTuple):
     #: Whether every mode's singular values drop sharply right after the rank, so
     #: that no component is spare.
     rank_is_clear: bool
+    #: Whether the rows of each mode are observed about equally often.
+    is_even: bool
 
 
 def leading_subspaces(objective: Objective, rank: int) -> Subspaces:
     """Return a few more than `rank` leading vectors of each mode."""
-    objective = objective.with_terms([_tamed(term) for term in objective.terms])
     slots = range(len(objective.modes))
+    levels = [_levelling(objective, slot) for slot in slots]
+    objective = objective.with_terms(
+        [
+            _tamed(term, [levels[slot] for slot in own[: len(term.modes)]])
+            for term, own in zip(objective.terms, objective.slots, strict=True)
+        ]
+    )
     found = [_leading_vectors(objective, slot, rank + OVERSAMPLING) for slot in slots]
+    bases = [
+        vectors if level is None else np.linalg.qr(vectors * level[:, None])[0]
+        for (vectors, _), level in zip(found, levels, strict=True)
+    ]
     drops = [
         # Past a mode's true rank, exact data has only rounding left to compare.
         squares[rank - 1] > _SHARP_DROP * max(abs(squares[rank]), 1e-7 * squares[0])
         for _, squares in found
         if len(squares) > rank + 1
     ]
-    return Subspaces([vectors for vectors, _ in found], bool(drops) and all(drops))
+    return Subspaces(
+        list(map(_signed, bases)),
+        bool(drops) and all(drops),
+        all(level is None for level in levels),
+    )
 
 
-def _tamed(term: Term) -> Term:
-    """Clip a thin block's entries, or a large one would make a singular vector."""
-    if not _is_thin(term.block) or term.energy == 0:
+def _levelling(objective: Objective, slot: int) -> Array | None:
+    """Return the inverse root of how well each row is observed; None if all alike.
+
+    Singular vectors would otherwise tell how popular a row is. Scaling the data by
+    this evens the noise, and scaling the vectors by it again undoes the rest.
+    """
+    coverage = np.zeros(objective.lengths[slot])
+    for index, axis in objective.users(slot):
+        counts = objective.terms[index].block.row_counts[axis]
+        coverage += objective.shares[index] * counts / counts.mean()
+    if coverage.std() <= _UNEVEN * coverage.mean():
+        return None
+    return (coverage / coverage.mean() + 0.1) ** -0.5
+
+
+def _signed(vectors: Array) -> Array:
+    return vectors * np.where((vectors**3).sum(axis=0) < 0, -1, 1)
+
+
+def _tamed(term: Term, levels: list[Array | None]) -> Term:
+    """Level a block, and clip a thin one, or a large entry would make a vector."""
+    block, order = term.block, len(levels)
+    if term.energy == 0:
         return term
-    bound = math.sqrt(term.energy / term.block.n_observed)
-    block = term.block.map(lambda x: tl.clip(x, -bound, bound))
+    if _is_thin(block):
+        bound = math.sqrt(term.energy / block.n_observed)
+        block = block.map(lambda x: tl.clip(x, -bound, bound))
+    if by := [along(v, axis, order) for axis, v in enumerate(levels) if v is not None]:
+        block = block.map(lambda *each: reduce(operator.mul, each), *by)
     squares = block.sum_of_squares
     return replace(
         term, block=block, energy=squares, weight=term.weight * term.energy / squares
@@ -66,7 +110,7 @@ def _leading_vectors(
     objective: Objective, slot: int, count: int
 ) -> tuple[Array, Array]:
     """Return singular vectors and their squared singular values, largest first."""
-    size = int(objective.lengths[slot])
+    size = objective.lengths[slot]
     unfoldings = [
         (term.block, axis, share / term.energy / term.block.density)
         for term, share in zip(objective.terms, objective.shares, strict=True)
@@ -99,7 +143,7 @@ def _leading_vectors(
             image = gram_times(basis)
         squares, leading = _leading_eigenpairs(basis.T @ image, count)
         vectors = np.linalg.qr(image @ leading)[0]
-    return vectors * np.where((vectors**3).sum(axis=0) < 0, -1, 1), squares
+    return vectors, squares
 
 
 def _leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:

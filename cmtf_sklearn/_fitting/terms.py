@@ -1,57 +1,125 @@
 """Turn a dataset into the terms of an objective."""
 
 import math
-from collections.abc import Mapping
+import operator
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import partial, reduce
 
 import numpy as np
 
 from .._blocks.base import Block
 from .._blocks.build import make_block
+from .._blocks.zero_filled import ZeroFilledBlock
 from .._data.dataset import CoupledDataset
+from .._data.limits import check_dense_size
 from .._losses import SQUARED, Huber, Loss
+from .._objective.design import Axes, Design
 from .._objective.term import Term
 from .._support import Array
+from .occupancy import Occupancy
+from .offsets import feature_modes, fit_offsets, longest_feature_axis, offset_axes
 from .robust import huber_for
 
 
-def checked_block(name: str, values: Any, mask: Array | None, loss: Loss) -> Block:
+def checked_block(
+    data: CoupledDataset, name: str, loss: Loss, offsets: Sequence[Axes] = ()
+) -> Block:
     """Return one block of a dataset, having checked that it suits its loss."""
-    block = make_block(name, values, mask, loss)
+    shift_axes = max((len(axes) for axes in offsets if len(axes) > 1), default=0)
+    mask, weights = data._masks.get(name), data._weights.get(name)
+    block = make_block(name, data.blocks[name], mask, loss, weights, shift_axes)
     if loss.domain and (count := block.total(lambda x, m: loss.outside_domain(x))):
+        some = f"{count:,.0f} " if weights is None else ""
         raise ValueError(
             f"loss={loss.name!r} takes only {loss.domain}, but block {name!r} has "
-            f"{count:,.0f} other values. Mark them as missing, or choose another loss."
+            f"{some}other values. Mark them as missing, or choose another loss."
         )
     return block
 
 
 def make_terms(
-    data: CoupledDataset, losses: Mapping[str, Loss]
-) -> tuple[list[Term], list[Term]]:
-    """Return the terms to fit, and least-squares stand-ins for them to start from."""
-    terms, stand_ins = [], []
-    for name, modes in data.modes.items():
-        loss = losses[name]
-        block = linear = checked_block(
-            name, data.blocks[name], data._masks.get(name), loss
-        )
+    data: CoupledDataset, losses: Mapping[str, Loss], offsets: Mapping[str, str]
+) -> tuple[list[Term], list[Term], Occupancy]:
+    """Return the terms to fit, stand-ins to start from, and the indices they keep.
+
+    A stand-in has the squared loss, and a first guess at the offsets taken out.
+    """
+    features = {n: feature_modes(n, data.modes, data.sample_mode) for n in data.modes}
+    axes = {
+        n: offset_axes(offsets.get(n), m, features[n]) for n, m in data.modes.items()
+    }
+
+    def make_blocks(data: CoupledDataset) -> dict[str, Block]:
+        return {n: checked_block(data, n, losses[n], axes[n]) for n in data.blocks}
+
+    blocks = make_blocks(data)
+    for name, block in blocks.items():
         _check_fittable(name, block)
-        if isinstance(loss, Huber):
-            loss = huber_for(block)
-        curvature = 1.0
-        if loss != SQUARED:
-            # Half a count more keeps the mean off the edge of the loss's domain.
-            mean = (block.total(lambda x, m: x) + 0.5) / (block.n_observed + 1)
-            linear = block.map(partial(loss.linearize, mean=mean))
-            curvature = loss.typical_curvature(mean)
-        squares = linear.sum_of_squares
-        scale = math.sqrt(squares / block.density)
-        terms.append(Term(name, modes, block, scale, curvature * squares, loss))
-        stand_ins.append(Term(name, modes, linear, scale, squares, weight=curvature))
-    return terms, stand_ins
+        _check_offsets(name, block.shape, axes[name])
+    occupancy = Occupancy.of(blocks, data.modes)
+    if (compact := occupancy.compact(data)) is not data:
+        del blocks, block
+        blocks = make_blocks(compact)
+    terms, stand_ins = [], []
+    for name, block in blocks.items():
+        modes = data.modes[name]
+        longest = longest_feature_axis(modes, block.shape, features[name])
+        design = Design(block.shape, axes[name], longest)
+        term, linear = _term(name, modes, block, design, losses[name])
+        terms.append(term)
+        stand_ins.append(_stand_in(term, linear))
+    return terms, stand_ins, occupancy
+
+
+def _term(
+    name: str, modes: tuple[str, ...], block: Block, design: Design, loss: Loss
+) -> tuple[Term, Block]:
+    """Return a term, and the data for its stand-in."""
+    if isinstance(loss, Huber):
+        loss = huber_for(block)
+    linear, curvature, weight = block, 1.0, block.mean_weight or 1.0
+    if loss != SQUARED:
+        # Half a count more keeps the mean off the edge of the loss's domain.
+        mean = (block.total(lambda x, m: x) / weight + 0.5) / (block.n_observed + 1)
+        linear = block.map(partial(loss.linearize, mean=mean))
+        curvature = loss.typical_curvature(mean)
+    offsets, squares, linear = _centred(linear, design)
+    scale = math.sqrt(squares / (block.density * weight))
+    term = Term(name, modes, block, design, scale, curvature * squares, loss, offsets)
+    return term, linear if block.mean_weight is None else linear.faded(weight)
+
+
+def _centred(block: Block, design: Design) -> tuple[tuple[Array, ...], float, Block]:
+    """Return offsets, the sum of squares about them, and the block less them."""
+    if not design.offsets:
+        return (), block.sum_of_squares, block
+    offsets = fit_offsets(block, design)
+    model = design.model([np.zeros((size, 0)) for size in block.shape], offsets)
+    rounding = float(np.finfo(block.dtype).eps) ** 1.5 * block.sum_of_squares
+    squares = max(2 * block.loss(model, SQUARED), rounding)
+    if not isinstance(block, ZeroFilledBlock):  # it would be dense
+        arrays = map(np.reshape, offsets, design.offset_shapes)
+        block = block.map(lambda x, *each: reduce(operator.sub, each, x), *arrays)
+    return tuple(offsets), squares, block
+
+
+def _stand_in(term: Term, block: Block) -> Term:
+    """Return a term of the squared loss that has as much say as another."""
+    squares = block.sum_of_squares
+    scale, weight = math.sqrt(squares / block.density), term.energy / (squares or 1)
+    design = Design(block.shape)
+    return Term(term.name, term.modes, block, design, scale, squares, weight=weight)
+
+
+def _check_offsets(name: str, shape: Sequence[int], offsets: Sequence[Axes]) -> None:
+    for axes in offsets:
+        check_dense_size(
+            f"The offsets of block {name!r}",
+            [shape[axis] for axis in axes],
+            "Use offsets='modes' for it.",
+            copies=32,  # a solver remembers its steps
+        )
 
 
 def _check_fittable(name: str, block: Block) -> None:

@@ -1,113 +1,164 @@
-"""What follows the residual during a fit: the ridge, noise weights, Huber's delta."""
+"""Alternate short runs of a solver with revising what the evidence sets."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import Enum
+from typing import NamedTuple
 
-from .._losses import Huber
-from .._objective.objective import Objective
-from .._objective.term import Term
+import numpy as np
+
+from .._objective.objective import Objective, squared_norms
 from .._solvers.point import Point
 from .._solvers.stopping import Run
 from .._support import Array
-from .complexity import cancellation, degrees_of_freedom, doubt, restraint
-from .robust import THRESHOLD, huber_for
+from .evidence import Bound, Estimates, State
+from .posterior import Posterior
+from .pruning import cheapest_removal, strengths
 
-# Settings have settled when a stage changes none by more than this share.
-_SETTLED = 0.05
-# A ridge weaker than this changes the fit by less than rounding does.
-_FAINTEST_NOISE = 1e-12
+# The iterations between revisions of the shrinkage, and of the noise alone.
+_SHORT, _LONG = 5, 30
+# A run has gained little if less than this share of the bound's own sampling error.
+_LITTLE = 0.02
+# A component that accounts for less log-likelihood than this is dead.
+_DEAD = 0.1
+# The bound overcharges a component, the more the more parameters it has. So dropping
+# one must gain this share of its cost.
+_SLACK = 0.1
 
 
-class Stage(Enum):
-    """A kind of run with the settings fixed, as arguments of `Run.minimize`."""
+class _Step(NamedTuple):
+    """One run of the warm-up."""
 
-    # Undamped, a spare component grows as fast as a real one, and often takes over
-    # a part of it in one block. No later step would join the two.
-    WARM_UP = {"rough": 1e-3, "patience": 30, "damping": 1.0}  # noqa: RUF012
-    ROUGH = {"rough": 1e-4, "patience": 30}  # noqa: RUF012
-    FINAL = {"patience": 200}  # noqa: RUF012
+    #: The share of the noise that is believed. With all of it, components would die
+    #: before they have formed.
+    boldness: float
+    patience: int = _SHORT
+    #: Whether the priors are learned, or leave every component room.
+    learn: bool = True
+    #: Undamped, a spare component grows as fast as a real one, and often takes over a
+    #: part of it.
+    damping: float = 0.0
+
+
+_FORMED = [_Step(0.2, 15, learn=False)]
+_RAW = [
+    _Step(0.1, 30, learn=False, damping=1.0),
+    *_FORMED,
+    *map(_Step, (0.3, 0.5, 0.7, 0.85)),
+]
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """Which settings are estimated from the residual. Huber's delta always is."""
+    """One start's way from a first point to a settled state."""
 
-    ridge: bool
-    weights: bool
+    estimates: Estimates
+    run: Run
 
     def minimize(
-        self, objective: Objective, x: Array, run: Run, stage: Stage
-    ) -> tuple[Objective, Point]:
-        """Alternate runs with re-tuning, until a converged run changes no setting."""
-        robust = any(isinstance(term.loss, Huber) for term in objective.terms)
-        if not (self.ridge or self.weights or robust):
-            return objective, run.minimize(objective, x)
-        objective = self.retune(objective, x, objective.losses(x))
-        while True:
-            point = run.minimize(objective, x, **stage.value)
-            stuck = stage is Stage.FINAL and point.x is x
-            if stuck or run.reason in ("max_iter", "max_fun"):
-                return objective, point
-            x = point.x
-            tuned = self.retune(objective, x, point.losses)
-            settled = all(map(_alike, objective.terms, tuned.terms))
-            if stage is Stage.WARM_UP:
-                stage = Stage.ROUGH
-            elif settled and run.reason != "patience":
-                if stage is Stage.FINAL:
-                    return objective, point
-                stage = Stage.FINAL
-            objective = tuned
+        self, objective: Objective, x: Array, formed: bool
+    ) -> tuple[State, Point]:
+        """Return the settled state, and the point that is converged in it.
 
-    def retune(
-        self, objective: Objective, x: Array, losses: Sequence[float]
-    ) -> Objective:
-        """Return the objective with its settings estimated at `x`."""
-        dofs = degrees_of_freedom(objective, x)
-        terms = []
-        for index, term in enumerate(objective.terms):
-            factors = objective.factors(index, x)
-            term = self._retuned(term, factors, losses[index], dofs[index])
-            boost = cancellation(term, factors) * restraint(objective, index)
-            terms.append(replace(term, noise=term.noise * boost))
-        return objective.with_terms(terms)
-
-    def _retuned(
-        self, term: Term, factors: list[Array], loss: float, dof: float
-    ) -> Term:
-        if term.energy == 0:
-            return term
-        count, density = term.block.n_observed, term.block.density
-        mean_square = term.energy / count
-        spare, charged = max(count - dof, 0.0), dof
-        if term.loss.link:  # its likelihood has no free variance
-            variance = 1.0
-        elif isinstance(term.loss, Huber):
-            delta = huber_for(term.block, factors, dof, guess=term.loss.delta).delta
-            variance = (delta / THRESHOLD) ** 2
-            term = replace(term, loss=Huber(max(delta, 1e-3 * math.sqrt(mean_square))))
+        `formed` says that each component of `x` already stands for something.
+        """
+        run, shrinkage = self.run, self.estimates.shrinkage
+        if shrinkage:
+            state = self._warmed_up(objective, x, _FORMED if formed else _RAW)
         else:
-            divisor = max(spare, count / 4)
-            variance = min(2 * loss / divisor, mean_square)
-            # Shrinkage adds to the residual that sets it. In a tiny block that loop
-            # would feed itself, even on exact data.
-            charged = min(dof, divisor / (4 * density))
-        variance = max(variance, mean_square * doubt(dof / count, density))
+            flat = 1e12 * squared_norms(objective.split(x)[: objective.n_wide]) + 1e-20
+            state = self.estimates.at(objective, x, Posterior.vague(objective, x, flat))
+        while True:
+            state = self._settled(state)
+            while shrinkage and (lighter := self._pruned(state)):
+                state = lighter
+            # What is left to gain counts for little beside the noise.
+            enough = _little(state) * 100 * math.sqrt(run.tol) * shrinkage
+            point = run.minimize(state.objective, state.x, _share(state, enough), 200)
+            if run.exhausted or point.x is state.x:
+                return state, point
+            after = self._revised(state, point)
+            settled = after.bound.gain_over(state.bound) < 25 * _little(state)
+            if settled and (run.reason != "patience" or enough):
+                run.reason = run.reason.replace("patience", "tol")
+                return state, point
+            state = after
 
-        if self.ridge:
-            noise = charged / factors[0].shape[1] * variance / term.energy
-            term = replace(term, noise=noise if noise > _FAINTEST_NOISE else 0.0)
-        if self.weights:
-            # A tenth of an entry of pure noise keeps an exact fit from taking over.
-            weight = (spare + 0.1) / (spare * variance + 0.1 * mean_square)
-            term = replace(term, weight=weight)
-        return term
+    def _warmed_up(self, objective: Objective, x: Array, plan: list[_Step]) -> State:
+        losses = objective.losses(x)
+        posterior = _roomy(objective, x, losses)
+        for boldness, patience, learn, damping in plan:
+            if not learn:
+                posterior = replace(
+                    posterior, priors=_roomy(objective, x, losses).priors
+                )
+            state = self.estimates.at(objective, x, posterior, losses, learn, boldness)
+            objective, posterior = state.objective, state.posterior
+            rough = 1e-3 if damping else 1e-5
+            point = self.run.minimize(objective, x, rough, patience, damping)
+            x, losses = point.x, point.losses
+        return self._revised(state, point)
+
+    def _settled(self, state: State, goal: Bound | None = None) -> State:
+        """Run and revise until that gains little, or too little to reach a goal."""
+        patience = _SHORT if self.estimates.shrinkage else _LONG
+        while not self.run.exhausted:
+            before, enough = state.bound, _little(state)
+            rough = _share(state, enough / patience / 2)
+            point = self.run.minimize(state.objective, state.x, rough, patience)
+            state = self._revised(state, point)
+            behind = max(-state.bound.gain_over(goal), 0) if goal else 0
+            if state.bound.gain_over(before) < enough + behind / 10:
+                break
+        return state
+
+    def _pruned(self, state: State) -> State | None:
+        """Return a state with a component fewer, if the evidence prefers one."""
+        removal = cheapest_removal(state.objective, state.slots, state.posterior)
+        if removal is None or self.run.exhausted:
+            return None
+        trial = self._with_only(state, removal.slots, removal.kept)
+        parts, weights = state.bound.parts, state.bound.weights
+        goal = Bound(parts + _SLACK * removal.savings - 1 / len(parts), weights)
+        # Unweighted too: a block that is given too much weight bends the shared
+        # factors, and a spare component that makes up for that is no finding.
+        if trial.bound.parts.sum() > goal.parts.sum():
+            return self._settled(trial)
+        trial = self._settled(trial, goal)
+        return trial if trial.bound.gain_over(goal) > 0 else None
+
+    def _revised(self, state: State, point: Point) -> State:
+        """Return the state at a new point, without the components that have died."""
+        objective, posterior = state.objective, state.posterior
+        if self.estimates.shrinkage:
+            slots = objective.split(point.x)
+            alive = strengths(objective, slots, posterior.noise) > _DEAD
+            if not alive.all():
+                return self._with_only(state, slots, np.flatnonzero(alive))
+        return self.estimates.at(objective, point.x, posterior, point.losses)
+
+    def _with_only(self, state: State, slots: list[Array], components: Array) -> State:
+        objective = state.objective
+        x = objective.join(objective.select(slots, components))
+        return self.estimates.at(
+            objective, x, state.posterior.select(objective, components)
+        )
 
 
-def _alike(old: Term, new: Term) -> bool:
-    pairs = [(old.noise, new.noise), (old.weight, new.weight)]
-    if isinstance(old.loss, Huber) and isinstance(new.loss, Huber):
-        pairs.append((old.loss.delta, new.loss.delta))
-    return all(math.isclose(a, b, rel_tol=_SETTLED) for a, b in pairs)
+def _roomy(objective: Objective, x: Array, losses: list[float]) -> Posterior:
+    """Return priors that allow each component its size, or a share of what is left."""
+    norms = squared_norms(objective.split(x)[: objective.n_wide]) + 1e-30
+    for index, (term, loss) in enumerate(zip(objective.terms, losses, strict=True)):
+        least = min(2 * loss / (term.energy or 1), 1) / objective.rank(x)
+        sizes = norms[objective.slots[index]].prod(axis=0)
+        norms[objective.own_slots[index]] *= np.maximum(least / sizes, 1)
+    return Posterior.vague(objective, x, norms)
+
+
+def _share(state: State, log_likelihood: float) -> float:
+    """Return it as a share of the objective, which holds half a unit for each entry."""
+    counts = [term.block.n_observed for term in state.objective.terms]
+    return 2 * log_likelihood / (float(state.bound.weights @ counts) or 1)
+
+
+def _little(state: State) -> float:
+    return _LITTLE * math.sqrt(1 + sum(dofs.sum() for dofs in state.posterior.dofs))

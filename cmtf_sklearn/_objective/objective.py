@@ -1,6 +1,5 @@
 """The function that solvers minimise."""
 
-from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -8,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .._blocks.base import carry_out, products_of_others
+from .._blocks.base import carry_out
 from .._support import Array
-from .penalties import Adaptive, Power, adaptive_ridge, lasso, ridge
+from .penalties import lasso, restraint, ridge
+from .shrinkage import Shrinkage
+from .slots import Slots
 from .term import Term
 
 
-class Objective:
+class Objective(Slots):
     """The weighted losses of coupled blocks plus penalties, free of units.
 
-    A point `x` is all parameters stacked into one matrix, with a column for each
-    component. Its rows fall into *slots*: one for each mode's factor, then one
-    row of weights for each block that has no mode of its own to absorb them.
-
-    Multiply a value by `unit` to get it in the data's units.
+    Multiply a value by `unit` to get it in the data's units, in which the
+    `shrinkage` of each slot is given.
     """
 
     def __init__(
@@ -29,66 +27,31 @@ class Objective:
         terms: Sequence[Term],
         nonnegative: Collection[str] = (),
         sparsity: float = 0.0,
+        shrinkage: Sequence[Shrinkage] = (),
     ) -> None:
-        self.terms = tuple(terms)
-        self.nonnegative = frozenset(nonnegative)
-        self.sparsity = sparsity
-        self._lay_out()
-
+        super().__init__(terms, nonnegative)
+        self.sparsity, self.shrinkage = sparsity, shrinkage
         energies = np.array([term.weight * term.energy for term in terms])
         self.unit = float(energies.sum()) or 1.0
         #: Each term's share of the weighted energy.
         self.shares = energies / self.unit
-        columns = np.array([(t.alpha, t.noise, len(t.modes)) for t in terms]).T[
-            ..., None
+        alphas, orders = np.array([[(t.alpha, len(t.modes))] for t in terms]).T[:, 0]
+        penalties = [
+            ridge((self.shares * alphas)[:, None], orders[:, None]),
+            lasso(self.shares[:, None] * sparsity),
         ]
-        shares, (alphas, noise, orders) = self.shares[:, None], columns
-        penalties: list[Power | Adaptive] = [
-            ridge(shares * alphas, orders),
-            adaptive_ridge(shares, noise, orders),
-            lasso(shares * sparsity),
-        ]
+        if any(term.restraint is not None for term in terms):
+            rows = np.broadcast_arrays(
+                *(0 if t.restraint is None else t.restraint for t in terms)
+            )
+            penalties.append(restraint(self.shares[:, None] * rows))
         self.penalties = [penalty for penalty in penalties if penalty.strength.any()]
 
-    def _lay_out(self) -> None:
-        sizes = {
-            mode: size
-            for term in self.terms
-            for mode, size in zip(term.modes, term.block.shape, strict=True)
-        }
-        uses = Counter(mode for term in self.terms for mode in term.modes)
-        self.modes = list(sizes)
-        lengths = list(sizes.values())
-        #: Whether each slot must be nonnegative.
-        self.bounded = [mode in self.nonnegative for mode in sizes]
-        #: For each term, the slot of each axis, then that of its weights if any.
-        self.slots: list[list[int]] = []
-        #: For each term, a slot that it alone uses and that takes its weights.
-        self.own_slots: list[int] = []
-        for term in self.terms:
-            slots = [self.modes.index(mode) for mode in term.modes]
-            # By name, so that the order of the axes makes no difference.
-            own = [self.modes.index(m) for m in sorted(term.modes) if uses[m] == 1]
-            if not own:
-                own = [len(lengths)]
-                lengths.append(1)
-                self.bounded.append(self.nonnegative.issuperset(term.modes))
-                slots += own
-            self.slots.append(slots)
-            self.own_slots.append(min(reversed(own), key=self.bounded.__getitem__))
-        self.lengths = np.array(lengths)
-        self._starts = np.cumsum(lengths) - self.lengths
-        self.rows = [
-            slice(a, a + n) for a, n in zip(self._starts, lengths, strict=True)
-        ]
-        #: How often each term (row) uses each slot (column).
-        self.incidence = np.array(
-            [np.bincount(slots, minlength=len(lengths)) for slots in self.slots], float
-        )
-
-    def with_terms(self, terms: Sequence[Term]) -> "Objective":
+    def with_terms(
+        self, terms: Sequence[Term], shrinkage: Sequence[Shrinkage] = ()
+    ) -> "Objective":
         """Return the objective of other terms under the same constraints."""
-        return Objective(terms, self.nonnegative, self.sparsity)
+        return Objective(terms, self.nonnegative, self.sparsity, shrinkage)
 
     def with_settings(self, settings: Sequence[dict[str, Any]]) -> "Objective":
         """Return the objective with each term's `Term.settings` replaced."""
@@ -100,49 +63,46 @@ class Objective:
         """The least relative change of the value that is more than rounding."""
         return 10 * max(float(np.finfo(term.block.dtype).eps) for term in self.terms)
 
-    @cached_property
-    def bounded_rows(self) -> Array:
-        """A column that is True for the rows of `x` that must be nonnegative."""
-        return np.repeat(self.bounded, self.lengths)[:, None]
+    def model(self, index: int, slots: Sequence[Array], power: int = 1) -> list[Array]:
+        """Return one term's model as its block takes it, in the data's units.
 
-    @cached_property
-    def observed_rows(self) -> Array:
-        """A column that is False for the rows of `x` that no data bears on."""
-        observed = np.zeros((self.lengths.sum(), 1), bool)
-        observed[self.lengths[: len(self.modes)].sum() :] = True
-        for term, slots in zip(self.terms, self.slots, strict=True):
-            for slot, counts in zip(slots, term.block.row_counts, strict=False):
-                observed[self.rows[slot], 0] |= counts > 0
-        return observed
-
-    def stack(self, factors: Sequence[Array]) -> Array:
-        """Return the point with these factors, and with free weights of one."""
-        weights = np.ones((len(self.rows) - len(self.modes), factors[0].shape[1]))
-        return np.vstack([*factors, weights])
-
-    def split(self, x: Array) -> list[Array]:
-        """Return a view of each slot."""
-        return [x[rows] for rows in self.rows]
-
-    def factors(self, index: int, x: Array) -> list[Array]:
-        """Return the factors of one term's model, in the data's units."""
+        With a `power` of 2, `slots` holds the squares of the parameters.
+        """
         term = self.terms[index]
-        *factors, last = [
-            x[self.rows[slot]] for slot in self.slots[index][: len(term.modes)]
-        ]
-        return [*factors, last * self._multiplier(index, x)]
+        *factors, last = [slots[slot] for slot in self.slots[index][: len(term.modes)]]
+        pairs = zip(self.offset_slots[index], term.offset_units, strict=True)
+        return term.design.model(
+            [*factors, last * self._multiplier(index, slots, power)],
+            [slots[slot] * unit**power for slot, unit in pairs],
+            power,
+        )
 
-    def _multiplier(self, index: int, x: Array) -> Array | float:
-        term, slots = self.terms[index], self.slots[index]
-        if len(slots) == len(term.modes):
-            return term.scale
-        return term.scale * x[self.rows[slots[-1]]]
+    def _multiplier(self, index: int, slots: Sequence[Array], power: int) -> Any:
+        term, own = self.terms[index], self.slots[index]
+        if len(own) == len(term.modes):
+            return term.scale**power
+        return term.scale**power * slots[own[-1]]
+
+    def _pull_back(
+        self, index: int, parts: list[Array], slots: Sequence[Array], power: int = 1
+    ) -> list[Array]:
+        """Return derivatives by a term's `model` as those by its `all_slots`."""
+        term, own = self.terms[index], self.slots[index]
+        parts, offsets = term.design.pull_back(parts, slots[0].shape[1], power)
+        last = parts[-1]
+        parts[-1] = last * self._multiplier(index, slots, power)
+        if len(own) > len(parts):
+            by_weight = (last * slots[own[-2]]).sum(axis=0, keepdims=True)
+            parts.append(term.scale**power * by_weight)
+        pairs = zip(offsets, term.offset_units, strict=True)
+        return parts + [part * unit**power for part, unit in pairs]
 
     def losses(self, x: Array) -> list[float]:
         """Return each term's loss, unweighted and in the data's units."""
+        slots = self.split(x)
         return carry_out(
             [
-                term.block.plan_loss(self.factors(index, x), term.loss)
+                term.data.plan_loss(self.model(index, slots), term.loss)
                 for index, term in enumerate(self.terms)
             ]
         )
@@ -157,41 +117,47 @@ class Objective:
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array, list[float]]:
         """Return the objective, its derivative by `x`, and the `losses`."""
-        value, ridges = self.penalty(x)
-        gradient = np.repeat(ridges, self.lengths, axis=0)
-        gradient *= x
+        value, gradient = self.penalty(x)
+        slots, gradients = self.split(x), self.split(gradient)
         results = carry_out(
             [
-                term.block.plan_loss_and_gradients(self.factors(index, x), term.loss)
+                term.data.plan_loss_and_gradients(self.model(index, slots), term.loss)
                 for index, term in enumerate(self.terms)
             ]
         )
         for index, (loss, parts) in enumerate(results):
-            term, slots, order = self.terms[index], self.slots[index], len(parts)
-            if len(slots) > order:
-                last = x[self.rows[slots[order - 1]]]
-                parts.append(term.scale * (parts[-1] * last).sum(axis=0))
-            parts[order - 1] *= self._multiplier(index, x)
-            weight = term.weight / self.unit
+            weight = self.terms[index].weight / self.unit
             value += weight * loss
-            for slot, part in zip(slots, parts, strict=True):
+            parts = self._pull_back(index, parts, slots)
+            for slot, part in zip(self.all_slots[index], parts, strict=True):
                 part *= weight
-                gradient[self.rows[slot]] += part
+                gradients[slot] += part
         return value, gradient, [loss for loss, _ in results]
 
-    def squared_norms(self, x: Array) -> Array:
-        """Return the squared norm of each column of each slot."""
-        return np.add.reduceat(x * x, self._starts)
-
     def penalty(self, x: Array) -> tuple[float, Array]:
-        """Return the penalty, and for each slot and column the ridge it acts as.
+        """Return the penalty and its gradient."""
+        slots, gradient = self.split(x), np.zeros_like(x)
+        gradients, value = self.split(gradient), 0.0
+        if self.shrinkage:
+            for each, rows, out in zip(self.shrinkage, slots, gradients, strict=True):
+                np.divide(each.gradient(rows), self.unit, out=out)
+                value += float(np.vdot(rows, out)) / 2
+        if self.penalties:
+            on_sizes, ridges = self.size_penalty(slots)
+            value += on_sizes
+            for each, rows, out in zip(ridges, slots, gradients, strict=False):
+                out += each * rows
+        return value, gradient
 
-        That ridge has the penalty's gradient at `x`. Along a slot that no block
-        repeats, it also lies above the penalty.
+    def size_penalty(self, slots: Sequence[Array]) -> tuple[float, Array]:
+        """Return the penalty on sizes, and the ridge it acts as in each wide slot.
+
+        That ridge has the penalty's gradient at this point. Along a slot that no
+        block repeats, it also lies above the penalty.
         """
         if not self.penalties:
-            return 0.0, np.zeros((len(self.rows), x.shape[1]))
-        norms = self.squared_norms(x) + 1e-100
+            return 0.0, np.zeros((self.n_wide, slots[0].shape[1]))
+        norms = squared_norms(slots[: self.n_wide]) + 1e-100
         sizes = np.exp(self.incidence @ np.log(norms))
         value, slope = 0.0, np.zeros_like(sizes)
         for penalty in self.penalties:
@@ -199,45 +165,76 @@ class Objective:
             value, slope = value + values.sum(), slope + slopes
         return float(value), 2 * self.incidence.T @ (slope * sizes) / norms
 
-    def curvatures(self, x: Array) -> Array:
-        """Return each term's normal matrix for an average row of each slot.
+    def diagonals(
+        self, index: int, slots: Sequence[Array], squares: Sequence[Array]
+    ) -> list[Array]:
+        """Return a term's curvature along each entry of its `all_slots`, unweighted.
 
-        The shape is (terms, slots, rank, rank). It costs no pass over the data.
+        `squares` stands in for the squares of the other parameters. A result that
+        all rows share has one row.
         """
-        grams = [factor.T @ factor for factor in self.split(x)]
-        result = np.zeros((*self.incidence.shape, *grams[0].shape))
-        for index, slots in enumerate(self.slots):
-            others = products_of_others([grams[slot] for slot in slots])
-            for slot, gram in zip(slots, others, strict=True):
-                result[index, slot] += gram
-        result *= self.shares[:, None, None, None]
-        return result
+        term = self.terms[index]
+        parts = term.data.curvature_products(
+            self.model(index, slots),
+            term.loss,
+            self.model(index, squares, 2)[: len(term.modes)],
+        )
+        return self._pull_back(index, parts, squares, 2)
 
     def normal_equations(self, slot: int, x: Array) -> tuple[Array, Array]:
-        """Return the exact normal equations of one slot, as `Block` defines them."""
-        gram = np.diag(self.penalty(x)[1][slot])[None]
-        rhs = np.zeros_like(x[self.rows[slot]])
-        for index, (term, slots) in enumerate(zip(self.terms, self.slots, strict=True)):
-            for axis in np.flatnonzero(np.equal(slots, slot)):
-                part_gram, part_rhs = self._term_equations(index, int(axis), x)
-                gram = gram + term.weight / self.unit * part_gram
-                rhs += term.weight / self.unit * part_rhs
+        """Return the normal equations of one slot, as `Block` defines them."""
+        slots = self.split(x)
+        rows, rhs = slots[slot], np.zeros_like(slots[slot])
+        diagonal = np.zeros((1, rows.shape[1]))
+        if slot < self.n_wide:
+            diagonal += self.size_penalty(slots)[1][slot]
+        if self.shrinkage:
+            each = self.shrinkage[slot]
+            diagonal = diagonal + each.total / self.unit
+            rhs += each.pull * each.typical(rows) / self.unit
+        gram = diagonal[:, :, None] * np.eye(rows.shape[1])
+        for index, place in self.users(slot):
+            of = (
+                self._factor_equations if slot < self.n_wide else self._offset_equations
+            )
+            part_gram, part_rhs = of(index, place, slots)
+            gram = gram + self.terms[index].weight / self.unit * part_gram
+            rhs += self.terms[index].weight / self.unit * part_rhs
         return gram, rhs
 
-    def _term_equations(self, index: int, axis: int, x: Array) -> tuple[Array, Array]:
+    def _offset_equations(
+        self, index: int, place: int, slots: Sequence[Array]
+    ) -> tuple[Array, Array]:
         term = self.terms[index]
-        last = len(term.modes) - 1
-        factors = self.factors(index, x)
-        gram, rhs = term.block.normal_equations(min(axis, last), factors, term.loss)
+        _, parts = term.data.loss_and_gradients(self.model(index, slots), term.loss)
+        gradient = self._pull_back(index, parts, slots)[place]
+        squares = self.select(slots, np.arange(0))  # no component bears on it
+        curvature = self.diagonals(index, slots, squares)[place]
+        offset = slots[self.all_slots[index][place]]
+        return curvature[:, :, None], curvature * offset - gradient
+
+    def _factor_equations(
+        self, index: int, axis: int, slots: Sequence[Array]
+    ) -> tuple[Array, Array]:
+        term, rank = self.terms[index], slots[0].shape[1]
+        last, model = len(term.modes) - 1, self.model(index, slots)
+        gram, rhs = term.design.normal_equations(
+            term.data, term.loss, min(axis, last), model
+        )
         if axis < last:
             return gram, rhs
         # The last factor that the block sees is a slot times something else.
         if axis == last:
-            other = np.broadcast_to(self._multiplier(index, x), (1, x.shape[1]))
+            other = np.broadcast_to(self._multiplier(index, slots, 1), (1, rank))
             return gram * (other.T * other), rhs * other
-        other = term.scale * x[self.rows[self.slots[index][last]]]
+        other = term.scale * slots[self.slots[index][last]]
         gram = np.broadcast_to(gram, (len(other), *gram.shape[1:]))
         return (
             np.einsum("irs,ir,is->rs", gram, other, other)[None],
             (rhs * other).sum(axis=0, keepdims=True),
         )
+
+
+def squared_norms(slots: Sequence[Array]) -> Array:
+    """Return the squared norm of each column of each slot."""
+    return np.array([np.einsum("ir,ir->r", slot, slot) for slot in slots])

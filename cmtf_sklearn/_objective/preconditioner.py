@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._algebra import spans
+from .._algebra import spans, total
 from .._rows import solve_on_support
 from .._support import Array
+from .curvature import Curvature
 from .objective import Objective
 
 # Added to the diagonal, as a share of it, so that near-twin components get a
@@ -15,30 +16,33 @@ _LOADING = 1e-3
 
 
 class Preconditioner:
-    """Scales a gradient about as an exact solve for each row would."""
+    """Scales a gradient about as an exact solve for each row would.
 
-    def __init__(self, objective: Objective, damping: float) -> None:
+    A row's normal matrix is taken as that of the average row, times how well the
+    row is observed, plus the pull of the prior, which is alike for all rows.
+    """
+
+    def __init__(self, objective: Objective, x: Array, damping: float) -> None:
         self._objective, self._damping = objective, damping
-        self._coverage = [
-            self._row_coverage(slot) for slot in range(len(objective.rows))
+        slots, wide = objective.split(x), objective.n_wide
+        self._curvature = curvature = Curvature(objective, slots)
+        held = [
+            total(
+                curvature.sums[index][place] for index, place in objective.users(slot)
+            )
+            for slot in range(len(slots))
         ]
-
-    def _row_coverage(self, slot: int) -> Array | None:
-        """Return how well each row is observed, against the average; None if alike."""
-        objective = self._objective
-        coverage, total, uneven = np.zeros(objective.lengths[slot]), 0.0, False
-        for term, slots, share in zip(
-            objective.terms, objective.slots, objective.shares, strict=True
-        ):
-            for axis in np.flatnonzero(np.equal(slots[: len(term.modes)], slot)):
-                total += share
-                if term.block.density == 1:
-                    coverage += share
-                else:
-                    counts = term.block.row_counts[axis]
-                    coverage += share * (counts + 1) / (counts.mean() + 1)
-                    uneven = True
-        return coverage[:, None] / total if uneven and total > 0 else None
+        means = [each.mean() + 1e-200 for each in held]
+        self._coverage = [h / mean + 1e-6 for h, mean in zip(held, means, strict=True)]
+        priors = [np.zeros((3, slot.shape[1])) for slot in slots]
+        for prior, one in zip(priors, objective.shrinkage, strict=False):
+            prior[:] = one.pull.mean(axis=0), one.ridge.mean(axis=0), one.anchor
+            prior /= objective.unit
+        self._pulls, self._ridges, self._anchors = zip(*priors, strict=True)
+        self._offsets = [
+            self._solver(slot, np.full((1, 1), means[slot]))
+            for slot in range(wide, len(slots))
+        ]
 
     def at(self, x: Array, held: Array | None = None) -> Callable[[Array], Array]:
         """Return the map from a gradient to a step near `x`.
@@ -46,29 +50,62 @@ class Preconditioner:
         Entries where `held` is True stay put, and the rest allow for that.
         """
         objective = self._objective
-        normal = objective.curvatures(x).sum(axis=0)
+        slots = objective.split(x)
+        normal = self._curvature.normal_matrices(slots).sum(axis=0)
         diagonal = np.einsum("srr->sr", normal)
-        diagonal += _LOADING * diagonal + objective.penalty(x)[1]
-        largest = diagonal.max(axis=1, keepdims=True)
+        diagonal += _LOADING * diagonal + objective.size_penalty(slots)[1]
+        diagonal += self._ridges[: objective.n_wide]
+        largest = diagonal.max(axis=1, keepdims=True, initial=0)
         diagonal += (self._damping + 1e-10) * largest + 1e-200
-        inverses = np.linalg.inv(normal)
+        solves = [*map(self._solver, range(len(normal)), normal), *self._offsets]
+        bounded = np.flatnonzero(objective.bounded).tolist()
+        held_slots = [] if held is None else objective.split(held)
 
         def apply(gradient: Array) -> Array:
-            step = np.empty_like(gradient)
-            for slot, rows in enumerate(objective.rows):
-                np.matmul(gradient[rows], inverses[slot], out=step[rows])
-                if held is not None and objective.bounded[slot]:
-                    _solve_free(normal[slot], gradient[rows], held[rows], step[rows])
-                if (coverage := self._coverage[slot]) is not None:
-                    step[rows] /= coverage
-            return step
+            gradients = objective.split(gradient)
+            steps = [solve(g) for solve, g in zip(solves, gradients, strict=True)]
+            for slot in bounded:
+                self._solve_free(
+                    slot, normal[slot], gradients[slot], held_slots[slot], steps[slot]
+                )
+            return objective.join(steps)
 
         return apply
 
+    def _solver(self, slot: int, normal: Array) -> Callable[[Array], Array]:
+        """Return the map from one slot's gradient to its step."""
+        coverage, pull = self._coverage[slot], self._pulls[slot]
+        if len(coverage) == 1 and not pull.any():
+            inverse = np.linalg.inv(normal)
+            return lambda rows: rows @ inverse
+        # One basis makes `normal` and the pull diagonal, with a sum of one.
+        whiten = np.linalg.inv(np.linalg.cholesky(normal + np.diag(pull))).T
+        shares, turn = np.linalg.eigh(whiten.T @ normal @ whiten)
+        basis, shares = whiten @ turn, shares.clip(0, 1)
+        inverses = 1 / (coverage * shares + (1 - shares))
+        if not pull.any():
+            return lambda rows: (rows @ basis * inverses) @ basis.T
+        # The pull does not resist a move of all rows together (Woodbury's identity).
+        length, pulled = self._objective.lengths[slot], pull[:, None] * basis
+        inner = np.diag((1 + 1e-9) * length * pull + self._anchors[slot])
+        inner -= length * (pulled * inverses.mean(axis=0)) @ pulled.T
+        together = pulled.T @ np.linalg.solve(inner, pulled)
 
-def _solve_free(normal: Array, gradient: Array, held: Array, out: Array) -> None:
-    """Solve again, for their free entries alone, the rows that have a held one."""
-    touched = np.flatnonzero(held.any(axis=1))
-    for part in spans(len(touched), 4096):
-        rows = touched[part]
-        out[rows] = solve_on_support(normal[None], gradient[rows], ~held[rows])
+        def solve(rows: Array) -> Array:
+            step = rows @ basis
+            step *= inverses
+            step += inverses * (step.sum(axis=0) @ together)
+            return step @ basis.T
+
+        return solve
+
+    def _solve_free(
+        self, slot: int, normal: Array, gradient: Array, held: Array, out: Array
+    ) -> None:
+        """Solve again, for their free entries alone, the rows that have a held one."""
+        touched = np.flatnonzero(held.any(axis=1))
+        coverage = np.broadcast_to(self._coverage[slot], (len(held), 1))
+        for part in spans(len(touched), 4096):
+            rows = touched[part]
+            gram = normal * coverage[rows, None] + np.diag(self._pulls[slot])
+            out[rows] = solve_on_support(gram, gradient[rows], ~held[rows])

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._objective.objective import Objective
 from .._rows import solve_rows
 from .._support import Array
 from .point import Evaluator, Point
@@ -14,8 +15,10 @@ def als(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
     objective = evaluate.objective
     # Shared modes come last, when every block's own factors fit its data.
     # Ties go by name, so that the order of the axes makes no difference.
-    names = [*objective.modes, *[""] * (len(objective.rows) - len(objective.modes))]
-    order = np.lexsort((names, objective.incidence.sum(axis=0)))
+    names = [*objective.modes, *[""] * (objective.n_wide - len(objective.modes))]
+    order = [*range(objective.n_wide, len(objective.lengths))]  # the offsets
+    if objective.rank(x):
+        order += np.lexsort((names, objective.incidence.sum(axis=0))).tolist()
     point, reach = evaluate.without_gradient(x), 0.5
     previous = None
     yield point
@@ -26,7 +29,7 @@ def als(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
         new = evaluate.without_gradient(x)
         if previous is not None:
             leap = x + reach * (x - previous)
-            np.maximum(leap, 0, out=leap, where=objective.bounded_rows)
+            np.maximum(leap, 0, out=leap, where=objective.bounds(x))
             further = evaluate.without_gradient(leap)
             reach = min(1.2 * reach, 1.0) if further.value < new.value else reach / 1.5
             new = min(new, further, key=lambda each: each.value)
@@ -39,17 +42,20 @@ def als(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
 def _update(evaluate: Evaluator, x: Array, slot: int, damping: float) -> None:
     """Move one slot of `x` to where the objective is least, the rest fixed."""
     objective = evaluate.objective
-    factor = x[objective.rows[slot]]
+    factor = objective.split(x)[slot]
     gram, rhs = objective.normal_equations(slot, x)
-    if damping:  # a pull toward the present rows, so the objective still cannot rise
+    wide = slot < objective.n_wide
+    if damping and wide:  # toward the present rows, so the objective cannot rise
         diagonal = np.einsum("irr->ir", gram)
         pull = damping * diagonal.max(axis=1, keepdims=True)
         diagonal += pull
         rhs += pull * factor
+    if objective.shrinkage:
+        rhs += _pull_of_a_common_move(objective, slot, factor, gram, rhs)
     solution = solve_rows(gram, rhs, objective.bounded[slot])
     # A column that is zero would silence its component for good.
     solution += 1e-9 * factor * ~solution.any(axis=0)
-    repeats = objective.incidence[:, slot].max()
+    repeats = objective.incidence[:, slot].max() if wide else 1
     if repeats == 1:
         factor[:] = solution
         return
@@ -61,3 +67,21 @@ def _update(evaluate: Evaluator, x: Array, slot: int, damping: float) -> None:
         if evaluate.without_gradient(x).value <= value:
             return
     factor[:] = before
+
+
+def _pull_of_a_common_move(
+    objective: Objective, slot: int, rows: Array, gram: Array, rhs: Array
+) -> Array:
+    """Move the typical row as far as all rows should move together.
+
+    One at a time, rows that the prior holds firmly could hardly leave it.
+    """
+    shrinkage = objective.shrinkage[slot]
+    pull, anchor = shrinkage.pull / objective.unit, shrinkage.anchor / objective.unit
+    normal = len(rows) * (gram.mean(axis=0) - np.diag(pull.mean(axis=0)))
+    normal += np.diag(anchor)
+    gradient = ((gram @ rows[:, :, None])[:, :, 0] - rhs).sum(axis=0)
+    bounded = objective.bounded[slot]
+    room = rows.min(axis=0) * bounded
+    move = solve_rows(normal[None], (normal @ room - gradient)[None], bounded) - room
+    return pull * move

@@ -4,7 +4,6 @@ SciPy's L-BFGS-B takes no preconditioner, and calls a second BLAS whose threads
 fight NumPy's.
 """
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -24,14 +23,14 @@ _Pair = tuple[Array, Array, float]
 def lbfgs(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
     """Yield the iterates of L-BFGS."""
     objective = evaluate.objective
-    preconditioner = Preconditioner(objective, damping)
-    history: deque[_Pair] = deque(maxlen=MEMORY)
-    point, held = evaluate(x), None
+    preconditioner = Preconditioner(objective, x, damping)
+    history: list[_Pair] = evaluate.memory
+    point, bounds, held = evaluate(x), objective.bounds(x), None
     yield point
     while True:
         gradient, pairs = point.gradient, list(history)
         if any(objective.bounded):
-            held = objective.bounded_rows & (point.x <= 0) & (gradient > 0)
+            held = bounds & (point.x <= 0) & (gradient > 0)
             gradient, pairs = gradient * ~held, _on_free_entries(pairs, ~held)
         direction = _direction(gradient, pairs, preconditioner.at(point.x, held))
         if not pairs:
@@ -50,6 +49,7 @@ def lbfgs(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
             continue
 
         history.extend(_curved(new.x - point.x, new.gradient - point.gradient))
+        del history[:-MEMORY]
         point = new
         yield point if held is None else replace(point, gradient=point.gradient * ~held)
 

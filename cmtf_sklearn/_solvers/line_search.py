@@ -125,7 +125,7 @@ def backtrack_within_bounds(
     evaluate: Evaluator, start: Point, direction: Array
 ) -> Point | None:
     """Shorten a step, clipped to the bounds, until it lowers the objective enough."""
-    bounded = evaluate.objective.bounded_rows
+    bounded = evaluate.objective.bounds(start.x)
     step = 1.0
     for _ in range(MAX_TRIALS):
         x = start.x + step * direction

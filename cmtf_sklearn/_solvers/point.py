@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -25,8 +25,10 @@ class Point:
 class Evaluator:
     """Turns arrays into points, and counts how often."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, memory: list[Any] | None = None) -> None:
         self.objective = objective
+        #: What a solver has learned, for its next run on an objective much like this.
+        self.memory = [] if memory is None else memory
         self.calls = 0
 
     def __call__(self, x: Array) -> Point:

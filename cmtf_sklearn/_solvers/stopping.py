@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,8 @@ class Run:
     curve: list[float] = field(default_factory=list, init=False)
     #: Why the last call to `minimize` ended.
     reason: str = field(default="", init=False)
+    _memory: list[Any] = field(default_factory=list, init=False)
+    _last: Array | None = field(default=None, init=False)
 
     @property
     def exhausted(self) -> bool:
@@ -49,7 +52,9 @@ class Run:
         `rough` stands in for `tol` if it is larger.
         """
         tol = max(self.tol, rough, objective.precision if self.tol else 0)
-        evaluate = Evaluator(objective)
+        if x is not self._last:
+            self.forget()
+        evaluate = Evaluator(objective, self._memory)
         spent, last = self.n_fun, len(self.curve) + patience
         points = self.solver(evaluate, x, damping)
         point, self.reason = next(points), "precision"
@@ -65,7 +70,12 @@ class Run:
             if reason := self._rule_met(point, decrease, tol, last):
                 self.reason = reason
                 break
+        self._last = None if damping else point.x
         return point
+
+    def forget(self) -> None:
+        """Drop what the solver kept in order to go on from where it stopped."""
+        self._memory, self._last = [], None
 
     def _rule_met(self, point: Point, decrease: float, tol: float, last: float) -> str:
         if decrease <= tol * max(point.value, _EXACT):

@@ -1,0 +1,42 @@
+"""One split of the real-data benchmark, against its baselines."""
+
+from functools import partial
+
+import pytest
+
+from cmtf_sklearn import CMTF
+
+pytest.importorskip("pandas")
+pytest.importorskip("tqdm")
+import peers
+from real_data import FOR_COHORTS, FOR_RATINGS, cohort_trial, fill, rate, ratings_trial
+from real_sets import Unavailable
+
+
+def error(trial, *arguments):
+    try:
+        return trial(*arguments)[0]
+    except Unavailable as reason:
+        pytest.skip(str(reason))
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+@pytest.mark.parametrize("options", [{}, FOR_RATINGS], ids=str)
+def test_ratings_are_predicted_better_than_by_biases(options):
+    ours = partial(rate, model=CMTF(10, **options))
+    errors = [
+        error(ratings_trial, "FilmTrust", each, 0) for each in (ours, peers.biases)
+    ]
+    assert errors[0] < errors[1] - 0.005
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+@pytest.mark.parametrize("name", ["mrsa", "breast_tcga"])
+def test_cohorts(name):
+    ours = partial(fill, model=CMTF(15, **FOR_COHORTS))
+    assert error(cohort_trial, name, ours, 0, "cells") < 0.76
+    ours, ridge = (
+        error(cohort_trial, name, each, 0, "assays")
+        for each in (partial(fill, model=CMTF(15)), peers.ridge)
+    )
+    assert ours < min(ridge + 0.08, 1)
