@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import skops.io
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 from cmtf_sklearn.preprocessing import BlockScaler
@@ -40,7 +41,10 @@ def load(folder, name):
 @pytest.mark.parametrize("round_trip", [through_pickle, through_joblib, through_skops])
 def test_round_trips_give_the_same_transform(Estimator, round_trip, tmp_path):
     data = load(FORMATS[-1], "dataset")
-    model = make_pipeline(BlockScaler(blocks="ratings"), Estimator(2)).fit(data)
+    model = make_pipeline(
+        BlockScaler(blocks="ratings"),
+        Estimator(2, offsets="modes", block_weights="feature_noise"),
+    ).fit(data)
     opened_model = round_trip(model, tmp_path / "model")
     opened_data = round_trip(data, tmp_path / "data")
     assert_array_equal(opened_model.transform(opened_data), model.transform(data))
@@ -55,6 +59,7 @@ def test_a_stored_dataset_opens_whole(folder):
     assert_array_equal(data.blocks["ratings"], expected["ratings"])
     assert_array_equal(data.masks["ratings"], expected["mask"])
     assert_array_equal(data.blocks["friends"].to_dense(), expected["friends"])
+    assert_array_equal(data.weights.get("ratings"), expected.get("weights"))
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
@@ -66,4 +71,13 @@ def test_a_stored_estimator_gives_its_stored_results(folder, name):
     assert model.score(data) == pytest.approx(expected[f"{name}_score"], abs=1e-5)
     rebuilt = model.inverse_transform(expected[f"{name}_scores"])
     assert_allclose(rebuilt.blocks["tags"], expected[f"{name}_tags"], atol=1e-8)
-    assert model.fit(data).transform(data).shape == (len(data), 2)
+    if f"{name}_imputed" in expected:
+        assert_allclose(model.impute(data).blocks["tags"], expected[f"{name}_imputed"])
+    assert clone(model).fit(data).transform(data).shape == model.transform(data).shape
+    assert model.fit(data).transform(data).shape == expected[f"{name}_scores"].shape
+
+
+def test_format_1_gains_the_later_attributes():
+    model = load(FORMATS[0], "cmtf")
+    assert (model.offsets, model.decomposition_.offsets) == (None, {})
+    assert model.n_components_ == 2
