@@ -3,9 +3,9 @@
 from . import datasets, metrics, model_selection, plotting, preprocessing
 from ._data.dataset import CoupledDataset
 from ._data.factors import CoupledFactors
-from ._data.sparse import SparseBlock
 from ._estimators.cmtf import CMTF
 from ._estimators.cmtf_als import CMTFALS
+from ._storage import SparseBlock
 
 __version__ = "0.1.0"
 

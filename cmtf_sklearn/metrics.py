@@ -7,11 +7,14 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from ._algebra import unit_columns
-from ._data.checks import as_floats
+from ._adapters import unpack
+from ._core.algebra import unit_columns
+from ._core.checks import as_floats
+from ._core.support import Array
+from ._data.coupling import matched
 from ._data.factors import CoupledFactors
-from ._data.layout import label_keys
-from ._support import Array
+from ._labels.labels import Labels
+from ._storage.base import to_numpy
 
 __all__ = ["completion_scorer", "factor_match_score", "tensor_completion_score"]
 
@@ -61,7 +64,7 @@ def factor_match_score(
     columns, sizes = _normalized(first)
     other_columns, other_sizes = _normalized(second)
     for mode in first.labels.keys() & second.labels.keys():
-        rows = _matching_rows(first.labels[mode], second.labels[mode], mode)
+        rows = _matching_rows(first._labels(mode), second._labels(mode), mode)
         other_columns[mode] = other_columns[mode][rows]
     scores = abs(np.prod([columns[m].T @ other_columns[m] for m in columns], axis=0))
     if consider_weights:
@@ -91,18 +94,14 @@ def _layout(model: CoupledFactors) -> dict[str, list[tuple[str, int]]]:
     }
 
 
-def _matching_rows(labels: Array, others: Array, mode: str) -> list[int] | slice:
+def _matching_rows(labels: Labels, others: Labels, mode: str) -> Array:
     """Return where each label is among the others."""
-    wanted, given = label_keys(labels), label_keys(others)
-    if wanted == given:
-        return slice(None)
-    position = {key: row for row, key in enumerate(given)}
-    if position.keys() != set(wanted) or len(position) < len(given):
+    if (order := labels.order_of(others)) is None:
         raise ValueError(
             f"true and estimated label mode {mode!r} differently, so their rows "
             "cannot be matched. Compare models of the same samples and features."
         )
-    return [position[key] for key in wanted]
+    return order
 
 
 def _normalized(model: CoupledFactors) -> tuple[dict[str, Array], Array]:
@@ -155,8 +154,12 @@ def tensor_completion_score(X_true: Any, X_pred: Any, mask: Any) -> float:
     >>> tensor_completion_score([[3.0, 4.0]], [[0.0, 3.0]], mask=[[1, 0]])
     0.25
     """
-    true, predicted = _with_nan(X_true, "X_true"), _with_nan(X_pred, "X_pred")
-    mask = as_floats(mask, "mask")
+    given = {"X_true": X_true, "X_pred": X_pred, "mask": mask}
+    pieces = {name: unpack(name, each) for name, each in given.items()}
+    true, predicted, mask = (
+        _with_nan(matched(f"X_true and {name}", piece, pieces["X_true"]), name)
+        for name, piece in pieces.items()
+    )
     if not true.shape == predicted.shape == mask.shape:
         raise ValueError(
             "X_true, X_pred and mask must have one shape; got "
@@ -177,8 +180,8 @@ def tensor_completion_score(X_true: Any, X_pred: Any, mask: Any) -> float:
 
 
 def _with_nan(values: Any, what: str) -> Array:
-    array = as_floats(values, what)
-    return np.where(values.mask, np.nan, array) if np.ma.is_masked(values) else array
+    array = as_floats(to_numpy(values), what)
+    return np.where(np.ma.getmask(values), np.nan, array)
 
 
 def completion_scorer(estimator: Any, X: Any, y: Any = None) -> float:

@@ -12,8 +12,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.parallel import Parallel, delayed
 
-from ._output import as_dataset, container_kind
-from ._support import Array, import_extra
+from ._core.support import Array, import_extra
+from ._data.containers import adapter_of, as_dataset
 from .metrics import factor_match_score
 
 __all__ = ["RankSelection", "select_rank"]
@@ -150,8 +150,8 @@ def select_rank(
     candidates = _check_ranks(ranks)
     check_scalar(n_starts, "n_starts", Integral, min_val=2)
     model, prefix = _final_step(estimator)
-    if container_kind(X) != "frame" and not isinstance(X, np.ndarray):
-        X = as_dataset(X)  # scikit-learn could not split it
+    if not adapter_of(X).is_splittable:
+        X = as_dataset(X)
     split_seed, *seeds = (
         check_random_state(random_state).randint(2**31 - 1, size=n_starts + 1).tolist()
     )

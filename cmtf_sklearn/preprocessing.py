@@ -5,18 +5,17 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils import check_array, check_scalar
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils import check_scalar
+from sklearn.utils.validation import check_is_fitted
 
+from ._core.limits import check_dense_size
+from ._core.support import Array, is_a_step
 from ._data.align import align, restore
+from ._data.containers import adapter_of, check_features, give_back, read_input
 from ._data.dataset import CoupledDataset
-from ._data.limits import check_dense_size
-from ._data.moments import power_sums, standardize, unstandardize
-from ._data.sparse import SparseBlock
-from ._output import as_container, as_dataset, container_kind
-from ._support import Array
+from ._data.labelled import Labelled
+from ._storage import Storage
 
 __all__ = ["BlockScaler"]
 
@@ -26,7 +25,8 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
 
     Without this, the block with the largest numbers decides a coupled fit.
     Missing entries are ignored and stay missing. The result has the input's
-    kind of container, storage and labels.
+    kind of container, storage and labels. As a step of a pipeline or a union, it
+    passes on a single table with its columns in the order that `fit` saw.
 
     Parameters
     ----------
@@ -93,7 +93,7 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         """
         check_scalar(self.center, "center", (bool, np.bool_))
         check_scalar(self.scale, "scale", (bool, np.bool_))
-        data = as_dataset(self._check_plain(X))
+        data = read_input(self, X)
         chosen = _names("blocks", self.blocks, data.blocks)
         names = list(data.blocks) if self.blocks is None else chosen
         within = self._check_within(data, names)
@@ -109,15 +109,18 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
 
         for stale in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(stale, None)
-        if container_kind(X) == "frame" or _is_plain(X):
-            columns = X if hasattr(X, "shape") else data.blocks["block0"]
-            validate_data(self, columns, skip_check_array=True)
+        if (adapter := adapter_of(X)).is_table or adapter.is_plain(X):
+            check_features(
+                self, X if hasattr(X, "shape") else data.blocks["block0"], True
+            )
         self.mean_, self.scale_ = means, scales
+        features, labels = Labelled(), data._labelling
+        features._set_labelling({m: labels[m] for m in labels if m != data.sample_mode})
         self._layout: dict[str, Any] = {
             "modes": dict(data.modes),
             "sizes": data._sizes,
-            "labels": {m: v for m, v in data.labels.items() if m != data.sample_mode},
             "sample_mode": data.sample_mode,
+            **features.__getstate__(),
         }
         return self
 
@@ -134,7 +137,7 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         -------
         The same kind of container as `X`
         """
-        return self._apply(standardize, X)
+        return self._apply(_standardize, X)
 
     def inverse_transform(self, X: Any) -> Any:
         """Bring data back to the original units.
@@ -148,7 +151,7 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         -------
         The same kind of container as `X`
         """
-        return self._apply(unstandardize, X)
+        return self._apply(_unstandardize, X)
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         """Return the names of the input's columns, which scaling keeps.
@@ -187,32 +190,35 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
 
     def _apply(self, function: Callable[..., Any], X: Any) -> Any:
         check_is_fitted(self)
-        checked = self._check_plain(X)
-        if _is_plain(X) and hasattr(self, "n_features_in_"):
-            validate_data(self, checked, reset=False, skip_check_array=True)
-        given = as_dataset(checked, self._layout["sample_mode"])
-        data = align(given, fitted_by=type(self).__name__, **self._layout)
-        blocks = dict(data.blocks)
-        for name in blocks.keys() & self.scale_.keys():
-            if name in self.mean_:
-                _check_centrable(name, blocks[name])
-            blocks[name] = function(
-                blocks[name], self.mean_.get(name), self.scale_[name]
+        adapter, layout, features = adapter_of(X), self._layout, Labelled()
+        given = read_input(self, X, layout["sample_mode"])
+        if adapter.is_plain(X) and hasattr(self, "n_features_in_"):
+            check_features(
+                self, X if hasattr(X, "shape") else given.blocks["block0"], False
             )
-        result = restore(data._replace(blocks=blocks), given)
-        return as_container(result, container_kind(X), like=X)
-
-    def _check_plain(self, X: Any) -> Any:
-        """Check a bare array as scikit-learn does, with its familiar messages."""
-        if not _is_plain(X):
-            return X
-        return check_array(
-            X,
-            accept_sparse=["csr", "csc", "coo"],
-            allow_nd=True,
-            ensure_all_finite="allow-nan",
-            estimator=self,
+        features.__setstate__(layout)
+        data = align(
+            given,
+            modes=layout["modes"],
+            sizes=layout["sizes"],
+            labels=features._labelling,
+            sample_mode=layout["sample_mode"],
+            fitted_by=type(self).__name__,
         )
+        storages = data._storages
+        for name in storages.keys() & self.scale_.keys():
+            arrays = [self.scale_[name]]
+            if name in self.mean_:
+                _check_centrable(storages[name])
+                arrays.append(self.mean_[name])
+            storages[name] = storages[name].map(function, *arrays)
+        # Steps take columns in the order of `get_feature_names_out`; users, their own.
+        result = restore(
+            data._holding(storages),
+            given,
+            fitted_order=adapter.is_table and is_a_step(),
+        )
+        return give_back(result, like=X)
 
     def _check_within(self, data: CoupledDataset, names: Sequence[str]) -> list[str]:
         within = _names("within", self.within, data._sizes)
@@ -240,12 +246,12 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         return tags
 
 
-def _is_plain(X: Any) -> bool:
-    """Tell whether the input is an array without a mask, a device or labels."""
-    if isinstance(X, list | tuple):
-        return not any(hasattr(item, "shape") for item in X)
-    is_array = isinstance(X, np.ndarray) and not np.ma.isMaskedArray(X)
-    return is_array or scipy.sparse.issparse(X)
+def _standardize(values: Any, scale: Any, mean: Any = None) -> Any:
+    return (values if mean is None else values - mean) / scale
+
+
+def _unstandardize(values: Any, scale: Any, mean: Any = None) -> Any:
+    return values * scale if mean is None else values * scale + mean
 
 
 def _names(parameter: str, given: Any, known: Collection[str]) -> list[str]:
@@ -262,40 +268,40 @@ def _names(parameter: str, given: Any, known: Collection[str]) -> list[str]:
     return [name for name in known if name in names]
 
 
-def _check_centrable(name: str, values: Any) -> None:
-    if isinstance(values, SparseBlock) and values.absent == "zero":
+def _check_centrable(storage: Storage) -> None:
+    if not storage.can_shift:
         raise ValueError(
-            f"Block {name!r} is sparse with absent='zero', and centring would make it "
-            "dense. Use center=False, or leave it out with blocks=[...]."
+            f"Block {storage.name!r} is sparse with absent='zero', and centring would "
+            "make it dense. Use center=False, or leave it out with blocks=[...]."
         )
 
 
 def _mean(data: CoupledDataset, name: str) -> Array:
-    values = data.blocks[name]
-    _check_centrable(name, values)
+    values = data._storage(name)
+    _check_centrable(values)
     keep = [axis for axis, m in enumerate(data.modes[name]) if m != data.sample_mode]
     check_dense_size(
         f"The mean of block {name!r}",
         [values.shape[axis] for axis in keep],
         "Use center=False, or leave the block out with blocks=[...].",
     )
-    counts, sums = power_sums(name, values, data._masks.get(name), keep=keep, power=1)
+    counts, sums = values.moments(keep, 1)
     _check_observed(name, counts)
-    overall = np.full_like(sums, sums.sum() / counts.sum())
-    return np.divide(sums, counts, out=overall, where=counts > 0)
+    mean = np.full_like(sums, sums.sum() / counts.sum())
+    np.divide(sums, counts, out=mean, where=counts > 0)
+    # A second pass makes a constant's mean exact, or its rounding would be all signal.
+    return mean + values.moments(keep, 1, mean)[1] / np.maximum(counts, 1)
 
 
 def _scale(
     data: CoupledDataset, name: str, mean: Array | None, within: Collection[str]
 ) -> Array:
-    values = data.blocks[name]
+    values = data._storage(name)
     keep = [axis for axis, mode in enumerate(data.modes[name]) if mode in within]
-    counts, squares = power_sums(
-        name, values, data._masks.get(name), keep=keep, power=2, offset=mean
-    )
+    counts, squares = values.moments(keep, 2, mean)
     _check_observed(name, counts)
     spread = np.sqrt(squares / np.maximum(counts, 1))
-    varies = spread > _rounding_error(mean, keep, len(data), values.dtype.itemsize == 4)
+    varies = spread > _rounding_error(mean, keep, len(data), values.is_single)
     if not varies.any():
         return np.ones_like(spread)
     # A slice without spread gives no scale for new data; it borrows the largest.

@@ -1,8 +1,12 @@
-"""The package as a whole: its layers, and its API reference."""
+"""The package as a whole: its layers, its dependencies, and its API reference."""
 
 import ast
+import doctest
 import inspect
 import re
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -37,6 +41,82 @@ def test_imports_run_one_way():
                 )
                 checked += 1
     assert checked > 100
+
+
+def sources(*outside):
+    for path in PACKAGE.rglob("*.py"):
+        if path.relative_to(PACKAGE).parts[0] not in outside:
+            yield path, ast.parse(path.read_text(encoding="utf-8"))
+
+
+def asks_for_a_library(node):
+    """Tell whether a call tests which library a value is from, or how it is stored."""
+    if not isinstance(node, ast.Call):
+        return False
+    name, arguments = ast.unparse(node.func), " ".join(map(ast.unparse, node.args[1:]))
+    if name == "isinstance":
+        return bool(re.search(r"Sparse|Storage|Masked|Frame|Tensor|Adapter", arguments))
+    return bool(re.search(r"comes_from|issparse|is_?[mM]asked|dependencies\.", name))
+
+
+def test_only_adapters_and_storage_ask_where_an_input_comes_from():
+    def found(*outside):
+        return [
+            f"{path.name}:{node.lineno}"
+            for path, tree in sources(*outside)
+            for node in ast.walk(tree)
+            if asks_for_a_library(node)
+        ]
+
+    assert not found("_adapters", "_storage")
+    assert len(found()) > 20
+
+
+def test_exactly_the_imported_packages_are_declared():
+    imported = set()
+    for _, tree in sources():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                imported.update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                imported.add(node.module)
+            elif (
+                isinstance(node, ast.Call) and ast.unparse(node.func) == "import_extra"
+            ):
+                imported.add(node.args[0].value)
+    packages = {name.partition(".")[0] for name in imported} - sys.stdlib_module_names
+    project = tomllib.loads((DOCS.parent / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    features = re.search(r"\[(.*)\]", extras["all"][0])[1].split(",")
+    wanted = [*project["dependencies"], *(each for f in features for each in extras[f])]
+    declared = {re.match(r"[\w-]+", each)[0] for each in wanted}
+    # These two are imported only to give back a container that the user made with them.
+    packages -= {"torch", "sparse"}
+    assert packages == {name.replace("scikit-learn", "sklearn") for name in declared}
+
+
+def test_importing_the_package_imports_no_optional_one():
+    optional = (
+        "pandas polars pyarrow xarray dask numba torch matplotlib anndata mudata sparse"
+    )
+    code = (
+        "import sys, sklearn.model_selection, sklearn.pipeline, tensorly.datasets\n"
+        "before = set(sys.modules)\n"
+        "import cmtf_sklearn\n"
+        "cmtf_sklearn.CMTF(1).fit([[1, 2, 3], [2, 4, 6], [3, 6, 9]])\n"
+        f"assert not (set(sys.modules) - before) & set({optional.split()})"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("name", [n for n in cmtf_sklearn.__all__ if n[0].isupper()])
+def test_a_public_class_shows_its_source_and_its_examples(name):
+    cls = getattr(cmtf_sklearn, name)
+    assert f"class {name}" in inspect.getsource(cls)
+    assert repr(cls) == f"<class 'cmtf_sklearn.{name}'>"
+    tests = doctest.DocTestFinder().find(inspect.getmodule(cls))
+    examples = {test.name.rpartition(".")[2] for test in tests if test.examples}
+    assert examples >= ({name, "from_frames"} if name == "CoupledDataset" else {name})
 
 
 @pytest.mark.parametrize("name", cmtf_sklearn.__all__)

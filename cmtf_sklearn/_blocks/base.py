@@ -2,16 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cached_property, reduce, wraps
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import tensorly as tl
 
-from .._losses import SQUARED, Loss
-from .._support import Array
+from .._core.losses import SQUARED, Loss
+from .._core.support import Array
 
 #: A float64 NumPy matrix for each axis of a block. Their CP tensor is the model.
 #: A *shift* may follow them: an array of the shape of the block's last axes, which is
@@ -37,6 +38,8 @@ class Block(ABC):
     sum_of_squares: float
     #: The mean weight of an observed entry, or None if they have no weights.
     mean_weight: float | None = None
+    #: Whether `map` may change what zero is.
+    can_shift = True
 
     @property
     def density(self) -> float:
@@ -152,30 +155,30 @@ def carry_out(plans: list[Any]) -> list[Any]:
     return list(dask.compute(*plans, traverse=False))
 
 
-def in_numpy(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Run a function with TensorLy's NumPy backend, whichever the user has set."""
+def in_backend(
+    name: str, function: Callable[_Arguments, _Result]
+) -> Callable[_Arguments, _Result]:
+    """Return a function that runs with one of TensorLy's backends, whichever is set."""
 
     @wraps(function)
     def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        with use_backend("numpy"):
+        if tl.get_backend() == name:
             return function(*args, **kwargs)
+
+        def call() -> _Result:
+            tl.set_backend(name, local_threadsafe=True)
+            return function(*args, **kwargs)
+
+        # A thread that has had a backend of its own never follows the global one again.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(copy_context().run, call).result()
 
     return wrapper
 
 
-@contextmanager
-def use_backend(name: str) -> Iterator[None]:
-    """Set TensorLy's backend for this thread alone, for a while."""
-    # tl.backend_context would reset every thread's backend on the way out.
-    before = tl.get_backend()
-    if before == name:
-        yield
-        return
-    tl.set_backend(name, local_threadsafe=True)
-    try:
-        yield
-    finally:
-        tl.set_backend(before, local_threadsafe=True)
+def in_numpy(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Run a function with TensorLy's NumPy backend."""
+    return in_backend("numpy", function)
 
 
 def products_of_others(matrices: Sequence[Array]) -> list[Array]:
@@ -202,21 +205,6 @@ def even_products(factors: Factors, matrices: Factors) -> list[Array]:
 def fading(weights: Any, full_weight: float) -> Any:
     """Return what `Block.faded` multiplies the entries by."""
     return tl.clip(weights / full_weight, None, 1) ** 0.5
-
-
-def squared_loss_from_products(
-    sum_of_squares: float, factors: Factors, products: Sequence[Array]
-) -> tuple[float, list[Array]]:
-    """Return a complete block's squared loss and gradients, without its model.
-
-    `products` holds, for each of the first axes, the unfolding times the
-    Khatri-Rao product of the other factors. Those axes get a gradient.
-    """
-    others = products_of_others([factor.T @ factor for factor in factors])
-    gradients = [f @ g - p for f, g, p in zip(factors, others, products, strict=False)]
-    # With M the model: <M, M> - 2 <X, M> = <F, F G - 2 P> on any one axis.
-    misfit = float(np.vdot(factors[0], gradients[0] - products[0]))
-    return (sum_of_squares + misfit) / 2, gradients
 
 
 def pair_products(factor: Any) -> Any:

@@ -1,44 +1,66 @@
 """A dense block with no missing cell, where least squares needs no model."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeAlias
+
 import numpy as np
 
-from .._algebra import khatri_rao
-from .._losses import SQUARED, Loss
-from .._support import Array
-from .base import Factors, shared_gram, squared_loss_from_products
+from .._core.algebra import khatri_rao
+from .._core.losses import SQUARED, Loss
+from .._core.support import Array
+from .base import Factors, products_of_others, shared_gram
 from .dense import DenseBlock
+
+_Form: TypeAlias = Callable[[], tuple[float, list[Array]]]
 
 
 class CompleteBlock(DenseBlock):
     """Gets the squared loss from Gram matrices, in two passes for all gradients."""
 
+    # Whether the last model was too near the data for the Gram form. It only decides
+    # which form is tried first, so no result depends on it.
+    _was_exact = False
+
     def loss_and_gradients(
         self, factors: Factors, loss: Loss
     ) -> tuple[float, list[Array]]:
-        if self._has_gram_form(factors, loss):
-            rounded = self._rounded(factors)
-            tensors = self._to_backend(rounded)
+        by_residuals = partial(super().loss_and_gradients, factors, loss)
+        if loss != SQUARED or len(factors) > len(self.shape):
+            return by_residuals()
+        return self._accurately(by_residuals, partial(self._by_grams, factors, True))
+
+    def loss(self, factors: Factors, loss: Loss) -> float:
+        alone = partial(super().loss, factors, loss)
+        if loss != SQUARED or len(factors) > len(self.shape):
+            return alone()
+        by_grams = partial(self._by_grams, factors, False)
+        return self._accurately(lambda: (alone(), []), by_grams)[0]
+
+    def _accurately(
+        self, by_residuals: _Form, by_grams: _Form
+    ) -> tuple[float, list[Array]]:
+        """Near an exact fit the Gram form cancels, and only residuals will do."""
+        least = (1e-7 if self.dtype == np.float64 else 1e-4) * self.sum_of_squares
+        was_exact = self._was_exact
+        result = by_residuals() if was_exact else by_grams()
+        self._was_exact = is_exact = not result[0] >= least
+        if is_exact == was_exact:
+            return result
+        return by_residuals() if is_exact else by_grams()
+
+    def _by_grams(self, factors: Factors, all_axes: bool) -> tuple[float, list[Array]]:
+        if self.dtype != np.float64:  # the Gram matrices must see the same numbers
+            factors = [f.astype(self.dtype).astype(np.float64) for f in factors]
+        tensors = self._to_backend(factors)
+        if all_axes:
             # Each Khatri-Rao product is freed before the next array is built.
             by_row = self._matrix @ khatri_rao(tensors[self._split :])
             by_column = (khatri_rao(tensors[: self._split]).T @ self._matrix).T
             products = self._finish_all(by_row, by_column, tensors)
-            value, gradients = squared_loss_from_products(
-                self.sum_of_squares, rounded, products
-            )
-            if self._is_accurate(value):
-                return value, gradients
-        return super().loss_and_gradients(factors, loss)
-
-    def loss(self, factors: Factors, loss: Loss) -> float:
-        if self._has_gram_form(factors, loss):
-            rounded = self._rounded(factors)
-            product = self._product(0, self._to_backend(rounded))
-            value, _ = squared_loss_from_products(
-                self.sum_of_squares, rounded, [product]
-            )
-            if self._is_accurate(value):
-                return value
-        return super().loss(factors, loss)
+        else:
+            products = [self._product(0, tensors)]
+        return _loss_from_products(self.sum_of_squares, factors, products)
 
     def normal_equations(
         self, axis: int, factors: Factors, loss: Loss
@@ -53,16 +75,17 @@ class CompleteBlock(DenseBlock):
         gradient = self._product(axis, tensors[:order], slopes)
         return gram[None], factors[axis] @ gram - gradient
 
-    def _has_gram_form(self, factors: Factors, loss: Loss) -> bool:
-        return loss == SQUARED and len(factors) == len(self.shape)
 
-    def _rounded(self, factors: Factors) -> Factors:
-        """Give the Gram matrices the same numbers that the products will see."""
-        if self.dtype == np.float64:
-            return factors
-        return [factor.astype(self.dtype).astype(np.float64) for factor in factors]
+def _loss_from_products(
+    sum_of_squares: float, factors: Factors, products: Sequence[Array]
+) -> tuple[float, list[Array]]:
+    """Return a complete block's squared loss and gradients, without its model.
 
-    def _is_accurate(self, value: float) -> bool:
-        """Near an exact fit the Gram form cancels, and only residuals will do."""
-        least = 1e-7 if self.dtype == np.float64 else 1e-4
-        return value >= least * self.sum_of_squares
+    `products` holds, for each of the first axes, the unfolding times the
+    Khatri-Rao product of the other factors. Those axes get a gradient.
+    """
+    others = products_of_others([factor.T @ factor for factor in factors])
+    gradients = [f @ g - p for f, g, p in zip(factors, others, products, strict=False)]
+    # With M the model: <M, M> - 2 <X, M> = <F, F G - 2 P> on any one axis.
+    misfit = float(np.vdot(factors[0], gradients[0] - products[0]))
+    return (sum_of_squares + misfit) / 2, gradients

@@ -15,10 +15,9 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._algebra import khatri_rao, spans, squarest_split
-from .._data.storage import to_numpy
-from .._losses import SQUARED, Loss
-from .._support import Array
+from .._core.algebra import khatri_rao, spans, squarest_split
+from .._core.losses import SQUARED, Loss
+from .._core.support import Array
 from .base import Block, Entrywise, Factors, fading, pair_products, unpack_pairs
 
 # A tile has a sixteenth of the cells, to save memory, but within these bounds: large
@@ -52,7 +51,7 @@ class DenseBlock(Block):
         self._matrix = tensor.reshape(math.prod(self.shape[: self._split]), -1)
         self._mask: Any = None if mask is None else mask.reshape(self._matrix.shape)
         self._weights: Any = None
-        self.dtype = to_numpy(self._matrix[:1, :1]).dtype
+        self.dtype = tl.to_numpy(self._matrix[:1, :1]).dtype
         self.n_observed = math.prod(self.shape) if mask is None else _count(mask)
         if weights is not None:
             self._weights = weights.reshape(self._matrix.shape)
@@ -136,7 +135,7 @@ class DenseBlock(Block):
     def _count_rows(self) -> list[Array]:
         ones = [tl.ones((size, 1), **self._context) for size in self.shape]
         by_row, by_column = (
-            self._to_backend([to_numpy(self._mask.sum(axis))[:, None]])[0]
+            self._to_backend([tl.to_numpy(self._mask.sum(axis))[:, None]])[0]
             for axis in (1, 0)
         )
         return [counts[:, 0] for counts in self._finish_all(by_row, by_column, ones)]
@@ -330,7 +329,7 @@ def _finish(partial: Any, side: Sequence[Any], axis: int) -> Array:
 
 
 def _to_host(tensor: Any) -> Array:
-    array = tensor if isinstance(tensor, np.ndarray) else to_numpy(tensor)
+    array = tensor if isinstance(tensor, np.ndarray) else tl.to_numpy(tensor)
     return array.astype(np.float64, copy=False)
 
 

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._data.storage import to_numpy
-from .._support import Array, comes_from
+from .._core.support import Array
 from .complete import CompleteBlock
 from .dense import DenseBlock
 
@@ -14,17 +13,16 @@ from .dense import DenseBlock
 def dense_block(
     values: Any, mask: Array | None = None, weights: Any = None, shift_axes: int = 0
 ) -> DenseBlock:
-    """Wrap values, copying them only to fill missing cells or to put them in order."""
+    """Wrap an array, or a C-ordered tensor of the backend. Only holes cost a copy."""
     backend = tl.get_backend()
     if backend not in ("numpy", "pytorch"):
         raise ValueError(
             f"TensorLy's backend is {backend!r}, but only 'numpy' and 'pytorch' are "
             "supported. Call tensorly.set_backend with one of those."
         )
-    if backend == "pytorch" and comes_from(values, "torch"):
-        tensor = values.contiguous()
-    else:
-        tensor = np.ascontiguousarray(to_numpy(values))
+    tensor = values
+    if isinstance(values, np.ndarray):
+        tensor = np.ascontiguousarray(values)
         tensor = tl.tensor(tensor) if backend == "pytorch" else tensor
     if mask is None and weights is None:
         return CompleteBlock(tensor, shift_axes=shift_axes)

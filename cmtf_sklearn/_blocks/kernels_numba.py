@@ -8,8 +8,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from .._algebra import spans
-from .._support import Array
+from .._core.algebra import spans
+from .._core.support import Array
 from .base import Factors
 
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.sparse import csc_array
 
-from .._algebra import spans
-from .._support import Array
+from .._core.algebra import spans
+from .._core.support import Array
 from .base import Factors, pair_products, products_of_others, unpack_pairs
 
 

@@ -10,10 +10,17 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from .._algebra import cp_entries, khatri_rao, spans, squarest_split, total
-from .._data.sparse import at_cells, cell_keys
-from .._losses import SQUARED, Loss
-from .._support import Array
+from .._core.algebra import (
+    at_cells,
+    cell_keys,
+    cp_entries,
+    khatri_rao,
+    spans,
+    squarest_split,
+    total,
+)
+from .._core.losses import SQUARED, Loss
+from .._core.support import Array
 from . import kernels_scipy
 from .base import (
     Block,

@@ -5,27 +5,31 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._algebra import cp_entries
-from .._losses import Loss
-from .._support import Array
+from .._core.algebra import cp_entries
+from .._core.losses import SQUARED, Loss
+from .._core.support import Array
 from .base import (
     Block,
     Entrywise,
     Factors,
     even_products,
+    fading,
     in_numpy,
+    products_of_others,
     shared_gram,
-    squared_loss_from_products,
 )
 from .sparse import EntriesBlock
 
 
 class ZeroFilledBlock(EntriesBlock):
-    """The zeros have a weight of one.
+    """It takes only the squared loss, no shift, and a `map` that keeps zero as it is.
 
-    It takes only the squared loss, no shift, and a `map` that leaves zero as it
-    is. `make_block` writes the zeros out for anything else.
+    Either the stored entries have `weights`, and the zeros a weight of one. Or the
+    slices along one axis have weights, given as `slices`, which is how whole
+    samples can be missing.
     """
+
+    can_shift = False
 
     def __init__(
         self,
@@ -33,32 +37,54 @@ class ZeroFilledBlock(EntriesBlock):
         values: Array,
         shape: Sequence[int],
         weights: Array | None = None,
+        slices: tuple[int, Array] | None = None,
     ) -> None:
+        self._slices, self._own_weights = slices, weights is not None
+        if slices is not None:
+            weights = slices[1][coords[slices[0]]]
         super().__init__(coords, values, shape, weights)
-        self.n_observed = cells = math.prod(self.shape)
+        self.n_observed = math.prod(self.shape)
         if weights is not None:
-            self.n_observed -= int(np.count_nonzero(weights == 0))
-            total = cells + float(self._extra.sum())
-            self.mean_weight = total / max(self.n_observed, 1)
+            self.n_observed = round(self._count_rows()[0].sum())
+            ones = [np.ones((size, 1)) for size in shape]
+            whole = self._curvature_products(ones, SQUARED, ones)[0]
+            self.mean_weight = shape[0] * float(whole.mean()) / max(self.n_observed, 1)
 
     @property
     def _extra(self) -> Array:
-        """The stored entries' weights, beyond that of the zeros."""
+        """The stored entries' own weights, beyond that of the zeros."""
         return self._weighted(np.ones(len(self._values))) - 1
+
+    def _by_slice(self, arrays: Factors, power: float = 1) -> list[Array]:
+        """Return a matrix for each axis, one of them times the slices' weights."""
+        arrays = list(arrays)
+        if self._slices is not None:
+            axis, weights = self._slices
+            arrays[axis] = arrays[axis] * weights[:, None] ** power
+        return arrays
+
+    def _of_zeros(self, axis: int, factors: Factors) -> Array:
+        """Return the rows' normal matrices if all cells were zeros."""
+        gram = shared_gram(self._by_slice(factors, 0.5), axis)[None]
+        if self._slices is not None and self._slices[0] == axis:
+            return gram * self._slices[1][:, None, None]
+        return gram
 
     def loss_and_gradients(
         self, factors: Factors, loss: Loss
     ) -> tuple[float, list[Array]]:
-        targets, extra_loss = self._weighted(self._values), 0.0
-        if self._weights is not None:
+        targets, value = self._weighted(self._values), self.sum_of_squares / 2
+        if self._own_weights:
             model = cp_entries(factors, self._coords)
             pull = self._extra * model
             # The Gram form will count this part of the targets twice.
-            targets, extra_loss = targets - pull, -float(pull @ model) / 2
-        value, gradients = squared_loss_from_products(
-            self.sum_of_squares, factors, self._products(targets, factors)
-        )
-        return max(value + extra_loss, 0.0), gradients  # it can round below zero
+            targets, value = targets - pull, value - float(pull @ model) / 2
+        grams = products_of_others([f.T @ f for f in self._by_slice(factors, 0.5)])
+        products = self._products(targets, factors)
+        parts = zip(self._by_slice(factors), grams, products, strict=True)
+        gradients = [factor @ gram - product for factor, gram, product in parts]
+        value += float(np.vdot(factors[0], gradients[0] - products[0])) / 2
+        return max(value, 0.0), gradients  # an exact fit can round below zero
 
     def loss(self, factors: Factors, loss: Loss) -> float:
         return self.loss_and_gradients(factors, loss)[0]
@@ -66,8 +92,8 @@ class ZeroFilledBlock(EntriesBlock):
     def normal_equations(
         self, axis: int, factors: Factors, loss: Loss
     ) -> tuple[Array, Array]:
-        gram, targets = shared_gram(factors, axis)[None], self._weighted(self._values)
-        if self._weights is None:
+        gram, targets = self._of_zeros(axis, factors), self._weighted(self._values)
+        if not self._own_weights:
             return gram, self._products(targets, factors)[axis]
         extra, rhs = self._kernels.normal_equations(
             self._coords, self._extra, targets, factors, axis
@@ -77,23 +103,36 @@ class ZeroFilledBlock(EntriesBlock):
     def _curvature_products(
         self, factors: Factors, loss: Loss, matrices: Factors
     ) -> list[Array]:
-        parts = even_products(factors, matrices), self._products(self._extra, matrices)
-        return [even + extra for even, extra in zip(*parts, strict=True)]
+        products = self._by_slice(even_products(factors, self._by_slice(matrices)))
+        if not self._own_weights:
+            return products
+        return list(map(np.add, products, self._products(self._extra, matrices)))
 
     @in_numpy
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
         """Sum a term that is ``c * m ** 2`` where the data is zero, as ours all are."""
-        model, rows = cp_entries(factors, self._coords), factors[axis]
+        model, rooted = cp_entries(factors, self._coords), self._by_slice(factors, 0.5)
         stored = self._weighted(1.0 * term(self._values, model))
-        squares = np.einsum("ir,ir->i", rows @ shared_gram(factors, axis), rows)
-        squares -= self._by_row(axis, model * model)
+        rows = rooted[axis]
+        squares = np.einsum("ir,ir->i", rows @ shared_gram(rooted, axis), rows)
+        taken = model * model if self._own_weights else self._weighted(model * model)
+        squares -= self._by_row(axis, taken)
         return self._by_row(axis, stored) + term(np.zeros(1), np.ones(1)) * squares
 
     def _count_rows(self) -> list[Array]:
-        return [
-            math.prod(self.shape) / size - self._by_row(axis, self._extra == -1)
-            for axis, size in enumerate(self.shape)
+        ones = [np.ones((size, 1)) for size in self.shape]
+        present = [1.0 * (each > 0) for each in self._by_slice(ones)]
+        counts = [
+            (own * others)[:, 0]
+            for own, others in zip(present, even_products(ones, present), strict=True)
         ]
+        if self._own_weights:
+            return [
+                c - self._by_row(a, self._extra == -1) for a, c in enumerate(counts)
+            ]
+        return counts
 
     def faded(self, full_weight: float) -> Block:
-        return super().faded(1.0)
+        full_weight = 1.0 if self._own_weights else full_weight
+        values = self._values * in_numpy(fading)(self._weights, full_weight)
+        return ZeroFilledBlock(self._coords, values, self.shape)

@@ -1,1 +1,1 @@
-"""Containers for coupled data and factors. Input is checked here, once."""
+"""The containers for data and for models, and bringing one in line with another."""

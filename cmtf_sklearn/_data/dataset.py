@@ -1,22 +1,27 @@
 """The container for coupled blocks."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from .._support import Array, import_extra, public
+from .._adapters import read_table
+from .._adapters.base import Contents
+from .._adapters.scverse import MuDataAdapter
+from .._adapters.xarray import DatasetAdapter
+from .._core.checks import by_block
+from .._core.support import Array, Modes, public
+from .._labels.labels import Labels
+from .._storage import Storage, storage_type
+from .._tables.assemble import read_frames
 from . import layout
-from .limits import format_shape
-from .sparse import SparseBlock
-from .storage import check_block, is_dask, take, with_nan
-from .weights import attach_weights
-from .xarray_io import read_xarray, write_xarray
+from .coupling import couple, store
+from .labelled import Labelled, check_labels
 
 
 @public
-class CoupledDataset:
+class CoupledDataset(Labelled):
     """Matrices and tensors that share modes, sliceable by sample.
 
     Arrays of float32 or float64 are held without a copy and never written to.
@@ -24,9 +29,11 @@ class CoupledDataset:
     Parameters
     ----------
     blocks : mapping of str to array-like, or list of array-like
-        The matrices and tensors: NumPy or masked arrays, DataFrames, PyTorch
-        tensors, Dask arrays, SciPy sparse arrays or `SparseBlock`. NaN is
-        missing. Blocks in a list are named "block0", "block1" and so on.
+        The matrices and tensors: NumPy or masked arrays, pandas, polars or Arrow
+        tables, DataArrays, AnnData, PyTorch tensors, Dask arrays, SciPy or
+        pydata sparse arrays, or `SparseBlock`. NaN is missing. Blocks that have
+        the same labels in another order are put in that of the first; others are
+        coupled by position. Blocks in a list are named "block0", "block1" and so on.
     modes : mapping of str to tuple of str, or list, optional
         The name of each axis of each block. Axes of one name share a factor.
         By default the blocks are coupled in their first axis, "sample", and
@@ -72,38 +79,28 @@ class CoupledDataset:
         weights: Mapping[str, Any] | Sequence[Any] | None = None,
     ) -> None:
         given = _name_blocks(blocks)
-        given_masks = layout.by_block("masks", masks, list(given))
-        given_weights = layout.by_block("weights", weights, list(given))
-        self.blocks: dict[str, Any] = {}
-        # Only for in-memory blocks with missing cells; see `storage`.
-        self._masks: dict[str, Array] = {}
-        self._weights: dict[str, Any] = {}
+        names = list(given)
+        masks, weights = (
+            by_block("masks", masks, names),
+            by_block("weights", weights, names),
+        )
+        given_modes = layout.check_modes(names, modes)
+        storages, pieces, self.modes = {}, {}, dict[str, tuple[str, ...]]()
         for name, values in given.items():
-            stored, mask = check_block(name, values, given_masks.get(name))
-            if given_weights.get(name) is not None:
-                stored, mask, self._weights[name] = attach_weights(
-                    name, values, stored, mask, given_weights[name]
-                )
-            self.blocks[name] = stored
-            if mask is not None:
-                self._masks[name] = mask
-
-        self.modes = layout.check_modes(self.blocks, modes)
-        for name, values in given.items():
-            for what, extra in (("mask", given_masks), ("weights", given_weights)):
-                layout.check_labelled_axes(
-                    name, values, what, extra.get(name), self.modes[name]
-                )
-        layout.check_sizes(self.blocks, self.modes)
+            storages[name], pieces[name], self.modes[name] = store(
+                name, values, given_modes, masks.get(name), weights.get(name)
+            )
+        layout.check_sizes(storages, self.modes)
         layout.check_connected(self.modes)
+        storages, found = couple(storages, pieces, self.modes)
+        self._set_storages(storages)
         sizes = self._sizes
         self.sample_mode = next(iter(sizes)) if sample_mode is None else sample_mode
         if self.sample_mode not in sizes:
             raise ValueError(
                 f"sample_mode={sample_mode!r} is not one of the modes {list(sizes)}."
             )
-        found = layout.labels_of_tables(given, self.modes)
-        self.labels = layout.check_labels({**found, **(labels or {})}, sizes)
+        self._set_labelling(found | check_labels(labels, sizes))
 
     @classmethod
     def from_frames(
@@ -117,7 +114,7 @@ class CoupledDataset:
         aggregate: str | Mapping[str, str | None] | None = None,
         sparse: str | bool | Mapping[str, str | bool] = "auto",
     ) -> Self:
-        """Join pandas tables by label.
+        """Join tables by label.
 
         A mode gets the labels of all its tables, and what a table lacks is
         missing there. If the mode's first table is long, the labels are sorted;
@@ -126,8 +123,9 @@ class CoupledDataset:
 
         Parameters
         ----------
-        frames : mapping of str to pandas.DataFrame
-            One table for each block. Wholly empty rows are ignored.
+        frames : mapping of str to table
+            One pandas, polars or Arrow table for each block. Wholly empty rows
+            are ignored.
         modes : mapping of str to tuple of str
             The modes of each block.
         values : mapping of str to column name, optional
@@ -167,10 +165,9 @@ class CoupledDataset:
         >>> data.labels["patient"].tolist(), data.blocks["blood"].tolist()
         (['a', 'b', 'c'], [[1.2], [nan], [0.9]])
         """
-        import_extra("pandas", "CoupledDataset.from_frames")
-        from .frames import read_frames
-
-        parts = read_frames(frames, modes, values, columns, aggregate, sparse)
+        parts = read_frames(
+            read_table, frames, modes, values, columns, aggregate, sparse
+        )
         return cls(**parts, sample_mode=sample_mode)
 
     @classmethod
@@ -193,7 +190,40 @@ class CoupledDataset:
         -------
         CoupledDataset
         """
-        return cls(**read_xarray(dataset, sample_mode))
+        if not (adapter := DatasetAdapter()).recognises(dataset):
+            raise TypeError(
+                f"from_xarray needs an xarray.Dataset, not {type(dataset).__name__}. "
+                "Build one with xarray.Dataset({'name': data_array, ...})."
+            )
+        parts = adapter.read(dataset, None)
+        if sample_mode is not None:
+            parts["sample_mode"] = sample_mode
+        return cls(**parts)
+
+    @classmethod
+    def from_mudata(cls, mdata: Any) -> Self:
+        """Take each modality of a MuData as a block, joined on `obs_names`.
+
+        A sample that a modality lacks is missing there. A sparse modality stays
+        sparse: such a sample then has a weight of zero in it.
+
+        Parameters
+        ----------
+        mdata : mudata.MuData
+            Each modality's `X` is read.
+
+        Returns
+        -------
+        CoupledDataset
+            Its modes are "sample", in the order of ``mdata.obs_names``, and
+            "<modality>_feature".
+        """
+        if not (adapter := MuDataAdapter()).recognises(mdata):
+            raise TypeError(
+                f"from_mudata needs a MuData, not {type(mdata).__name__}. Pass one "
+                "AnnData as a block, or as X."
+            )
+        return cls(**adapter.read(mdata, None))
 
     def to_xarray(self) -> Any:
         """Return the blocks with their labels, as `from_xarray` reads them.
@@ -213,32 +243,17 @@ class CoupledDataset:
         -----
         The entries' weights are not included.
         """
-        blocks = {
-            name: with_nan(name, values, self._masks.get(name), "Use data.blocks.")
-            for name, values in self.blocks.items()
-        }
-        return write_xarray(blocks, self.modes, self.labels, self.sample_mode)
+        return DatasetAdapter().write(self._contents)
 
     @property
     def masks(self) -> dict[str, Any]:
         """Boolean arrays by block, True where observed; None for a sparse block."""
-        return {name: self._mask(name) for name in self.blocks}
+        return {name: each.observed() for name, each in self._storages.items()}
 
     @property
     def weights(self) -> dict[str, Any]:
         """The weights of the entries, for the blocks that have some."""
-        return {
-            name: each.values if isinstance(each, SparseBlock) else each
-            for name, each in self._weights.items()
-        }
-
-    def _mask(self, name: str) -> Any:
-        values = self.blocks[name]
-        if isinstance(values, SparseBlock):
-            return None
-        if is_dask(values):
-            return ~np.isnan(values)
-        return self._masks.get(name, np.broadcast_to(True, tuple(values.shape)))
+        return {name: self._storage(name).shown_weights for name in self._weights}
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -280,39 +295,69 @@ class CoupledDataset:
             raise TypeError("Select samples with a slice or a 1-D array.")
         return self._take(self.sample_mode, positions)
 
-    def _take(self, mode: str, positions: Array) -> Self:
-        """Select indices of a mode, on every axis of that mode."""
-        data = self
-        for name, modes in self.modes.items():
-            for axis in (axis for axis, other in enumerate(modes) if other == mode):
-                data = data._take_in(name, axis, positions)
-        return data._replace(
-            labels={
-                other: labels[positions] if other == mode else labels
-                for other, labels in self.labels.items()
-            }
-        )
+    def _storage(self, name: str) -> Storage:
+        values = self.blocks[name]
+        mask, weights = self._masks.get(name), self._weights.get(name)
+        return storage_type(values)(name, values, mask, weights)
 
-    def _take_in(self, name: str, axis: int, positions: Array) -> Self:
-        """Select along one axis of one block, whatever that does to the coupling."""
-        blocks, masks, weights = map(dict, (self.blocks, self._masks, self._weights))
-        size = self.blocks[name].shape[axis]
-        for arrays in (blocks, masks, weights):
-            # Weights that do not vary along the axis stay as they are.
-            if name in arrays and arrays[name].shape[axis] == size:
-                arrays[name] = take(arrays[name], axis, positions)
-        if name in masks and masks[name].all():
-            del masks[name]
-        return self._replace(blocks=blocks, _masks=masks, _weights=weights)
+    @property
+    def _storages(self) -> dict[str, Storage]:
+        return {name: self._storage(name) for name in self.blocks}
 
-    def _replace(self, **changes: Any) -> Self:
-        """Return a copy with other attributes, which the caller vouches for."""
+    @property
+    def _contents(self) -> Contents:
+        return Contents(self._storages, self.modes, self._labelling, self.sample_mode)
+
+    def _set_storages(self, storages: Mapping[str, Storage]) -> None:
+        # Kept as plain mappings, which is how they are saved.
+        self.blocks: dict[str, Any] = {n: s.values for n, s in storages.items()}
+        self._masks = {n: s.mask for n, s in storages.items() if s.mask is not None}
+        self._weights = {
+            n: s.weights for n, s in storages.items() if s.weights is not None
+        }
+
+    def _holding(
+        self,
+        storages: Mapping[str, Storage],
+        labels: Mapping[str, Labels] | None = None,
+        modes: Modes | None = None,
+    ) -> Self:
+        """Return a dataset of other parts, which the caller vouches for."""
         data = object.__new__(type(self))
-        vars(data).update(vars(self), **changes)
+        vars(data).update(vars(self), modes=modes or self.modes)
+        data._set_storages(storages)
+        data._set_labelling(self._labelling if labels is None else labels)
         return data
 
+    def _take(self, mode: str, positions: Array) -> Self:
+        """Select indices of a mode."""
+        labels = {m: each for m, each in self._labelling.items() if m != mode}
+        if mode in self.labels:
+            labels = self._labelling | {mode: self._labels(mode).take(positions)}
+        return self._along(mode, lambda each, axis: each.take(axis, positions), labels)
+
+    def _scatter(self, mode: str, targets: Array, labels: Labels) -> Self:
+        """Move the indices of a mode to their places among other labels."""
+        return self._along(
+            mode,
+            lambda each, axis: each.scatter(axis, targets, len(labels)),
+            self._labelling | {mode: labels},
+        )
+
+    def _along(
+        self,
+        mode: str,
+        change: Callable[[Storage, int], Storage],
+        labels: Mapping[str, Labels],
+    ) -> Self:
+        storages = self._storages
+        for name, modes in self.modes.items():
+            for axis in (axis for axis, other in enumerate(modes) if other == mode):
+                storages[name] = change(storages[name], axis)
+        return self._holding(storages, labels)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_weights": {}} | state)  # format 1 had none
+        super().__setstate__({"_weights": {}} | state)  # format 1 had none
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError(
@@ -322,16 +367,11 @@ class CoupledDataset:
 
     def __repr__(self) -> str:
         lines = [f"CoupledDataset of {len(self):,} samples (mode {self.sample_mode!r})"]
-        for name, block in self.blocks.items():
-            axes = zip(self.modes[name], block.shape, strict=True)
-            line = f"  {name}: " + " x ".join(f"{m} ({size:,})" for m, size in axes)
-            if isinstance(block, SparseBlock):
-                line += f", {block.nnz:,} entries, the rest {block.absent}"
-            elif is_dask(block):
-                line += f", Dask chunks of {format_shape(block.chunksize)}"
-            elif name in self._masks:
-                line += f", {1 - self._masks[name].mean():.1%} missing"
-            lines.append(line + (", weighted" if name in self._weights else ""))
+        for name, storage in self._storages.items():
+            axes = zip(self.modes[name], storage.shape, strict=True)
+            shape = " x ".join(f"{mode} ({size:,})" for mode, size in axes)
+            notes = storage.describe(), "weighted" * (storage.weights is not None)
+            lines.append(", ".join(filter(None, [f"  {name}: {shape}", *notes])))
         return "\n".join(lines)
 
 

@@ -8,19 +8,19 @@ import tensorly as tl
 from scipy.special import expit
 from tensorly.cp_tensor import CPTensor
 
-from .._algebra import cp_entries, cp_to_dense
-from .._support import Array, import_extra, public
-from . import layout
-from .checks import as_coords, as_floats
-from .limits import check_dense_size
-from .sparse import at_cells
-from .storage import to_numpy
+from .._adapters.xarray import dims_of, with_coordinates
+from .._core.algebra import at_cells, cp_entries, cp_to_dense
+from .._core.checks import as_coords, as_floats, by_block, check_mode_names
+from .._core.limits import check_dense_size
+from .._core.support import Array, import_extra, public
+from .._storage.base import to_numpy
+from .labelled import Labelled, check_labels
 
 INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {"log": np.exp, "logit": expit}
 
 
 @public
-class CoupledFactors:
+class CoupledFactors(Labelled):
     """One factor matrix for each mode, and component weights for each block.
 
     A block is modelled as the CP tensor of its modes' factors with its weights,
@@ -77,28 +77,28 @@ class CoupledFactors:
         for what, given in (("factors", factors), ("modes", modes)):
             if not isinstance(given, Mapping) or not given:
                 raise TypeError(f"{what} must be a mapping with at least one item.")
-        self.modes = {b: layout.check_mode_names(b, m) for b, m in modes.items()}
+        self.modes = {b: check_mode_names(b, m) for b, m in modes.items()}
         self.factors = {
             mode: _finite(factor, 2, f"The factor of mode {mode!r}")
             for mode, factor in factors.items()
         }
         self._check_factors()
-        given = layout.by_block("weights", weights, list(self.modes))
+        given = by_block("weights", weights, list(self.modes))
         self.weights = {name: self._check_weights(name, given) for name in self.modes}
         sizes = {mode: len(factor) for mode, factor in self.factors.items()}
-        self.labels = layout.check_labels(labels, sizes)
-        self.links = layout.by_block("links", links, list(self.modes))
+        self._set_labelling(check_labels(labels, sizes))
+        self.links = by_block("links", links, list(self.modes))
         for name, link in self.links.items():
             if link not in INVERSE_LINKS:
                 raise ValueError(
                     f"The link of block {name!r} must be one of "
                     f"{list(INVERSE_LINKS)}, got {link!r}."
                 )
-        given = layout.by_block("offsets", offsets, list(self.modes))
+        given = by_block("offsets", offsets, list(self.modes))
         self.offsets = {name: self._check_offsets(name, given[name]) for name in given}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"offsets": {}} | state)  # format 1 had none
+        super().__setstate__({"offsets": {}} | state)  # format 1 had none
 
     def _check_factors(self) -> None:
         ranks = {mode: factor.shape[1] for mode, factor in self.factors.items()}
@@ -242,7 +242,8 @@ class CoupledFactors:
                     offset, self.modes[name]
                 )
         coords = {component: np.arange(self.n_components), block: list(self.weights)}
-        return xarray.Dataset(variables, coords={**self.labels, **coords})
+        labels = {mode: self._labels(mode) for mode in self.labels}
+        return with_coordinates(xarray.Dataset(variables, coords), labels)
 
     def _factors_of(self, block: str) -> list[Array]:
         if block not in self.modes:
@@ -281,10 +282,9 @@ def _finite(values: Any, ndim: int, what: str) -> Array:
 
 def _varying(array: Array, modes: Sequence[str]) -> tuple[tuple[str, ...], Array]:
     """Return the modes that an array varies along, and it without its other axes."""
-    dims: list[str] = []
-    for mode, size in zip(modes, array.shape, strict=True):
-        if size > 1:
-            dims.append(mode + "'" * (mode in dims))
+    dims = [
+        dim for dim, size in zip(dims_of(modes), array.shape, strict=True) if size > 1
+    ]
     return tuple(dims), array.squeeze().copy()
 
 

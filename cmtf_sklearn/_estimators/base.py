@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, Self
 
+from .._core.support import Array
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._data.storage import is_dask
 from .._fitting.conversion import canonical, to_point
 from .._fitting.evidence import Estimates
 from .._fitting.occupancy import Occupancy
@@ -15,10 +15,9 @@ from .._fitting.procedure import Procedure
 from .._fitting.terms import make_terms, reweighted
 from .._objective.objective import Objective
 from .._solvers.stopping import Run
-from .._support import Array, comes_from
 from . import diagnostics, parameters
 from .fitted import CoupledTransformer, SampleIndexMixin
-from .inputs import in_working_order, read_input
+from .inputs import check_size, in_working_order, working_rank
 from .presentation import fitted_attributes
 from .progress import ProgressBar
 from .restarts import best_fit
@@ -54,8 +53,8 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
 
         Parameters
         ----------
-        X : CoupledDataset, xarray.Dataset or array-like
-            The data. One array or DataFrame is taken as a single block, with
+        X : CoupledDataset, xarray.Dataset, MuData or array-like
+            The data. One array, table or AnnData is taken as a single block, with
             the samples on its first axis. NaN is missing.
         y : None
             Ignored.
@@ -65,7 +64,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         self
         """
         draft = copy.copy(self)
-        draft._fit(read_input(draft, X, reset=True))
+        draft._fit(draft._read(X, reset=True))
         self.__dict__ = draft.__dict__
         return self
 
@@ -73,8 +72,10 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         verbose = parameters.check_verbose(self.verbose)
         n_jobs = parameters.check_n_jobs(self.n_jobs)
         offsets = parameters.check_offsets(self.offsets, list(data.blocks))
+        rank = parameters.check_count(self.n_components, "n_components")
+        check_size(data, rank)
         arranged = in_working_order(data, offsets)
-        procedure, occupancy = self._procedure(arranged, offsets)
+        procedure, occupancy = self._procedure(arranged, offsets, rank)
         starts = self._starts(data, procedure, occupancy)
 
         objective, automatic = procedure.objective, procedure.estimates.shrinkage
@@ -84,12 +85,12 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             diagnostics.warn_lopsided(objective)
 
         name, run = type(self).__name__, procedure.run
-        remote = any(is_dask(b) or comes_from(b, "torch") for b in data.blocks.values())
+        remote = any(each.stays_in_process for each in data._storages.values())
         with ProgressBar(name, run.tol, run.max_iter, verbose) as bar:
             fit = best_fit(procedure, starts, bar, n_jobs, share_memory=remote)
         objective = objective.with_settings(fit.settings)
         self.__dict__.update(
-            fitted_attributes(data, objective, fit, occupancy, procedure.rank),
+            fitted_attributes(data, objective, fit, occupancy, rank),
             _offset_kinds=offsets,
             _calibrations={},
         )
@@ -108,10 +109,9 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         self._calibrations = self._sample_model().calibrate(arranged, present)
 
     def _procedure(
-        self, data: CoupledDataset, offsets: Mapping[str, str]
+        self, data: CoupledDataset, offsets: Mapping[str, str], rank: int
     ) -> tuple[Procedure, Occupancy]:
         """Return the way to fit the data's occupied indices, and which they are."""
-        rank = parameters.check_count(self.n_components, "n_components")
         alpha = parameters.check_alpha(self.alpha)
         nonnegative = parameters.check_nonnegative(self.nonnegative, list(data._sizes))
         loss, sparsity = self._loss_and_sparsity()
@@ -119,6 +119,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         run = self._run(constrained=bool(nonnegative))
 
         terms, stand_ins, occupancy = make_terms(data, losses, offsets)
+        rank = working_rank([term.block.shape for term in terms], rank)
         weights = parameters.check_block_weights(self.block_weights, terms)
         objective, stand_in = (
             Objective(reweighted(each, weights, alpha), nonnegative, sparsity)
@@ -141,7 +142,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         rng = parameters.check_seed(self.random_state)
 
         def point(model: CoupledFactors, what: str) -> Array:
-            parameters.check_start(model, data, procedure.rank, what)
+            parameters.check_start(model, data, self.n_components, what)
             return to_point(procedure.objective, model, occupancy)
 
         if warm_start and hasattr(self, "decomposition_"):

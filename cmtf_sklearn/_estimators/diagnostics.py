@@ -1,19 +1,13 @@
 """Warn of data and fits that would mislead."""
 
-import sys
-import traceback
-import warnings
-from pathlib import Path
-
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._core.support import Array, warn
 from .._data.dataset import CoupledDataset
-from .._data.layout import label_keys
 from .._fitting.conversion import normalize
 from .._fitting.procedure import Fit
 from .._objective.objective import Objective
-from .._support import Array
 
 # Blocks whose norms differ by more than this are hardly fitted together.
 _LOPSIDED = 1e3
@@ -21,19 +15,6 @@ _LOPSIDED = 1e3
 _CANCELLING = -0.85
 # A matrix takes whatever rotation the other blocks prefer, so some of that is normal.
 _CANCELLING_IN_A_MATRIX = -0.97
-
-
-def _warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn, pointing at the first caller outside this package and scikit-learn."""
-    inside = tuple(
-        str(Path(sys.modules[name].__file__ or "").parent)
-        for name in ("cmtf_sklearn", "sklearn")
-    )
-    frames = [
-        frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())
-    ]
-    level = next((i for i, file in enumerate(frames) if not file.startswith(inside)), 0)
-    warnings.warn(message, category, stacklevel=level + 1)
 
 
 def warn_unobserved(
@@ -45,11 +26,11 @@ def warn_unobserved(
         return
     shown = empty[:5].tolist()
     if mode in data.labels:
-        shown = label_keys(data.labels[mode][shown])
+        shown = data._labels(mode).take(empty[:5]).shown()
     more = f" and {empty.size - 5:,} more" if empty.size > 5 else ""
     what = "sample" if mode == data.sample_mode else "slice"
     row = "the mode's typical row" if typical else "a row of zeros"
-    _warn(
+    warn(
         f"Nothing is observed for {what} {', '.join(map(repr, shown))}{more} of "
         f"mode {mode!r}. Such a {what} gets {row}."
     )
@@ -59,7 +40,7 @@ def warn_lopsided(objective: Objective) -> None:
     """Say so if one block would drown another."""
     terms = sorted((t for t in objective.terms if t.energy), key=lambda t: t.energy)
     if terms and (ratio := (terms[-1].energy / terms[0].energy) ** 0.5) > _LOPSIDED:
-        _warn(
+        warn(
             f"Block {terms[-1].name!r} has {ratio:.2g} times the norm of block "
             f"{terms[0].name!r}, which will have almost no say in the shared factors. "
             "Set block_weights='balanced', or scale the blocks."
@@ -69,7 +50,7 @@ def warn_lopsided(objective: Objective) -> None:
 def warn_unconverged(fit: Fit, estimator_name: str) -> None:
     """Say so if the fit ran out of iterations or evaluations."""
     if (limit := fit.run.reason) in ("max_iter", "max_fun"):
-        _warn(
+        warn(
             f"{estimator_name} reached {limit}={getattr(fit.run, limit)} before it "
             f"converged. Raise {limit} or tol, or lower n_components.",
             ConvergenceWarning,
@@ -78,7 +59,7 @@ def warn_unconverged(fit: Fit, estimator_name: str) -> None:
 
 def warn_no_component(estimator_name: str) -> None:
     """Say that every component has died."""
-    _warn(
+    warn(
         f"The data supports no component, so {estimator_name} has n_components_ = 0 "
         "and gives scores of zero. To get components all the same, set alpha to a "
         "number, such as 0."
@@ -96,7 +77,7 @@ def warn_degenerate(objective: Objective, x: Array) -> None:
         limit = _CANCELLING if len(term.modes) > 2 else _CANCELLING_IN_A_MATRIX
         if term.energy and cosines.min(initial=0) < limit:
             first, second = np.unravel_index(cosines.argmin(), cosines.shape)
-            _warn(
+            warn(
                 f"The fit is degenerate: components {first} and {second} are each "
                 f"larger than block {term.name!r} and cancel each other there (cosine "
                 f"{cosines.min():.3f}). Do not interpret them. To curb the "

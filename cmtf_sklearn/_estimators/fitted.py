@@ -12,16 +12,23 @@ from sklearn.base import (
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.losses import LOSSES, Huber
+from .._core.support import Array
 from .._data.align import align, restore
+from .._data.containers import (
+    adapter_of,
+    as_container,
+    as_dataset,
+    check_features,
+    give_back,
+    has_features,
+    read_input,
+)
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._fitting.calibration import Calibration
-from .._losses import LOSSES, Huber
-from .._output import as_container, as_dataset, container_kind, pandas_index
-from .._support import Array
 from .diagnostics import warn_unobserved
-from .imputation import fill
-from .inputs import in_working_order, read_input
+from .inputs import check_size, in_working_order
 from .presentation import Uncertainty
 from .samples import SampleModel, blocks_with_a_say
 from .scoring import explained, held_out_deviances, held_out_squares
@@ -100,8 +107,7 @@ class CoupledTransformer(
         self._warn_unobserved(data, observed)
         scores = samples.factor(rows)
         scores *= self._score_scale()
-        # By name, because PyTorch has types of its own.
-        single = all("float32" in str(block.dtype) for block in data.blocks.values())
+        single = all(each.is_single for each in data._storages.values())
         return scores.astype(np.float32) if single else scores
 
     def inverse_transform(self, X: Any) -> Any:
@@ -125,17 +131,19 @@ class CoupledTransformer(
                 f"{self._n_features_out} components."
             )
         scale = self._score_scale()
-        rows = np.divide(scores, scale, out=np.zeros_like(scores), where=scale > 0)
-        model = self._sample_model().with_factor(rows)
+        factor = np.divide(scores, scale, out=np.zeros_like(scores), where=scale > 0)
+        model = self._sample_model().with_factor(factor)
         data = CoupledDataset(
             {name: model.reconstruct(name) for name in model.modes},
             modes=model.modes,
             sample_mode=self.sample_mode_,
-            labels=model.labels,
         )
-        if container_kind(X) == "frame":
-            # Not through the constructor: a bootstrap sample repeats its labels.
-            data.labels[self.sample_mode_] = X.index.to_numpy()
+        labels = model._labelling
+        # Not through the constructor: a bootstrap sample repeats its labels.
+        if (adapter := adapter_of(X)).is_table:
+            rows = adapter.unpack("X", X, None).axes[0]
+            labels |= {self.sample_mode_: rows} if rows else {}
+        data._set_labelling(labels)
         return as_container(data, self._container)
 
     def impute(self, X: Any) -> Any:
@@ -158,8 +166,8 @@ class CoupledTransformer(
         data, given = self._aligned(X)
         models, observed = self._sample_model().predictors(self._arranged(data))
         self._warn_unobserved(data, observed)
-        filled = restore(fill(data, models), given)
-        return as_container(filled, container_kind(X), like=X)
+        filled = {n: each.filled(models[n]) for n, each in data._storages.items()}
+        return give_back(restore(data._holding(filled), given), like=X)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return how well entries are predicted when hidden from the projection.
@@ -190,15 +198,33 @@ class CoupledTransformer(
         data = self._arranged(self._aligned(X)[0])
         return math.sqrt(1 - explained(*held_out_squares(self._sample_model(), data)))
 
+    def _read(self, X: Any, reset: bool) -> CoupledDataset:
+        """Return X as a dataset. With `reset`, note its container and its features."""
+        adapter = adapter_of(X)
+        data = read_input(self, X, None if reset else self.sample_mode_)
+        if reset:
+            self._container, self.n_features_in_ = adapter.name, data.shape[1]
+            self.__dict__.pop("feature_names_in_", None)
+        # scikit-learn demands that pandas' columns keep their order; others need not.
+        by_label = adapter.name == self._container != "frame" and adapter.is_table
+        if (
+            has_features(adapter.name)
+            and has_features(self._container)
+            and (reset or not by_label)
+        ):
+            check_features(self, X, reset)
+        return data
+
     def _aligned(self, X: Any) -> tuple[CoupledDataset, CoupledDataset]:
         """Return X as a dataset in the fitted layout, and in its own."""
         check_is_fitted(self)
-        given, model = read_input(self, X, reset=False), self.decomposition_
+        given, model = self._read(X, reset=False), self.decomposition_
+        check_size(given, model.n_components)
         data = align(
             given,
             modes=model.modes,
             sizes={mode: len(factor) for mode, factor in model.factors.items()},
-            labels=model.labels,
+            labels=model._labelling,
             sample_mode=self.sample_mode_,
             fitted_by=type(self).__name__,
         )
@@ -257,11 +283,12 @@ class SampleIndexMixin:
 
     def transform(self, X: Any) -> Any:
         scores = super().transform(X)  # type: ignore[misc]
-        labelled = container_kind(X) in ("dataset", "xarray", "dataarray")
-        if labelled and container_kind(scores) == "frame":
+        # A table has given its index already, and a plain array has no labels.
+        given, output = adapter_of(X), adapter_of(scores)
+        if output.is_table and given is not output and given.name != "array":
             mode = self.sample_mode_
-            if (labels := as_dataset(X, mode).labels.get(mode)) is not None:
-                scores.index = pandas_index(labels, mode)
+            if mode in (data := as_dataset(X, mode)).labels:
+                scores = output.with_row_labels(scores, data._labels(mode), mode)
         return scores
 
     transform.__doc__ = CoupledTransformer.transform.__doc__

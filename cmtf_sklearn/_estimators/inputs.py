@@ -1,52 +1,49 @@
-"""Turn what a user passes as X into a dataset, by scikit-learn's conventions."""
+"""Get a dataset ready for a fit: its size checked, and its axes in a good order."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
 
-import numpy as np
-import scipy.sparse
-from sklearn.utils.validation import check_array, validate_data
-
+from .._core.limits import dense_limit
 from .._data.align import arrange
 from .._data.dataset import CoupledDataset
-from .._data.sparse import SparseBlock
 from .._fitting.offsets import feature_modes
-from .._output import as_dataset, container_kind
-from .._support import comes_from
+
+#: The most components that are fitted, and the most indices of a mode.
+MAX_RANK, MAX_SIZE = 2000, 100_000_000
+# Up to this rank, spare components cost too little to be worth leaving out.
+_CHEAP_RANK = 100
 
 
-def read_input(estimator: Any, X: Any, *, reset: bool) -> CoupledDataset:
-    """Return X as a dataset. With `reset`, note its features on the estimator."""
-    kind = container_kind(X)
-    values = X
-    if kind == "array" and _is_plain(X):
-        # For scikit-learn's own errors. The dataset converts, and refuses text.
-        values = check_array(
-            X,
-            dtype=None,
-            accept_sparse=True,
-            ensure_all_finite=False,
-            allow_nd=True,
-            estimator=estimator,
+def check_size(data: CoupledDataset, rank: int) -> None:
+    """Raise if a mode is too long for a factor of this rank."""
+    for mode, size in data._sizes.items():
+        most = min(MAX_SIZE, dense_limit() // (2 * 8 * rank))
+        if size > most:
+            raise ValueError(
+                f"Mode {mode!r} has {size:,} indices, but at n_components={rank:,} the "
+                f"limit is {most:,}: each gets a row of the factor, used or not. If "
+                "they are raw ids, number them from 0, as CoupledDataset.from_frames "
+                "and numpy.unique(ids, return_inverse=True) do. Or lower n_components."
+            )
+
+
+def working_rank(shapes: list[tuple[int, ...]], rank: int) -> int:
+    """Return how many of the components are fitted; the rest would have no use.
+
+    No block needs more than one for each of its fibres along its longest axis.
+    """
+    enough = sum(math.prod(shape) // max(shape) for shape in shapes)
+    working = rank if rank <= _CHEAP_RANK else min(rank, enough)
+    rows = sum(map(sum, shapes))
+    # A solver remembers its steps.
+    most = min(MAX_RANK, 4 * dense_limit() // (32 * 8 * rows))
+    if working > most:
+        raise ValueError(
+            f"n_components={rank:,} is too many: for blocks of this size the limit is "
+            f"{most:,}. Lower it; with alpha='auto', n_components_ tells how many the "
+            "data supports."
         )
-    data = as_dataset(values, None if reset else estimator.sample_mode_)
-    if reset:
-        estimator._container = kind
-        vars(estimator).pop("feature_names_in_", None)
-        estimator.n_features_in_ = data.shape[1]
-    if {kind, estimator._container} <= {"array", "frame"}:
-        validate_data(estimator, X, reset=reset, skip_check_array=True)
-    return data
-
-
-def _is_plain(X: Any) -> bool:
-    """Tell whether scikit-learn can convert X without losing anything."""
-    if scipy.sparse.issparse(X):
-        return X.ndim < 3
-    if isinstance(X, list | tuple):
-        return not any(hasattr(item, "shape") for item in X[:1])
-    special = isinstance(X, np.ma.MaskedArray | SparseBlock | Mapping)
-    return not (special or comes_from(X, "torch") or comes_from(X, "dask"))
+    return working
 
 
 def in_working_order(
@@ -59,9 +56,7 @@ def in_working_order(
     """
     wanted = {}
     for name, modes in data.modes.items():
-        values, order = data.blocks[name], list(range(len(modes)))
-        if isinstance(values, np.ndarray) and not values.flags.c_contiguous:
-            order = np.argsort(np.negative(values.strides), kind="stable").tolist()
+        order = data._storage(name).memory_order
         wanted[name] = [modes[axis] for axis in order]
         features = feature_modes(name, data.modes, data.sample_mode)
         if offsets.get(name) == "features" and len(features) > 1:

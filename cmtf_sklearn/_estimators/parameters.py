@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state, check_scalar
 
-from .._data import layout
+from .._core.checks import by_block
+from .._core.losses import LOSSES, Loss
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._fitting.offsets import KINDS
-from .._losses import LOSSES, Loss
 from .._objective.term import Term
 
 NOISE_WEIGHTS = ("noise", "feature_noise")
@@ -106,7 +106,7 @@ def check_losses(loss: Any, names: Sequence[str]) -> dict[str, Loss]:
     """Return each block's loss."""
     given = dict.fromkeys(names, loss)
     if isinstance(loss, Mapping):
-        given = dict.fromkeys(names, "squared") | layout.by_block("loss", loss, names)
+        given = dict.fromkeys(names, "squared") | by_block("loss", loss, names)
     for value in given.values():
         check_choice(value, "loss", LOSSES, ", or a mapping of these by block")
     return {name: LOSSES[value] for name, value in given.items()}
@@ -116,7 +116,7 @@ def check_offsets(offsets: Any, names: Sequence[str]) -> dict[str, str]:
     """Return the kind of offsets of each block that has some."""
     given = dict.fromkeys(names, offsets)
     if isinstance(offsets, Mapping):
-        given = layout.by_block("offsets", offsets, names)
+        given = by_block("offsets", offsets, names)
     others = ", None or a mapping of these by block"
     return {
         name: check_choice(given[name], "offsets", KINDS, others)
@@ -147,7 +147,7 @@ def check_block_weights(block_weights: Any, terms: Sequence[Term]) -> list[float
     if block_weights is None:
         return [1.0] * len(terms)
     if isinstance(block_weights, Mapping):
-        given = layout.by_block("block_weights", block_weights, [t.name for t in terms])
+        given = by_block("block_weights", block_weights, [t.name for t in terms])
         weights = [
             check_amount(given.get(t.name, 1), f"block_weights[{t.name!r}]")
             for t in terms
@@ -192,4 +192,5 @@ def same_labels(model: CoupledFactors, data: CoupledDataset, mode: str) -> bool:
     """Tell whether a mode's labels agree, where both sides have some."""
     if mode not in model.labels or mode not in data.labels:
         return True
-    return layout.label_keys(model.labels[mode]) == layout.label_keys(data.labels[mode])
+    order = model._labels(mode).order_of(data._labels(mode))
+    return order is not None and bool((np.diff(order) > 0).all())

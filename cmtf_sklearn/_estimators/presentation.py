@@ -5,14 +5,14 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from .._core.losses import SQUARED, Huber
+from .._core.support import Array
 from .._data.dataset import CoupledDataset
 from .._fitting.conversion import canonical, centred, to_factors, to_offsets
 from .._fitting.occupancy import Occupancy
 from .._fitting.posterior import Posterior
 from .._fitting.procedure import Fit
-from .._losses import SQUARED, Huber
 from .._objective.objective import Objective, squared_norms
-from .._support import Array
 from .scoring import explained, squared_error
 
 

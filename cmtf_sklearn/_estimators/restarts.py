@@ -6,9 +6,9 @@ from dataclasses import replace
 import tensorly as tl
 from sklearn.utils.parallel import Parallel, delayed
 
-from .._blocks.base import use_backend
+from .._blocks.base import in_backend
+from .._core.support import Array
 from .._fitting.procedure import Fit, Procedure
-from .._support import Array
 from .progress import ProgressBar
 
 
@@ -27,9 +27,11 @@ def best_fit(
         procedure.run = replace(procedure.run, report=bar.iteration)
         best = procedure.fit(starts[0])
     else:
-        parallel = Parallel(
-            n_jobs, return_as="generator", require="sharedmem" if share_memory else None
-        )
+        require = "sharedmem" if share_memory else None
+        try:
+            parallel = Parallel(n_jobs, return_as="generator", require=require)
+        except ValueError:  # a backend that gives all its results at the end
+            parallel = Parallel(n_jobs, require=require)
         fits = parallel(
             delayed(_fit)(procedure, start, tl.get_backend()) for start in starts
         )
@@ -43,5 +45,4 @@ def best_fit(
 
 
 def _fit(procedure: Procedure, start: Array | int | None, backend: str) -> Fit:
-    with use_backend(backend):
-        return procedure.fit(start)
+    return in_backend(backend, procedure.fit)(start)

@@ -8,16 +8,16 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._core.algebra import along
+from .._core.losses import Loss
+from .._core.support import Array
 from .._data.align import arrange, axis_order
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._data.storage import along
 from .._fitting.calibration import Calibration, calibrate
 from .._fitting.projection import Evidence, Loadings, RowPrior, project
 from .._fitting.terms import checked_block
-from .._losses import Loss
 from .._objective.design import Design
-from .._support import Array
 from .presentation import Uncertainty
 
 # More samples than this add little to a calibration.
@@ -93,16 +93,16 @@ class SampleModel:
                         zip(modes, given[1:], strict=True)
                     )
                 )
-        return CoupledFactors(
+        other = CoupledFactors(
             {**model.factors, self.sample_mode: factor},
             model.modes,
             model.weights,
-            labels={
-                m: each for m, each in model.labels.items() if m != self.sample_mode
-            },
             links=model.links,
             offsets=offsets,
         )
+        labels = model._labelling
+        other._set_labelling({m: labels[m] for m in labels if m != self.sample_mode})
+        return other
 
     def calibrate(
         self, data: CoupledDataset, present: Sequence[Array]
@@ -143,9 +143,10 @@ class SampleModel:
             self._loadings(name, data.modes[name], len(data)),
             self.losses[name],
         )
+        storage = data._storage(name)
         if part is not None:
-            data, loadings = data._take_in(name, *part), loadings.take(*part)
-        block = checked_block(data, name, loss, loadings.design.offsets)
+            storage, loadings = storage.take(*part), loadings.take(*part)
+        block = checked_block(storage, loss, loadings.design.offsets)
         heat, firmness = 1.0, np.ones(len(self._prior.typical))
         if self.uncertainty:
             heat = self.uncertainty["heats"][name]
@@ -178,9 +179,10 @@ class SampleModel:
 
     @cached_property
     def _columns(self) -> Array:
-        """The components that a row holds. The evidence drops the last ones."""
-        living = self.uncertainty["typical"] if self.uncertainty else self.ridge
-        return np.arange(len(living))
+        """The components that a row holds: all but the dead, which come last."""
+        if self.uncertainty:
+            return np.arange(len(self.uncertainty["typical"]))
+        return np.arange(np.flatnonzero(self.model._alive).max(initial=-1) + 1)
 
     @cached_property
     def _own_offsets(self) -> dict[str, int]:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._blocks.base import Block
+from .._core.losses import SQUARED, Huber, Loss
+from .._core.support import Array
 from .._data.dataset import CoupledDataset
 from .._fitting.offsets import longest_feature_axis
 from .._fitting.robust import huber_for
 from .._fitting.terms import checked_block
-from .._losses import SQUARED, Huber, Loss
-from .._support import Array
 
 if TYPE_CHECKING:
     from .samples import Parts, SampleModel
@@ -74,7 +74,7 @@ def _yardstick(data: CoupledDataset, name: str, loss: Loss) -> tuple[Loss, float
     """Return a block's loss and baseline, which must not depend on the fit."""
     if loss == SQUARED:
         return loss, 0.0
-    block = checked_block(data, name, loss)
+    block = checked_block(data._storage(name), loss)
     if isinstance(loss, Huber):
         return huber_for(block), 0.0
     count = block.n_observed * (block.mean_weight or 1)

@@ -11,8 +11,8 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
+from .._core.support import Array
 from .._objective.design import Design
-from .._support import Array
 from .offsets import fit_offsets
 from .projection import Evidence, RowPrior, project
 

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, replace
 
 from .._blocks.in_memory import dense_block
+from .._core.support import Array
 from .._objective.design import Design
 from .._objective.objective import Objective
-from .._support import Array
 
 # Below this many cells an evaluation costs little more than Python's overhead.
 _FEWEST_CELLS = 200_000

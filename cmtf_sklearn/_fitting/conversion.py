@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._algebra import cp_to_dense, unit_columns
+from .._core.algebra import cp_to_dense, unit_columns
+from .._core.support import Array
 from .._data.align import axis_order
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._objective.objective import Objective
 from .._objective.penalties import LASSO_SMOOTHING
 from .._objective.term import Term
-from .._support import Array
 from .occupancy import Occupancy
 
 
@@ -72,7 +72,7 @@ def normalize(
 
 
 def centred(objective: Objective, x: Array) -> Array:
-    """Return the same model, with each factor's mean in the offsets if they can hold it."""
+    """Return the same model, with each factor's mean in any offsets that hold it."""
     x = x.copy()
     slots, rank = objective.split(x), objective.rank(x)
     plain = objective.with_terms([term.unstretched() for term in objective.terms])
@@ -142,7 +142,7 @@ def to_factors(
         sizes[abs(sizes) < 20 * LASSO_SMOOTHING] = 0
     for factor in factors:
         # A component of weight zero may have a zero column, which has no direction.
-        zero = np.linalg.norm(factor, axis=0) < 0.5
+        zero = abs(np.linalg.norm(factor, axis=0) - 1) > 1e-9  # or too small to square
         used = factor[:, ~zero].any(axis=1, keepdims=True) | zero.all()
         factor[:, zero] = used / np.sqrt(used.sum())
     by_mode = dict(zip(objective.modes, factors, strict=True))
@@ -160,7 +160,8 @@ def to_factors(
         },
     )
     # Not through the constructor: samples drawn with replacement repeat a label.
-    model.labels = {mode: each.copy() for mode, each in data.labels.items()}
+    model._set_labelling(data._labelling)
+    model.labels = {mode: each.copy() for mode, each in model.labels.items()}
     return model
 
 

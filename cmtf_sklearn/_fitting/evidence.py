@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._losses import Huber
+from .._core.losses import Huber
+from .._core.support import Array
 from .._objective.objective import Objective
 from .._objective.term import Term
-from .._support import Array
 from .noise import estimate_noise, noise_weight, surprise, with_feature_noise
 from .posterior import Posterior
 
@@ -19,6 +19,8 @@ class Bound:
     parts: Array
     #: How much each part counts in the objective: its temperature, over the mean.
     weights: Array
+    #: The mean temperature: what a unit of the bound is worth in the objective.
+    heat: float
 
     def gain_over(self, other: "Bound") -> float:
         """Return how much higher this is, by the other's weights."""
@@ -98,7 +100,9 @@ class Estimates:
             parts -= posterior.bills + fines
         heats = np.array([t.weight * (t.energy > 0) for t in terms]) * noise
         mean = np.average(heats, weights=[dofs.sum() + 1 for dofs in posterior.dofs])
-        return State(objective, x, posterior, Bound(parts, heats / (mean or 1)))
+        return State(
+            objective, x, posterior, Bound(parts, heats / (mean or 1), float(mean))
+        )
 
 
 def _restrained(

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._blocks.base import Factors
-from .._losses import Huber
+from .._core.losses import Huber
+from .._core.support import Array
 from .._objective.term import Term
-from .._support import Array
 from .robust import CLIPPED_VARIANCE, THRESHOLD, huber_for
 
 # Less noise than this share of the mean square is taken for rounding.

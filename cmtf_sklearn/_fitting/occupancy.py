@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._blocks.base import Block
+from .._core.support import Array, Modes
 from .._data.dataset import CoupledDataset
-from .._support import Array, Modes
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._blocks.base import Block, Factors
-from .._losses import SQUARED, Loss
+from .._core.losses import SQUARED, Loss
+from .._core.support import Array, Modes
 from .._objective.design import Axes, Design
-from .._support import Array, Modes
 
 KINDS = ("features", "modes")
 

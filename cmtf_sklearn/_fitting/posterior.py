@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra import total, unit_columns
 from .._blocks.base import products_of_others
+from .._core.algebra import total, unit_columns
+from .._core.support import Array
 from .._objective.objective import Objective
 from .._objective.shrinkage import Shrinkage, prior_pull, temperature
-from .._support import Array
 from .priors import Prior, Spread
 
 # A variance that is this share of its squared mean shows in a float32 sum.

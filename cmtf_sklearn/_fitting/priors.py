@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._core.support import Array
 
 # No prior grows firmer than this many times the data, so that none is final.
 _FIRMEST = 1e3

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._core.support import Array
 from .._objective.objective import Objective
 from .._solvers.point import Point
 from .._solvers.stopping import Run
-from .._support import Array
 from .compression import compress
 from .evidence import Bound, Estimates
 from .posterior import Posterior

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._algebra import total
 from .._blocks.base import Block
-from .._losses import SQUARED, Loss
+from .._core.algebra import total
+from .._core.losses import SQUARED, Loss
+from .._core.rows import solve_rows
+from .._core.support import Array
 from .._objective.design import Design
 from .._objective.shrinkage import prior_pull
-from .._rows import solve_rows
-from .._support import Array
 
 _MAX_STEPS = 500
 _MAX_HALVINGS = 60

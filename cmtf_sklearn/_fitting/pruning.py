@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra import total
+from .._core.algebra import total
+from .._core.support import Array
 from .._objective.curvature import Curvature
 from .._objective.objective import Objective, squared_norms
-from .._support import Array
 from .posterior import Posterior
 
 _MOSTLY_TAKEN_OVER = 0.2

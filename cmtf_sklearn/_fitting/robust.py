@@ -3,7 +3,7 @@
 import math
 
 from .._blocks.base import Block, Factors
-from .._losses import Huber
+from .._core.losses import Huber
 
 #: Huber's threshold in standard deviations: 95% efficient on Gaussian noise.
 THRESHOLD = 1.345

@@ -8,8 +8,8 @@ data of the right rank, and saves most of a solver's iterations on noisy data.
 
 import numpy as np
 
+from .._core.support import Array
 from .._objective.objective import Objective
-from .._support import Array
 
 
 def rotate(objective: Objective, bases: list[Array], rank: int) -> list[Array]:

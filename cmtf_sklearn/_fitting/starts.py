@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._algebra import unit_columns
+from .._core.algebra import unit_columns
+from .._core.rows import solve_rows
+from .._core.support import Array
 from .._objective.objective import Objective
-from .._rows import solve_rows
-from .._support import Array
 from .rotation import rotate
 from .subspaces import Subspaces
 

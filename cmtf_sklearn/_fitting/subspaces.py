@@ -10,10 +10,10 @@ import numpy as np
 import tensorly as tl
 
 from .._blocks.base import Block
-from .._data.storage import along
+from .._core.algebra import along
+from .._core.support import Array
 from .._objective.objective import Objective
 from .._objective.term import Term
-from .._support import Array
 
 # Vectors beyond the rank: they catch what noise pushed out of the leading ones.
 OVERSAMPLING = 4

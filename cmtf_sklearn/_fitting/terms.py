@@ -9,28 +9,24 @@ from functools import partial, reduce
 import numpy as np
 
 from .._blocks.base import Block
-from .._blocks.build import make_block
-from .._blocks.zero_filled import ZeroFilledBlock
+from .._core.limits import check_dense_size
+from .._core.losses import SQUARED, Huber, Loss
+from .._core.support import Array
 from .._data.dataset import CoupledDataset
-from .._data.limits import check_dense_size
-from .._losses import SQUARED, Huber, Loss
 from .._objective.design import Axes, Design
 from .._objective.term import Term
-from .._support import Array
+from .._storage import Storage
 from .occupancy import Occupancy
 from .offsets import feature_modes, fit_offsets, longest_feature_axis, offset_axes
 from .robust import huber_for
 
 
-def checked_block(
-    data: CoupledDataset, name: str, loss: Loss, offsets: Sequence[Axes] = ()
-) -> Block:
-    """Return one block of a dataset, having checked that it suits its loss."""
+def checked_block(storage: Storage, loss: Loss, offsets: Sequence[Axes] = ()) -> Block:
+    """Return a stored block, having checked that it suits its loss."""
     shift_axes = max((len(axes) for axes in offsets if len(axes) > 1), default=0)
-    mask, weights = data._masks.get(name), data._weights.get(name)
-    block = make_block(name, data.blocks[name], mask, loss, weights, shift_axes)
+    name, block = storage.name, storage.block(loss, shift_axes)
     if loss.domain and (count := block.total(lambda x, m: loss.outside_domain(x))):
-        some = f"{count:,.0f} " if weights is None else ""
+        some = f"{count:,.0f} " if storage.weights is None else ""
         raise ValueError(
             f"loss={loss.name!r} takes only {loss.domain}, but block {name!r} has "
             f"{some}other values. Mark them as missing, or choose another loss."
@@ -51,7 +47,9 @@ def make_terms(
     }
 
     def make_blocks(data: CoupledDataset) -> dict[str, Block]:
-        return {n: checked_block(data, n, losses[n], axes[n]) for n in data.blocks}
+        return {
+            n: checked_block(data._storage(n), losses[n], axes[n]) for n in data.blocks
+        }
 
     blocks = make_blocks(data)
     for name, block in blocks.items():
@@ -98,7 +96,7 @@ def _centred(block: Block, design: Design) -> tuple[tuple[Array, ...], float, Bl
     model = design.model([np.zeros((size, 0)) for size in block.shape], offsets)
     rounding = float(np.finfo(block.dtype).eps) ** 1.5 * block.sum_of_squares
     squares = max(2 * block.loss(model, SQUARED), rounding)
-    if not isinstance(block, ZeroFilledBlock):  # it would be dense
+    if block.can_shift:
         arrays = map(np.reshape, offsets, design.offset_shapes)
         block = block.map(lambda x, *each: reduce(operator.sub, each, x), *arrays)
     return tuple(offsets), squares, block

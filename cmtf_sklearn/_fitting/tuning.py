@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.support import Array
 from .._objective.objective import Objective, squared_norms
 from .._solvers.point import Point
 from .._solvers.stopping import Run
-from .._support import Array
 from .evidence import Bound, Estimates, State
 from .posterior import Posterior
 from .pruning import cheapest_removal, strengths
@@ -73,7 +73,9 @@ class Tuning:
                 state = lighter
             # What is left to gain counts for little beside the noise.
             enough = _little(state) * 100 * math.sqrt(run.tol) * shrinkage
-            point = run.minimize(state.objective, state.x, _share(state, enough), 200)
+            point = run.minimize(
+                state.objective, state.x, patience=200, enough=enough * state.bound.heat
+            )
             if run.exhausted or point.x is state.x:
                 return state, point
             after = self._revised(state, point)
@@ -103,8 +105,10 @@ class Tuning:
         patience = _SHORT if self.estimates.shrinkage else _LONG
         while not self.run.exhausted:
             before, enough = state.bound, _little(state)
-            rough = _share(state, enough / patience / 2)
-            point = self.run.minimize(state.objective, state.x, rough, patience)
+            each = enough * before.heat / patience / 2
+            point = self.run.minimize(
+                state.objective, state.x, patience=patience, enough=each
+            )
             state = self._revised(state, point)
             behind = max(-state.bound.gain_over(goal), 0) if goal else 0
             if state.bound.gain_over(before) < enough + behind / 10:
@@ -117,8 +121,8 @@ class Tuning:
         if removal is None or self.run.exhausted:
             return None
         trial = self._with_only(state, removal.slots, removal.kept)
-        parts, weights = state.bound.parts, state.bound.weights
-        goal = Bound(parts + _SLACK * removal.savings - 1 / len(parts), weights)
+        margins = _SLACK * removal.savings - 1 / len(removal.savings)
+        goal = replace(state.bound, parts=state.bound.parts + margins)
         # Unweighted too: a block that is given too much weight bends the shared
         # factors, and a spare component that makes up for that is no finding.
         if trial.bound.parts.sum() > goal.parts.sum():
@@ -152,12 +156,6 @@ def _roomy(objective: Objective, x: Array, losses: list[float]) -> Posterior:
         sizes = norms[objective.slots[index]].prod(axis=0)
         norms[objective.own_slots[index]] *= np.maximum(least / sizes, 1)
     return Posterior.vague(objective, x, norms)
-
-
-def _share(state: State, log_likelihood: float) -> float:
-    """Return it as a share of the objective, which holds half a unit for each entry."""
-    counts = [term.block.n_observed for term in state.objective.terms]
-    return 2 * log_likelihood / (float(state.bound.weights @ counts) or 1)
 
 
 def _little(state: State) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._blocks.base import products_of_others
-from .._support import Array
+from .._core.support import Array
 from .objective import Objective
 
 

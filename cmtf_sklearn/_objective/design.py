@@ -9,9 +9,9 @@ from typing import TypeAlias
 import numpy as np
 
 from .._blocks.base import Block, Factors
-from .._data.storage import along
-from .._losses import Loss
-from .._support import Array
+from .._core.algebra import along
+from .._core.losses import Loss
+from .._core.support import Array
 
 #: The axes of a block that an offset varies along. Several must be its last ones.
 Axes: TypeAlias = tuple[int, ...]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._blocks.base import carry_out
-from .._support import Array
+from .._core.support import Array
 from .penalties import lasso, restraint, ridge
 from .shrinkage import Shrinkage
 from .slots import Slots

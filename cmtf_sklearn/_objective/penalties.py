@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support import Array
+from .._core.support import Array
 
 #: Below this size the L1 penalty is rounded off, so that it has a gradient.
 LASSO_SMOOTHING = 1e-5

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._algebra import spans, total
-from .._rows import solve_on_support
-from .._support import Array
+from .._core.algebra import spans, total
+from .._core.rows import solve_on_support
+from .._core.support import Array
 from .curvature import Curvature
 from .objective import Objective
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._algebra import total
-from .._support import Array
+from .._core.algebra import total
+from .._core.support import Array
 
 
 @dataclass(frozen=True)

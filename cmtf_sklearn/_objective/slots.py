@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._support import Array
+from .._core.support import Array
 from .term import Term
 
 

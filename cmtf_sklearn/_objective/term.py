@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Any
 
 from .._blocks.base import Block
-from .._losses import SQUARED, Loss
-from .._support import Array
+from .._core.losses import SQUARED, Loss
+from .._core.support import Array
 from .design import Design
 
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._core.rows import solve_rows
+from .._core.support import Array
 from .._objective.objective import Objective
-from .._rows import solve_rows
-from .._support import Array
 from .point import Evaluator, Point
 
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._core.support import Array
 from .._objective.preconditioner import Preconditioner
-from .._support import Array
 from .line_search import backtrack_within_bounds, more_thuente
 from .point import Evaluator, Point
 

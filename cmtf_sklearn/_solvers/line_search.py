@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._core.support import Array
 from .point import Evaluator, Point
 
 SUFFICIENT_DECREASE = 1e-4

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._support import Array
+from .._core.support import Array
 from .line_search import more_thuente
 from .point import Evaluator, Point
 

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._core.support import Array
 from .._objective.objective import Objective
-from .._support import Array
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._core.support import Array
 from .._objective.objective import Objective
-from .._support import Array
 from .point import Evaluator, Point, Solver
 
 # Below this, the objective counts as zero when judging how much it changed.
@@ -46,10 +46,12 @@ class Run:
         rough: float = 0.0,
         patience: float = np.inf,
         damping: float = 0.0,
+        enough: float = 0.0,
     ) -> Point:
         """Improve `x` until a rule is met, or for `patience` iterations.
 
-        `rough` stands in for `tol` if it is larger.
+        `rough` stands in for `tol` if it is larger. A decrease of less than `enough`,
+        in the data's units, meets it too.
         """
         tol = max(self.tol, rough, objective.precision if self.tol else 0)
         if x is not self._last:
@@ -63,6 +65,7 @@ class Run:
             return point
         for new in points:
             decrease, point = point.value - new.value, new
+            decrease *= decrease * objective.unit > enough
             self.n_fun = spent + evaluate.calls
             self.curve.append(point.value * objective.unit)
             if self.report:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state, check_scalar
 
-from .._algebra import unit_columns
-from .._data import layout
+from .._core.algebra import unit_columns
+from .._core.checks import by_block
+from .._core.support import Array, Modes
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._support import Array, Modes
 
 _SIZES = {"A": 50, "B": 30, "C": 40, "V": 20, "W": 25}
 _SCENARIOS: dict[int, Modes] = {
@@ -181,7 +181,7 @@ def _shares(
 ) -> dict[str, float]:
     if not isinstance(given, Mapping | list | tuple):
         given = dict.fromkeys(names, given)
-    shares = dict.fromkeys(names, 0.0) | layout.by_block(what, given, names)
+    shares = dict.fromkeys(names, 0.0) | by_block(what, given, names)
     for share in shares.values():
         _check_amount(share, what, most)
     return shares

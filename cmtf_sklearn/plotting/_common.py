@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._support import Array, import_extra
+from .._core.support import Array, import_extra
 
 _MAX_CHARACTERS = 32
 
@@ -50,8 +50,16 @@ def integer_ticks(axis: Any, most: int = 10) -> None:
 
 def block_legend(ax: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
     """Name the blocks beside a plot, where the legend hides nothing."""
-    labels = [label_text(name) for name in names]
-    ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    # Named afterwards: some versions leave out a label that starts with an underscore.
+    legend = ax.legend(
+        handles,
+        ["block"] * len(names),
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+    )
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(label_text(name))
 
 
 def legend_inches(names: Iterable[str]) -> float:

@@ -8,9 +8,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import check_scalar
 
+from .._core.support import Array
 from .._data.factors import CoupledFactors
-from .._data.layout import label_keys
-from .._support import Array
 from ._common import fitted_model, integer_ticks, label_text, make_axes
 
 _MAX_LABELS = 45
@@ -100,9 +99,9 @@ class FactorDisplay:
         return self
 
     def _labels(self, mode: str, rows: Array) -> list[str]:
-        labels = self.decomposition.labels.get(mode)
-        keys = label_keys(rows if labels is None else labels[rows])
-        return [label_text(key) for key in keys]
+        model = self.decomposition
+        shown = model._labels(mode).take(rows).shown() if mode in model.labels else rows
+        return [label_text(label) for label in shown]
 
     def _figure_size(self, rows: dict[str, Array]) -> tuple[float, float]:
         characters = sum(

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, Self
 
-from .._support import import_extra
+from .._core.support import import_extra
 from ..model_selection import RankSelection, select_rank
 from ._common import block_legend, integer_ticks, legend_inches, make_axes
 

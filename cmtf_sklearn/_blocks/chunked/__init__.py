@@ -1,0 +1,1 @@
+"""A Dask array as a block. These modules need Dask: import them on use."""

@@ -1,0 +1,208 @@
+"""A Dask array as a block: the sum of its chunks, each a dense block on a worker.
+
+Only rows of factors go out, and only partial sums come back. Dask schedules
+the work, and recomputes what a lost worker held.
+"""
+
+import copy
+import weakref
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import dask.array
+import numpy as np
+
+from ..._core.checks import check_weights, find_observed
+from ..._core.losses import SQUARED, Loss
+from ..._core.support import Array
+from ..base import Block, Entrywise, Factors, in_numpy, shared_gram
+from ..dense import DenseBlock
+from ..in_memory import dense_block
+from .grams import gram_product_across_chunks
+from .memory import room, send_data_once
+from .sums import Question, axes_of, plan_sums
+
+# The bytes that live blocks keep in memory. They share the room: `score` alone
+# holds five blocks for each of the data's.
+_kept: weakref.WeakKeyDictionary[Block, int] = weakref.WeakKeyDictionary()
+
+
+class ChunkedBlock(Block):
+    """Answers each question with one round of tasks, one task for each chunk."""
+
+    def __init__(
+        self, name: str, array: Any, weights: Any = None, shift_axes: int = 0
+    ) -> None:
+        self.shape, self.dtype = tuple(map(int, array.shape)), array.dtype
+        array = array.rechunk(tuple(tuple(filter(None, each)) for each in array.chunks))
+        sources = [array]
+        if weights is not None:
+            pairs = zip(array.chunks, weights.shape, strict=True)
+            chunks = tuple(sizes if length > 1 else (1,) for sizes, length in pairs)
+            sources.append(dask.array.asarray(weights).rechunk(chunks))
+        wrap = partial(_wrap, name=name, shift_axes=shift_axes)
+        # `_chunks` is a Dask array in name only: each chunk is a `DenseBlock`.
+        if (size := len(sources) * array.nbytes) + sum(_kept.copy().values()) <= room():
+            self._chunks = _map(wrap, *sources).persist()
+            _kept[self] = size
+        else:  # it is read from its source in every round
+            # An optimized graph names futures but does not keep them alive.
+            self._sources = [send_data_once(source) for source in sources]
+            (self._chunks,) = dask.optimize(_map(wrap, *self._sources))
+        self._summarize(weights is not None)
+
+    def _summarize(self, weighted: bool) -> None:
+        axes = [(), (), (), *((axis,) for axis in range(len(self.shape)))]
+        self.n_observed, self.sum_of_squares, weight, *self._counts = self._sums(
+            _summary, (), axes
+        )
+        self.mean_weight = weight / max(self.n_observed, 1) if weighted else None
+
+    def _count_rows(self) -> list[Array]:
+        return self._counts
+
+    def _sums(
+        self, question: Question, factors: Factors, axes: Sequence[tuple[int, ...]]
+    ) -> list[Any]:
+        return plan_sums(self._chunks, question, factors, axes).compute()
+
+    def _sum(
+        self,
+        question: Callable[[Block, Factors], Any],
+        factors: Factors = (),
+        *axes: int,
+    ) -> Any:
+        return self._sums(lambda *given: [question(*given)], factors, [axes])[0]
+
+    def plan_loss_and_gradients(self, factors: Factors, loss: Loss) -> Any:
+        def question(block: Block, rows: Factors) -> list[Any]:
+            value, gradients = block.loss_and_gradients(rows, loss)
+            return [value, *gradients]
+
+        axes = [(), *axes_of(factors, len(self.shape))]
+        return plan_sums(self._chunks, question, factors, axes, _first_and_rest)
+
+    def loss_and_gradients(
+        self, factors: Factors, loss: Loss
+    ) -> tuple[float, list[Array]]:
+        return self.plan_loss_and_gradients(factors, loss).compute()
+
+    def plan_loss(self, factors: Factors, loss: Loss) -> Any:
+        def question(block: Block, rows: Factors) -> list[float]:
+            return [block.loss(rows, loss)]
+
+        return plan_sums(self._chunks, question, factors, [()], itemgetter(0))
+
+    def loss(self, factors: Factors, loss: Loss) -> float:
+        return self.plan_loss(factors, loss).compute()
+
+    def normal_equations(
+        self, axis: int, factors: Factors, loss: Loss
+    ) -> tuple[Array, Array]:
+        def equations(block: Block, rows: Factors) -> tuple[Array, Array]:
+            return block.normal_equations(axis, rows, loss)
+
+        if loss == SQUARED and self.is_even:  # one Gram matrix serves all rows
+            gram = shared_gram(factors[: len(self.shape)], axis)
+            return gram[None], self._sum(lambda *x: equations(*x)[1], factors, axis)
+        gram, rhs = self._sums(equations, factors, [(axis,), (axis,)])
+        return gram, rhs
+
+    def _curvature_products(
+        self, factors: Factors, loss: Loss, matrices: Factors
+    ) -> list[Array]:
+        order, rank = len(self.shape), factors[0].shape[1]
+
+        def question(block: Block, both: Factors) -> list[Array]:
+            rows = [*(each[:, :rank] for each in both[:order]), *both[order:]]
+            others = [each[:, rank:] for each in both[:order]]
+            return block.curvature_products(rows, loss, others)
+
+        both = [*map(np.hstack, zip(factors, matrices, strict=False)), *factors[order:]]
+        return self._sums(question, both, axes_of(factors, order))
+
+    def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
+        return self._sum(
+            lambda block, rows: block.row_sums(axis, term, rows), factors, axis
+        )
+
+    def project(self, bases: Factors) -> Array:
+        return self._sum(lambda block, rows: block.project(rows), bases)
+
+    def gram_product(self, axis: int, basis: Array | None) -> Array:
+        if self._chunks.numblocks[axis] == 1:
+            return self._sum(lambda block, _: block.gram_product(axis, basis))
+        return gram_product_across_chunks(_map(_unwrap, self._chunks), axis, basis)
+
+    def map(self, function: Callable[..., Any], *arrays: Array) -> Block:
+        change = partial(_apply, function=function, arrays=arrays)
+        return self._changed(change, weighted=self.mean_weight is not None)
+
+    def faded(self, full_weight: float) -> Block:
+        return self._changed(partial(_fade, full_weight=full_weight), weighted=False)
+
+    def _changed(self, change: Callable[..., Block], weighted: bool) -> Block:
+        block = copy.copy(self)
+        block._chunks = _map(change, self._chunks)
+        block._summarize(weighted)
+        return block
+
+
+def _part_at(array: Array, place: Sequence[tuple[int, int]]) -> Array:
+    """Cut an array that broadcasts against the block down to one chunk."""
+    pairs = zip(place, array.shape, strict=True)
+    return array[tuple(slice(*at) if size > 1 else slice(1) for at, size in pairs)]
+
+
+def _map(function: Callable[..., Any], array: Any, *arguments: Any) -> Any:
+    # Given `meta`, Dask does not try the function on an empty array.
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return array.map_blocks(function, *arguments, meta=meta)
+
+
+@in_numpy
+def _wrap(
+    chunk: Any,
+    weights: Any = None,
+    *,
+    name: str,
+    shift_axes: int,
+    block_info: Any = None,
+) -> DenseBlock:
+    corner = tuple(int(start) for start, _ in block_info[0]["array-location"])
+    what, values = f"Block {name!r}, in its chunk from {corner},", np.asarray(chunk)
+    if weights is not None:
+        check_weights(what, weights)
+    return dense_block(values, find_observed(what, values, None), weights, shift_axes)
+
+
+@in_numpy
+def _unwrap(block: DenseBlock) -> Array:
+    return block.unfolding(0).reshape(block.shape)
+
+
+@in_numpy
+def _apply(
+    block: Block,
+    function: Callable[..., Any],
+    arrays: Sequence[Array],
+    block_info: Any = None,
+) -> Block:
+    place = block_info[0]["array-location"]
+    return block.map(function, *(_part_at(array, place) for array in arrays))
+
+
+@in_numpy
+def _fade(block: Block, full_weight: float) -> Block:
+    return block.faded(full_weight)
+
+
+def _summary(block: Block, _: Factors) -> list[Any]:
+    weight = block.n_observed * (block.mean_weight or 0.0)
+    return [block.n_observed, block.sum_of_squares, weight, *block.row_counts]
+
+
+def _first_and_rest(items: list[Any]) -> tuple[Any, list[Any]]:
+    return items[0], items[1:]

@@ -1,0 +1,121 @@
+"""One round of Dask tasks: ask every chunk a question, and add up the answers."""
+
+import itertools
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+
+from ..._core.algebra import spans
+from ..._core.support import Array
+from ..base import Factors, in_numpy
+
+#: Takes a chunk and its rows of each factor, and returns some numbers or arrays.
+Question: TypeAlias = Callable[[Any, Factors], Sequence[Any]]
+#: The start and stop of a chunk along some axes.
+_Place: TypeAlias = tuple[tuple[int, int], ...]
+#: Partial sums, by the number of the answer and the place that they cover.
+_Sums: TypeAlias = dict[tuple[int, _Place], Any]
+
+# No task takes more partial sums than this, however many chunks there are.
+_FAN_IN = 16
+
+
+def plan_sums(
+    chunks: Any,
+    question: Question,
+    factors: Factors,
+    axes: Sequence[tuple[int, ...]],
+    finish: Callable[[list[Any]], Any] = list,
+) -> Delayed:
+    """Plan `finish` of the sums of the chunks' answers.
+
+    `axes` says, for each answer, which of the block's axes its first axes are.
+    There are none in an answer of which every chunk gives the whole.
+    """
+    # One layer, by hand: `dask.delayed` would search and merge a graph per chunk.
+    token = uuid.uuid4().hex
+    bounds = [
+        list(itertools.pairwise([0, *itertools.accumulate(sizes)]))
+        for sizes in chunks.chunks
+    ]
+
+    def place(index: tuple[int, ...], along: tuple[int, ...]) -> _Place:
+        return tuple(bounds[axis][index[axis]] for axis in along)
+
+    @cache  # chunks with the same rows share one object, which is then sent once
+    def part(number: int, where: _Place) -> Array:
+        return factors[number][_slices(where)]
+
+    given = list(enumerate(axes_of(factors, chunks.ndim)))
+    level = [
+        Task(
+            (f"cmtf-ask-{token}", *index),
+            _ask,
+            question,
+            TaskRef((chunks.name, *index)),
+            [part(number, place(index, along)) for number, along in given],
+            [place(index, along) for along in axes],
+        )
+        for index in itertools.product(*map(range, chunks.numblocks))
+    ]
+    tasks = list(level)
+    while len(level) > _FAN_IN:
+        level = [
+            Task(
+                (f"cmtf-add-{token}", len(tasks), some.start), _add, *_refs(level[some])
+            )
+            for some in spans(len(level), _FAN_IN)
+        ]
+        tasks += level
+    name = f"cmtf-total-{token}"
+    shapes = [tuple(chunks.shape[axis] for axis in along) for along in axes]
+    tasks.append(Task(name, _total, finish, shapes, *_refs(level)))
+    layer = {task.key: task for task in tasks}
+    return Delayed(name, HighLevelGraph.from_collections(name, layer, [chunks]))
+
+
+def axes_of(factors: Factors, order: int) -> list[tuple[int, ...]]:
+    """Return the block's axes that each factor, and a shift, runs along."""
+    shifts = [tuple(range(order - shift.ndim, order)) for shift in factors[order:]]
+    return [(axis,) for axis in range(len(factors[:order]))] + shifts
+
+
+def _slices(place: _Place) -> tuple[slice, ...]:
+    return tuple(slice(*bounds) for bounds in place)
+
+
+def _refs(tasks: Iterable[Task]) -> list[TaskRef]:
+    return [TaskRef(task.key) for task in tasks]
+
+
+@in_numpy
+def _ask(question: Question, chunk: Any, rows: Factors, places: list[_Place]) -> _Sums:
+    return dict(zip(enumerate(places), question(chunk, rows), strict=True))
+
+
+def _add(*parts: _Sums) -> _Sums:
+    sums: _Sums = {}
+    for part in parts:
+        for key, value in part.items():
+            sums[key] = sums.get(key, 0) + value
+    return sums
+
+
+def _total(
+    finish: Callable[[list[Any]], Any], shapes: list[tuple[int, ...]], *parts: _Sums
+) -> Any:
+    answers: list[Any] = [None] * len(shapes)
+    for (number, place), value in _add(*parts).items():
+        if not place:
+            answers[number] = value
+            continue
+        if answers[number] is None:
+            answers[number] = np.empty((*shapes[number], *value.shape[len(place) :]))
+        answers[number][_slices(place)] = value  # a single row stands for all
+    return finish(answers)

@@ -1,0 +1,1 @@
+"""What every layer may use: small helpers, limits, algebra, losses."""

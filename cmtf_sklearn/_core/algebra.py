@@ -1,0 +1,89 @@
+"""Products of factor matrices, for NumPy arrays and TensorLy tensors alike."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .support import Array
+
+
+def spans(length: int, step: int) -> Iterator[slice]:
+    """Cut a range into consecutive slices of at most `step`."""
+    step = max(step, 1)
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
+def total(arrays: Iterable[Array]) -> Array:
+    """Return the sum of arrays that broadcast against each other."""
+    return reduce(np.add, arrays)
+
+
+def khatri_rao(factors: Sequence[Any]) -> Any:
+    """Return the column-wise Kronecker product, with rows in C order."""
+    # TensorLy's checks its input on every call, which rules small problems.
+    product = factors[0]
+    for factor in factors[1:]:
+        product = (product[:, None, :] * factor).reshape(-1, factor.shape[1])
+    return product
+
+
+def squarest_split(shape: Sequence[int], tall: bool = True) -> int:
+    """Return how many leading axes form the rows of the squarest matrix view.
+
+    A tie goes to the tall view, or else to the wide one.
+    """
+    rows = np.cumprod(shape, dtype=float)
+    sides = rows[:-1] + rows[-1] / rows[:-1]
+    return 1 + int(np.flatnonzero(sides == sides.min())[-1 if tall else 0])
+
+
+def cp_to_dense(factors: Sequence[Array]) -> Array:
+    """Return the tensor of a CP model, with no larger temporary."""
+    shape = [len(factor) for factor in factors]
+    split = squarest_split(shape)
+    return (khatri_rao(factors[:split]) @ khatri_rao(factors[split:]).T).reshape(shape)
+
+
+def cp_entries(factors: Sequence[Array], coords: Sequence[Array]) -> Array:
+    """Return a CP model's entries at the given cells."""
+    entries = np.empty(len(coords[0]), np.result_type(*factors))
+    for span in spans(len(entries), 8192):  # the gathered rows stay in cache
+        rows = (
+            factors[0].take(coords[0][span], axis=0).astype(entries.dtype, copy=False)
+        )
+        for factor, index in zip(factors[1:], coords[1:], strict=True):
+            rows *= factor.take(index[span], axis=0)
+        entries[span] = rows @ np.ones(rows.shape[1], entries.dtype)
+    return entries
+
+
+def unit_columns(factor: Array) -> tuple[Array, Array]:
+    """Return a matrix's columns at unit norm, and their norms. Zeros stay zero."""
+    norms = np.sqrt(np.einsum("ir,ir->r", factor, factor))
+    return factor / np.where(norms > 0, norms, 1), norms
+
+
+def along(vector: Array, axis: int, ndim: int) -> Array:
+    """Shape a vector to broadcast along one axis of a block."""
+    return vector.reshape([-1 if other == axis else 1 for other in range(ndim)])
+
+
+def cell_keys(coords: Sequence[Array], shape: Sequence[int]) -> Array:
+    """Give each entry an integer that sorts as its coordinates do."""
+    keys, span = coords[0].astype(np.int64), int(shape[0])
+    for index, size in zip(coords[1:], shape[1:], strict=True):
+        if span * int(size) >= 2**63:  # renumber before the keys overflow
+            used, keys = np.unique(keys, return_inverse=True)
+            span = len(used)
+        keys *= size
+        keys += index
+        span *= int(size)
+    return keys
+
+
+def at_cells(array: Array, coords: Sequence[Array]) -> Array:
+    """Return some cells of an array that broadcasts against a block."""
+    indices = coords[len(coords) - array.ndim :]
+    return array.ravel()[np.ravel_multi_index(indices, array.shape, mode="clip")]

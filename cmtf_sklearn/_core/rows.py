@@ -1,0 +1,60 @@
+"""Solve many small normal equations at once, one for each row of a factor."""
+
+import numpy as np
+
+from .algebra import spans
+from .support import Array
+
+
+def solve_rows(gram: Array, rhs: Array, nonnegative: bool | Array = False) -> Array:
+    """Minimise ``row @ gram[i] @ row / 2 - row @ rhs[i]`` for every row i.
+
+    `gram` holds a positive semidefinite matrix for each row, or one for all.
+    What a singular one leaves undetermined is set to zero. `nonnegative` is
+    for all columns, or for each.
+    """
+    gram = gram.copy()
+    diagonal = np.einsum("irr->ir", gram)
+    diagonal *= 1 + 1e-12
+    diagonal += 1e-20 * diagonal.max(axis=1, keepdims=True, initial=0) + 1e-200
+    if len(gram) == 1:
+        rows = rhs @ np.linalg.inv(gram[0])
+    else:
+        rows = np.linalg.solve(gram, rhs[:, :, None])[:, :, 0]
+    if np.any(nonnegative):
+        free = np.logical_not(nonnegative)
+        infeasible = np.flatnonzero(((rows < 0) & ~free).any(axis=1))
+        for part in spans(len(infeasible), 4096):
+            some = infeasible[part]
+            grams = gram if len(gram) == 1 else gram[some]
+            rows[some] = _solve_nonnegative(grams, rhs[some], rows[some] > 0, free)
+    return rows
+
+
+def solve_on_support(gram: Array, rhs: Array, support: Array) -> Array:
+    """Solve each row's equations for the entries in `support`; the rest are zero."""
+    reduced = np.where(
+        support[:, :, None] & support[:, None, :], gram, np.eye(rhs.shape[1])
+    )
+    return np.linalg.solve(reduced, (rhs * support)[:, :, None])[:, :, 0]
+
+
+def _solve_nonnegative(gram: Array, rhs: Array, support: Array, free: Array) -> Array:
+    """Find each row's support by block principal pivoting, all rows in step."""
+    # scipy.optimize.nnls takes one row a call, and no normal equations.
+    n_rows, rank = rhs.shape
+    support |= free
+    gram = np.broadcast_to(gram, (n_rows, rank, rank))
+    slack = 1e-12 * abs(rhs).max(axis=1, keepdims=True)
+    rows, todo = np.zeros_like(rhs), np.arange(n_rows)
+    for sweep in range(50 + 10 * rank):
+        rows[todo] = trial = solve_on_support(gram[todo], rhs[todo], support[todo])
+        slope = np.einsum("irs,is->ir", gram[todo], trial) - rhs[todo]
+        wrong = np.where(support[todo], trial < 0, slope < -slack[todo]) & ~free
+        if sweep >= 8:  # swapping all can cycle; swapping the first alone cannot
+            wrong &= wrong.cumsum(axis=1) == 1
+        support[todo] ^= wrong
+        todo = todo[wrong.any(axis=1)]
+        if not todo.size:
+            break
+    return np.where(free, rows, np.maximum(rows, 0))

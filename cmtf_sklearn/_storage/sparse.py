@@ -1,0 +1,214 @@
+"""Values given by their stored entries."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._blocks.base import Block
+from .._blocks.in_memory import dense_block
+from .._blocks.sparse import EntriesBlock
+from .._blocks.zero_filled import ZeroFilledBlock
+from .._core.algebra import at_cells
+from .._core.limits import check_dense_size, format_shape
+from .._core.losses import SQUARED, Loss
+from .._core.support import Array
+from .base import Predictor, Storage, sources_of
+from .memory import ArrayStorage
+from .sparse_block import SparseBlock
+
+# The most cells that are written out, where every zero must be visited.
+_MOST_WRITTEN_OUT = 20_000_000
+
+
+class SparseStorage(Storage):
+    """A `SparseBlock`.
+
+    One weight for each entry is kept as a `SparseBlock` of the same cells, so that
+    slicing keeps the two in step. Only a block of zeros has weights that broadcast.
+    """
+
+    values: SparseBlock
+
+    @classmethod
+    def checked(cls, name: str, values: Any, mask: Any = None) -> Storage:
+        if mask is not None:
+            raise ValueError(
+                f"Block {name!r} is sparse and cannot take a mask. Store only its "
+                "observed entries, in a SparseBlock with absent='missing'."
+            )
+        return cls(name, values)
+
+    def weighted(self, weights: Any) -> Storage:
+        block, weights = self.values, self._host_weights(weights)
+        if weights.shape != (block.nnz,):
+            other = f", or one for each of its {block.nnz:,} stored entries"
+            weights = self._with_axes(weights, other)
+            if block.absent == "zero":
+                return replace(self, weights=weights)
+            weights = at_cells(weights, block.coords)
+        if block.absent == "missing" and not weights.all():
+            block, weights = _only(block, weights > 0), weights[weights > 0]
+        return replace(self, values=block, weights=block._replace(values=weights))
+
+    @property
+    def can_shift(self) -> bool:
+        return self.values.absent == "missing"
+
+    @property
+    def shown_weights(self) -> Any:
+        return self.weights if self._by_entry is None else self._by_entry
+
+    @property
+    def _by_entry(self) -> Array | None:
+        return self.weights.values if isinstance(self.weights, SparseBlock) else None
+
+    @property
+    def _by_cell(self) -> Array | None:
+        return self.weights if self._by_entry is None else None
+
+    def observed(self) -> None:
+        return None
+
+    def describe(self) -> str:
+        return f"{self.values.nnz:,} entries, the rest {self.values.absent}"
+
+    def scatter(self, axis: int, targets: Array, size: int) -> Storage:
+        coords, weights = list(self.values.coords), self.weights
+        dtype = np.promote_types(coords[axis].dtype, np.min_scalar_type(-size))
+        coords[axis] = targets.astype(dtype)[coords[axis]]
+        shape = (*self.shape[:axis], size, *self.shape[axis + 1 :])
+        values = self.values._replace(coords=tuple(coords), shape=shape)
+        if self._by_entry is not None:
+            weights = values._replace(values=self._by_entry)
+        elif weights is not None and weights.shape[axis] == self.shape[axis]:
+            weights = weights.take(sources_of(targets, size)[0], axis)
+        return replace(self, values=values, weights=weights)
+
+    def with_nan(self, alternative: str = "") -> Array:
+        check_dense_size(self._what, self.shape, alternative)
+        dense = self.values.to_dense()
+        if self.weights is not None:
+            np.copyto(dense, np.nan, where=self._dense_weights() == 0)
+        return dense
+
+    def _dense_weights(self) -> Array:
+        if self._by_entry is None:
+            return self.weights
+        weights = np.ones(self.shape)
+        weights[self.values.coords] = self._by_entry
+        return weights
+
+    def _counted(self) -> Array:
+        """Return True for the stored entries that are not missing."""
+        if self._by_cell is not None:
+            return at_cells(self._by_cell, self.values.coords) > 0
+        return (
+            np.full(self.values.nnz, True)
+            if self._by_entry is None
+            else self._by_entry > 0
+        )
+
+    def moments(
+        self, keep: Collection[int], power: int, offset: Array | None = None
+    ) -> tuple[Array, Array]:
+        shape = tuple(n if axis in keep else 1 for axis, n in enumerate(self.shape))
+        block, counted = self.values, self._counted()
+        items = np.ravel_multi_index(block.coords, shape, mode="clip")
+
+        def sums(terms: Array) -> Array:
+            return (
+                np.bincount(items, terms, math.prod(shape)).astype(float).reshape(shape)
+            )
+
+        entries = block.values.astype(float)
+        if offset is not None:
+            entries -= at_cells(offset, block.coords)
+        counts = sums(counted)
+        if block.absent == "zero":
+            present = np.full([1] * len(shape), True)
+            present = present if self._by_cell is None else self._by_cell > 0
+            others = tuple(axis for axis in range(len(shape)) if axis not in keep)
+            cells = present.mean(others, keepdims=True) * math.prod(self.shape)
+            counts = np.broadcast_to(cells / math.prod(shape), shape)
+            counts = counts if self._by_entry is None else counts - sums(~counted)
+        return counts, sums(counted * entries**power)
+
+    def map(self, function: Callable[..., Any], *arrays: Array) -> Self:
+        block = self.values
+        entries = (at_cells(a, block.coords).astype(block.dtype) for a in arrays)
+        return replace(
+            self, values=block._replace(values=function(block.values, *entries))
+        )
+
+    def filled(self, model: Predictor) -> Storage:
+        block, counted = self.values, self._counted()
+        if block.absent == "missing":
+            alternative = "Use decomposition_.predict_entries for the cells you need."
+            return ArrayStorage(self.name, self.with_nan(alternative)).filled(model)
+        if self._by_cell is None:
+            holes = _only(block, ~counted).coords
+        else:
+            holes = self._cells_without_weight(self._by_cell)
+        kept, predicted = _only(block, counted), model.predict_entries(self.name, holes)
+        coords = tuple(
+            np.concatenate(pair).astype(pair[0].dtype)
+            for pair in zip(kept.coords, holes, strict=True)
+        )
+        values = np.concatenate([kept.values, predicted]).astype(block.dtype)
+        return SparseStorage(self.name, block._replace(coords=coords, values=values))
+
+    def _cells_without_weight(self, weights: Array) -> tuple[Array, ...]:
+        spread = [
+            n if size == 1 else 1
+            for n, size in zip(self.shape, weights.shape, strict=True)
+        ]
+        corners = np.argwhere(weights == 0)
+        check_dense_size(
+            f"The missing part of block {self.name!r}",
+            [len(corners), math.prod(spread)],
+            "Use decomposition_.predict_entries for the cells you need.",
+            copies=4,
+        )
+        steps = (
+            np.indices(spread).reshape(len(spread), -1) if len(corners) else corners.T
+        )
+        return tuple(
+            (corners.T[:, :, None] + steps[:, None, :]).reshape(len(spread), -1)
+        )
+
+    def block(self, loss: Loss, shift_axes: int = 0) -> Block:
+        block, by_cell = self.values, self._by_cell
+        parts = block.coords, block.values, block.shape
+        if block.absent == "missing":
+            return EntriesBlock(*parts, self._by_entry)
+        if loss != SQUARED:
+            need, other = f"loss={loss.name!r}", "loss='squared'"
+        elif shift_axes:
+            need, other = "offsets='features'", "offsets='modes'"
+        elif by_cell is None:
+            return ZeroFilledBlock(*parts, self._by_entry)
+        elif by_cell.size == max(by_cell.shape):
+            axis = int(np.argmax(by_cell.shape))
+            weights = np.broadcast_to(by_cell.ravel(), self.shape[axis]).astype(float)
+            return ZeroFilledBlock(*parts, slices=(axis, weights))
+        else:
+            need, other = "An array of weights", "one weight for each stored entry"
+        if math.prod(self.shape) > _MOST_WRITTEN_OUT:
+            raise ValueError(
+                f"{need} must visit all {format_shape(self.shape)} cells of the sparse "
+                f"block {self.name!r}, because its absent cells are zeros. Use {other} "
+                "for it, or store a sample of its zeros in a SparseBlock with "
+                "absent='missing'."
+            )
+        dense = ArrayStorage(self.name, block.to_dense())
+        if self.weights is None:
+            return dense_block(dense.values, shift_axes=shift_axes)
+        return dense.weighted(self._dense_weights()).block(loss, shift_axes)
+
+
+def _only(block: SparseBlock, kept: Array) -> SparseBlock:
+    coords = tuple(index[kept] for index in block.coords)
+    return block._replace(coords=coords, values=block.values[kept])

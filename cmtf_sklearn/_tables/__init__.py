@@ -1,0 +1,1 @@
+"""Read long and wide tables, and join them by label."""

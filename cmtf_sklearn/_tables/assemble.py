@@ -1,0 +1,197 @@
+"""Turn labelled tables into the parts of a CoupledDataset."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core import limits
+from .._core.algebra import cell_keys
+from .._core.checks import by_block, check_mode_names
+from .._core.support import Array
+from .._labels.joining import Axis, join
+from .._labels.labels import Labels
+from .._storage import SparseBlock
+from .cells import Cells
+from .long import read_long
+from .table import Table
+from .wide import read_wide
+
+# A long table turns sparse when its dense form is both large and nearly empty.
+_LARGE_CELLS = 2**24
+_CELLS_PER_ROW = 20
+
+
+def read_frames(
+    as_table: Callable[[str, Any], Table],
+    frames: Any,
+    modes: Any,
+    values: Any,
+    columns: Any,
+    aggregate: Any,
+    sparse: Any,
+) -> dict[str, Any]:
+    """Return the arguments of the CoupledDataset that joins these tables."""
+    if not isinstance(frames, Mapping):
+        raise TypeError(
+            "frames must be a mapping from block name to DataFrame, not "
+            f"{type(frames).__name__}. Pass {{'name': frame, ...}}."
+        )
+    frames = {name: as_table(name, frame) for name, frame in frames.items()}
+    names = list(frames)
+    modes = by_block("modes", modes, names)
+    modes = {name: check_mode_names(name, modes.get(name)) for name in names}
+    values = by_block("values", values, names)
+    long = [name for name in names if values.get(name) is not None]
+    columns = _for_long("columns", by_block("columns", columns, names), long)
+    aggregate = _choices("aggregate", aggregate, (None, "sum", "mean"), names, long)
+    sparse = _choices("sparse", sparse, ("auto", False, "missing", "zero"), names, long)
+
+    tables = {}
+    for name, frame in frames.items():
+        if name in long:
+            label_columns = columns.get(name, modes[name])
+            tables[name] = read_long(frame, modes[name], label_columns, values[name])
+        else:
+            tables[name] = read_wide(frame, modes[name])
+    labels, positions = _join_tables(tables)
+
+    blocks: dict[str, Any] = {}
+    for name, table in tables.items():
+        _refuse_infinite(name, table)
+        shape = tuple(len(labels[mode]) for mode in modes[name])
+        if name in long:
+            blocks[name] = _long_block(
+                name, table, positions[name], shape, aggregate[name], sparse[name]
+            )
+        else:
+            limits.check_dense_size(
+                f"Block {name!r}, joined to the other tables,",
+                shape,
+                "Pass it as a long table, which can be stored sparse.",
+            )
+            blocks[name] = _fill(shape, np.ix_(*positions[name]), table.values)
+    return {"blocks": blocks, "modes": modes, "labels": labels}
+
+
+def _for_long(what: str, given: dict[str, Any], long: Sequence[str]) -> dict[str, Any]:
+    if wide := [name for name in given if name not in long]:
+        raise ValueError(
+            f"{what} is for long tables, but block {wide[0]!r} is not named in values "
+            "and so is wide. Name its value column in values, or leave it out here."
+        )
+    return given
+
+
+def _choices(
+    what: str,
+    given: Any,
+    choices: tuple[Any, ...],
+    names: Sequence[str],
+    long: Sequence[str],
+) -> dict[str, Any]:
+    """Return an option for each long table. The first choice is the default."""
+    by_name = isinstance(given, Mapping)
+    for choice in given.values() if by_name else [given]:
+        if choice not in choices:
+            raise ValueError(
+                f"{what} must be one of {list(choices)}, or a mapping from block name "
+                f"to one of them; got {choice!r}."
+            )
+    if not by_name:
+        return dict.fromkeys(long, given)
+    given = _for_long(what, by_block(what, given, names), long)
+    return {name: given.get(name, choices[0]) for name in long}
+
+
+def _join_tables(
+    tables: Mapping[str, Cells],
+) -> tuple[dict[str, Labels], dict[str, list[Array]]]:
+    """Return the labels by mode, and by block where its own labels are among them."""
+    axes = [axis for table in tables.values() for axis in table.axes]
+    labels = {}
+    found: dict[Axis, Array] = {}
+    for mode in dict.fromkeys(axis.mode for axis in axes):
+        of_mode = [axis for axis in axes if axis.mode == mode]
+        labels[mode], positions = join(of_mode)
+        found.update(zip(of_mode, positions, strict=True))
+    return labels, {
+        name: [found[axis] for axis in table.axes] for name, table in tables.items()
+    }
+
+
+def _refuse_infinite(name: str, table: Cells) -> None:
+    if (infinite := np.isinf(table.values)).any():
+        raise ValueError(
+            f"Block {name!r} has an infinite value at "
+            f"{table.describe(infinite.argmax())}. Make it finite, or NaN if it is "
+            "missing."
+        )
+
+
+def _one_row_a_cell(
+    name: str, table: Cells, keys: Array, aggregate: str | None
+) -> Cells:
+    """Combine the rows of a long table that name the same cell, or refuse them."""
+    ordered = np.sort(keys)
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    if not repeated.size:
+        return table
+    if aggregate is None:
+        rows = np.flatnonzero(keys == repeated[0])
+        raise ValueError(
+            f"Block {name!r} has the cell {table.describe(rows[0])} more than once, "
+            f"with the values {table.values[rows[:4]].tolist()}. Pass aggregate='mean' "
+            "or aggregate='sum' to combine repeated cells, or add the column that "
+            "tells them apart as a mode."
+        )
+    _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
+    known = ~np.isnan(table.values)
+    counts, sums = (
+        np.bincount(cells, w) for w in (known, np.where(known, table.values, 0))
+    )
+    values = np.where(
+        counts, sums / (np.maximum(counts, 1) if aggregate == "mean" else 1), np.nan
+    )
+    codes = [each[first] for each in table.codes]
+    return Cells(table.axes, values.astype(table.values.dtype), codes)
+
+
+def _long_block(
+    name: str,
+    table: Cells,
+    positions: Sequence[Array],
+    shape: tuple[int, ...],
+    aggregate: str | None,
+    sparse: Any,
+) -> Array | SparseBlock:
+    # After the join, since two spellings of a label may have become one.
+    coords = tuple(map(np.take, positions, table.codes))
+    combined = _one_row_a_cell(name, table, cell_keys(coords, shape), aggregate)
+    if combined is not table:
+        table, coords = combined, tuple(map(np.take, positions, combined.codes))
+    if sparse == "auto":
+        cells = math.prod(shape)
+        thin = cells > max(_LARGE_CELLS, _CELLS_PER_ROW * len(table.values))
+        sparse = "missing" if thin or 8 * cells > limits.dense_limit() else False
+    if not sparse:
+        limits.check_dense_size(
+            f"Block {name!r}",
+            shape,
+            "Pass sparse='missing' or sparse='zero' to store only the table's rows.",
+        )
+        return _fill(shape, coords, table.values)
+    if sparse == "zero" and (empty := np.isnan(table.values)).any():
+        raise ValueError(
+            f"Block {name!r} has no value at {table.describe(empty.argmax())}, but "
+            "with sparse='zero' no cell can be missing. Fill it in, or drop the row "
+            "to mean zero."
+        )
+    return SparseBlock(coords, table.values, shape, absent=sparse)
+
+
+def _fill(shape: tuple[int, ...], cells: tuple[Array, ...], values: Array) -> Array:
+    block = np.full(shape, np.nan, values.dtype)
+    block[cells] = values
+    return block

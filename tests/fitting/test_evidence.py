@@ -1,0 +1,186 @@
+"""`alpha="auto"`: its mathematics against naive formulas, and what it must achieve."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from problems import RANK, problem
+from scipy import stats
+from sklearn.model_selection import GridSearchCV
+
+from cmtf_sklearn import CMTF, CoupledDataset, SparseBlock
+from cmtf_sklearn._fitting.posterior import Posterior
+from cmtf_sklearn._fitting.priors import Prior
+from cmtf_sklearn.datasets import make_coupled
+from cmtf_sklearn.metrics import completion_scorer, factor_match_score
+
+SMALL = [(30, 12, 10), (30, 15)]
+
+
+def covariance(prior):
+    return np.eye(prior.length) / prior.precision + 1 / prior.anchor
+
+
+def posterior_of(prior, information, measured):
+    spread = np.linalg.inv(np.linalg.inv(covariance(prior)) + np.diag(information))
+    return spread @ (information * measured), spread
+
+
+def test_spread_and_divergence_are_those_of_the_gaussian_posterior():
+    rng = np.random.default_rng(0)
+    prior = Prior(7, np.array([2.0]), np.array([0.3]))
+    information = 5 * rng.random(7)
+    mean, full = posterior_of(prior, information, rng.normal(1, 1, 7))
+    spread = prior.spread(information[:, None])
+    assert_allclose(spread.variances[:, 0], np.diag(full))
+    ratio = np.linalg.solve(covariance(prior), full)
+    distance = mean @ np.linalg.solve(covariance(prior), mean)
+    expected = (np.trace(ratio) + distance - 7 - np.linalg.slogdet(ratio)[1]) / 2
+    assert prior.divergence(mean[:, None], spread) == pytest.approx(expected)
+
+
+def test_revising_a_prior_maximises_the_marginal_likelihood():
+    rng = np.random.default_rng(0)
+    information = 0.2 + 5 * rng.random(40)
+    measured = rng.normal(2, 1, 40) + rng.normal(0, information**-0.5)
+    prior = Prior.broad(40, np.ones(1))
+    for _ in range(60):
+        mean, _ = posterior_of(prior, information, measured)
+        prior = prior.revised(mean[:, None], information[:, None])
+
+    def likelihood(a, b):
+        other = Prior(40, a * prior.precision, b * prior.anchor)
+        spread = covariance(other) + np.diag(1 / information)
+        return stats.multivariate_normal(cov=spread).logpdf(measured)
+
+    others = [(1.02, 1), (0.98, 1), (1, 1.02), (1, 0.98)]
+    assert likelihood(1, 1) > max(likelihood(*each) for each in others)
+
+
+def test_the_ridges_give_the_gradient_of_the_loss_that_the_posterior_expects():
+    _, objective, x = problem("scenario 2", masked=True, weighted=True)
+    objective = objective.with_settings([{"weight": 1.0}] * 2)
+    vague = Posterior.vague(objective, x, np.ones((objective.n_wide, RANK)))
+    posterior, shrinkage = vague.revised(objective, x, learn=False)
+    deviations = np.sqrt(objective.join(posterior.variances))
+    draws = np.random.default_rng(0).standard_normal((1500, x.size)) * deviations
+    gradients = [objective.value_and_gradient(x + d)[1] for d in [*draws, *-draws]]
+    found = np.mean(gradients, axis=0) - objective.value_and_gradient(x)[1]
+    expected = objective.join([each.ridge for each in shrinkage]) * x / objective.unit
+    assert np.linalg.norm(found - expected) < 0.15 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(("seed", "noise"), enumerate([0.1, 0.25, 0.35]))
+@pytest.mark.parametrize("missing", [0, 0.4])
+def test_spare_components_die_and_come_last(Estimator, seed, noise, missing):
+    data, truth = make_coupled(SMALL, noise=noise, missing=missing, random_state=seed)
+    model = Estimator(6).fit(data)
+    assert model.n_components_ == 3
+    assert factor_match_score(truth, model) > 0.8
+    assert factor_match_score(model, Estimator(3).fit(data)) > 0.99
+    for weights in model.weights_.values():
+        assert weights[:3].all() and not weights[3:].any()
+    scores = model.transform(data)
+    assert scores.shape == (30, 6) and not scores[:, 3:].any()
+    for factor in model.factors_.values():
+        assert_allclose(np.linalg.norm(factor, axis=0), 1)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "bernoulli", "huber"])
+def test_spare_components_die_under_every_loss(loss):
+    rng = np.random.default_rng(0)
+    m = np.einsum("ir,jr,kr->ijk", *(rng.normal(0, 0.9, (n, 2)) for n in (40, 15, 12)))
+    draws = {
+        "poisson": rng.poisson(np.exp(m / 2)),
+        "bernoulli": rng.logistic(2 * m) > 0,
+        "huber": m + 0.3 * rng.standard_t(3, m.shape),
+    }
+    assert CMTF(4, loss=loss).fit(1.0 * draws[loss]).n_components_ == 2
+
+
+@pytest.mark.parametrize("offsets", [None, "features", "modes"])
+def test_pure_noise_leaves_no_component_and_says_so(Estimator, offsets):
+    X = np.random.default_rng(0).standard_normal((40, 10, 8))
+    X[0, 0, 0] = np.nan
+    with pytest.warns(UserWarning, match="supports no component"):
+        model = Estimator(3, offsets=offsets).fit(X)
+    assert model.n_components_ == 0
+    assert model.transform(X).shape == (40, 3) and not model.transform(X).any()
+    assert abs(model.impute(X)[0, 0, 0]) < 0.3
+    assert abs(model.score(X)) < 0.02
+
+
+@pytest.mark.parametrize("scoring", [None, completion_scorer])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_search_takes_the_least_of_the_ranks_that_tie(seed, scoring):
+    data, _ = make_coupled(SMALL, n_components=2, noise=0.2, random_state=seed)
+    search = GridSearchCV(CMTF(), {"n_components": [5, 3, 2, 1]}, cv=2, scoring=scoring)
+    assert search.fit(data).best_params_ == {"n_components": 2}
+
+
+@pytest.mark.parametrize("shape", [(4, 3), (3, 3), (3, 3, 3), (30, 3)])
+def test_tiny_exact_data_is_fitted_exactly(Estimator, shape):
+    data, _ = make_coupled([shape], n_components=2, noise=0, random_state=0)
+    assert Estimator(2).fit(data).r2_["block0"] > 1 - 1e-10
+
+
+def ratings(seed=0, size=100, share=0.3, mean=0.0):
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(mean, 1, (size, 3)) @ rng.normal(mean, 1, (3, size))
+    seen = rng.random(truth.shape) < share
+    return truth, seen, truth + rng.normal(0, 0.1, truth.shape)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+@pytest.mark.parametrize(
+    "options", [{}, {"alpha": 0}, {"alpha": 0.01}, {"offsets": "modes"}], ids=str
+)
+def test_indices_with_no_entry_change_nothing(Estimator, options):
+    truth, seen, values = ratings()
+    predictions = []
+    for step in (1, 20):
+        cells, others = ([step * i for i in np.nonzero(m)] for m in (seen, ~seen))
+        block = SparseBlock(cells, values[seen], (100 * step,) * 2, absent="missing")
+        model = Estimator(3, **options).fit(block)
+        predictions.append(model.decomposition_.predict_entries("block0", others))
+        scores = model.transform(block)[::step]
+        rows = model.factors_["sample"][::step] * model.weights_["block0"]
+        assert_allclose(scores, rows, atol=2e-3 * abs(rows).max())
+    assert_allclose(*predictions, atol=1e-9)
+    assert np.std(predictions[0] - truth[~seen]) < 0.1
+
+
+def test_thin_rows_shrink_toward_the_typical_row(Estimator):
+    truth, seen, values = ratings(mean=2.0, share=0.5)
+    seen[:10, 1:], seen[:10, 0], seen[0] = False, True, False
+    with pytest.warns(UserWarning, match="typical row"):
+        model = Estimator(3).fit(CoupledDataset([values], masks=[seen]))
+    predicted, means = model.decomposition_.reconstruct("block0"), truth[10:].mean(0)
+    assert_allclose(predicted[0], means, atol=0.3)
+    assert np.std((predicted - truth)[1:10]) < np.std((means - truth)[1:10])
+
+
+def test_a_block_narrower_than_the_rank_is_not_taken_for_noise():
+    data, truth = make_coupled(
+        [(200, 8, 7), (200, 2)], n_components=4, noise={"block0": 0.05}, random_state=0
+    )
+    model = CMTF(4).fit(data)
+    assert model.r2_["block1"] > 0.99
+    assert factor_match_score(truth, model) > 0.95
+
+
+def test_feature_noise_gives_quiet_features_their_say(Estimator):
+    rng = np.random.default_rng(0)
+    truth = rng.standard_normal((120, 2)) @ rng.standard_normal((2, 30))
+    X = truth + rng.standard_normal(truth.shape) * np.repeat([0.1, 2.0], 15)
+    models = [Estimator(2, block_weights=w).fit(X) for w in ("noise", "feature_noise")]
+    even, levelled = (
+        np.std(model.inverse_transform(model.transform(X)) - truth) for model in models
+    )
+    assert levelled < 0.6 * even
+    fitted = models[1].decomposition_.reconstruct("block0")
+    assert_allclose(
+        models[1].inverse_transform(models[1].transform(X)), fitted, atol=0.01
+    )
+    assert models[1].r2_["block0"] == pytest.approx(
+        1 - np.sum((X - fitted) ** 2) / np.sum(X**2)
+    )

@@ -1,0 +1,84 @@
+"""Small objectives in every layout, with every loss, penalty and extra."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmtf_sklearn import CoupledDataset
+from cmtf_sklearn._core.losses import LOSSES
+from cmtf_sklearn._estimators.inputs import in_working_order
+from cmtf_sklearn._fitting.evidence import Estimates
+from cmtf_sklearn._fitting.posterior import Posterior
+from cmtf_sklearn._fitting.terms import make_terms
+from cmtf_sklearn._objective.objective import Objective
+from cmtf_sklearn._storage import storage_type
+
+RANK = 2
+SIZES = dict(zip("ABCVW", (6, 5, 4, 3, 4), strict=True))
+LAYOUTS = {
+    "scenario 1": ["ABC", "AV"],
+    "scenario 2": ["ABC", "AVW"],
+    "scenario 3": ["ABC", "AV", "BW"],
+    "figure 1": ["ABC", "AV", "CC"],
+    "all shared": ["ABC", "AV", "BV"],
+    "four-way, twice coupled": ["ABCW", "CVA"],
+    "mode repeated in a tensor": ["AVA", "AB"],
+}
+PENALTIES = {
+    "none": {},
+    "ridge": {"alpha": 0.05},
+    "restraint": {"restraint": np.array([0.02, 0.05])},
+    "sparsity": {"sparsity": 0.05},
+    "shrinkage": {"shrinkage": True},
+    "all": {"alpha": 0.05, "sparsity": 0.05, "shrinkage": True},
+}
+EXTRAS = {
+    "plain": {},
+    "masked": {"masked": True},
+    "features": {"offsets": "features", "feature_noise": True},
+    "modes": {"offsets": "modes", "weighted": True},
+    "everything": {"offsets": "features"}
+    | dict.fromkeys(["masked", "weighted", "feature_noise"], True),
+}
+DRAW = {
+    "squared": lambda rng, shape: rng.standard_normal(shape),
+    "huber": lambda rng, shape: rng.standard_t(2, shape),
+    "poisson": lambda rng, shape: 1.0 * rng.poisson(2, shape),
+    "bernoulli": lambda rng, shape: 1.0 * rng.integers(2, size=shape),
+}
+
+
+def problem(
+    layout,
+    masked=False,
+    loss="squared",
+    sparsity=0.0,
+    offsets=None,
+    weighted=False,
+    shrinkage=False,
+    feature_noise=False,
+    **settings,
+):
+    rng = np.random.default_rng(0)
+    modes = {name: tuple(name) for name in LAYOUTS[layout]}
+    blocks = {name: DRAW[loss](rng, [SIZES[m] for m in name]) for name in modes}
+    masks = {name: rng.random(b.shape) > 0.3 * masked for name, b in blocks.items()}
+    weights = {name: rng.random(b.shape) for name, b in blocks.items() if weighted}
+    data = CoupledDataset(blocks, modes=modes, masks=masks, weights=weights)
+    kinds = dict.fromkeys(modes, offsets)
+    losses = dict.fromkeys(modes, LOSSES[loss])
+    terms, *_ = make_terms(in_working_order(data, kinds), losses, kinds)
+    terms = [replace(t, weight=1.0 + i, **settings) for i, t in enumerate(terms)]
+    objective = Objective(terms, sparsity=sparsity)
+    ones = [np.ones((SIZES[mode], RANK)) for mode in objective.modes]
+    x = 0.4 * rng.standard_normal(objective.stack(ones).size)
+    if shrinkage or feature_noise:
+        vague = Posterior.vague(objective, x, np.ones((objective.n_wide, RANK)))
+        state = Estimates(shrinkage, False, feature_noise).at(objective, x, vague)
+        objective = state.objective
+    return data, objective, x
+
+
+def make_block(name, values, mask, loss, weights=None, shift_axes=0):
+    """Return the block of values that are already in a stored form."""
+    return storage_type(values)(name, values, mask, weights).block(loss, shift_axes)
