@@ -81,3 +81,11 @@ def test_format_1_gains_the_later_attributes():
     model = load(FORMATS[0], "cmtf")
     assert (model.offsets, model.decomposition_.offsets) == (None, {})
     assert model.n_components_ == 2
+
+
+def test_format_3_keeps_zones_and_the_names_of_levels():
+    for thing in (load(FORMATS[2], "dataset"), load(FORMATS[2], "cmtf").decomposition_):
+        indexes = thing.to_xarray().indexes
+        assert str(indexes["meal"].tz) == "Europe/Berlin"
+        assert indexes["meal"].strftime("%H:%M%z")[1] == "02:30+0100"
+        assert indexes["guest"].names == ["town", "number"]
