@@ -205,13 +205,7 @@ class CoupledTransformer(
         if reset:
             self._container, self.n_features_in_ = adapter.name, data.shape[1]
             self.__dict__.pop("feature_names_in_", None)
-        # scikit-learn demands that pandas' columns keep their order; others need not.
-        by_label = adapter.name == self._container != "frame" and adapter.is_table
-        if (
-            has_features(adapter.name)
-            and has_features(self._container)
-            and (reset or not by_label)
-        ):
+        if has_features(adapter.name) and has_features(self._container):
             check_features(self, X, reset)
         return data
 

@@ -65,10 +65,19 @@ def test_a_stacked_dimension_is_labelled_by_tuples(study):
     assert data.to_xarray().sizes["cell"] == 8
 
 
+def double(variable):
+    return variable.copy(data=2 * variable.data)
+
+
 def test_containers_come_back_with_their_coordinates_and_attributes(study):
     for given in (study, study["assay"]):
         back = give_back(as_dataset(given * 2), like=given)
-        xr.testing.assert_identical(back, (given * 2).assign_attrs(given.attrs))
+        xr.testing.assert_identical(
+            back,
+            given.assign({n: double(v) for n, v in given.items()})
+            if given is study
+            else double(given),
+        )
     back = as_container(as_dataset(study["assay"]), "dataarray")
     xr.testing.assert_equal(back, study["assay"].drop_vars("age"))
 

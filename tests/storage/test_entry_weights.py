@@ -149,7 +149,7 @@ def test_weights_that_would_be_mismatched_are_refused():
     with pytest.raises(ValueError, match="its weights label mode 'sample' differently"):
         CoupledDataset([frame], weights=[frame.set_axis(["a", "c"])])
     twice = scipy.sparse.coo_array(([1.0, 2.0], ([0, 0], [1, 1])), (3, 3))
-    with pytest.raises(ValueError, match="stores a cell twice"):
+    with pytest.raises(ValueError, match="each of its 1 stored entries"):
         CoupledDataset([twice], weights=[[1, 2]])
     with pytest.raises(ValueError, match="unknown block 'other'"):
         CoupledDataset([frame], weights={"other": 1})

@@ -91,12 +91,8 @@ def test_reordered_columns_give_the_same_scores(table, Estimator):
     given, turned = (CoupledDataset([table(each)]) for each in (COLUMNS, REVERSED))
     model = Estimator().fit(given)
     assert_allclose(model.transform(turned), model.transform(given))
-    bare = Estimator().fit(table(COLUMNS))
-    if table is pd.DataFrame:
-        with pytest.raises(ValueError, match="same order"):  # as scikit-learn demands
-            bare.transform(table(REVERSED))
-    else:
-        assert_allclose(bare.transform(table(REVERSED)), model.transform(given))
+    with pytest.raises(ValueError, match="same order"):  # as scikit-learn demands
+        Estimator().fit(pd.DataFrame(COLUMNS)).transform(pd.DataFrame(REVERSED))
 
 
 @pytest.mark.parametrize("output", ["pandas", "default"])
