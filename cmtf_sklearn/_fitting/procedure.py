@@ -13,7 +13,7 @@ from .compression import compress
 from .evidence import Bound, Estimates
 from .posterior import Posterior
 from .starts import random_start, svd_start
-from .subspaces import leading_subspaces
+from .subspaces import OVERSAMPLING, Subspaces, leading_subspaces
 from .tuning import Tuning
 
 # A start need not be converged further than this.
@@ -26,6 +26,10 @@ _LOPSIDED, _EVENED = 0.02, 0.2
 _MARGIN = 1e-7
 # A problem with no more entries than this is fitted in no time.
 _TINY = 1000
+# So many components are always tried.
+_FEW = 10
+# An objective below this is an exact fit.
+_EXACT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -57,12 +61,31 @@ class Procedure:
     run: Run
 
     def fit(self, start: Array | int | None) -> Fit:
-        """Fit from a point, from a random start of this seed, or from the SVD."""
+        """Fit from a point, from a random start of this seed, or from the SVD.
+
+        With more parameters than entries, the warm-up scatters weak components over
+        many, which then all die. So thin data begins with fewer, and gets more only
+        if it uses most of them.
+        """
+        if isinstance(start, np.ndarray) or not self.estimates.shrinkage:
+            return self._fit(start)
+        entries = sum(term.block.n_observed for term in self.objective.terms)
+        rank = max(
+            entries // sum(self.objective.lengths[: self.objective.n_wide]), _FEW
+        )
+        while 1.5 * rank < self.rank:
+            fit = replace(self, rank=rank)._fit(start)
+            if self.objective.rank(fit.point.x) <= 0.75 * rank:
+                return fit
+            rank *= 2
+        return self._fit(start)
+
+    def _fit(self, start: Array | int | None) -> Fit:
         objective, run = self.objective, replace(self.run)
         if isinstance(start, np.ndarray):
             x, formed = start, True
         elif self._is_lopsided():
-            x, formed = self._evened().fit(start).point.x, True
+            x, formed = self._evened()._fit(start).point.x, True
         else:
             if start is None:
                 x, formed = self._svd_start()
@@ -98,14 +121,14 @@ class Procedure:
 
         With few to spare, shrinkage would feed the residual that sets it.
         """
-        objective, rank = self.objective, self.rank
+        objective, rank = self.objective, self.objective.rank(x)
         count = sum(term.block.n_observed for term in objective.terms)
         matrices = all(len(slots) == 2 for slots in objective.slots)
         free = x.size - rank * (rank if matrices else objective.n_wide - 1)
         if not (self.estimates.shrinkage and count / 3 < free < count <= _TINY):
             return None
-        point = replace(self.run, report=None).minimize(objective, x, patience=200)
-        return point.x if point.value < 1e-12 else None
+        point = self._aside().minimize(objective, x, patience=200)
+        return point.x if point.value < _EXACT else None
 
     def _is_lopsided(self) -> bool:
         shares = self.objective.shares[self.objective.shares > 0]
@@ -135,20 +158,38 @@ class Procedure:
     def _svd_start(self) -> tuple[Array, bool]:
         """Return the SVD start, and whether its components have formed.
 
-        For large blocks, the start is already fitted to a compressed copy.
+        Components that would surely die are left out of it.
         """
-        subspaces = leading_subspaces(self.stand_in, self.rank)
-        formed = subspaces.rank_is_clear
+        found = leading_subspaces(self.stand_in, self.rank)
+        if self.estimates.shrinkage and 0 < found.shown < self.rank:
+            bases = [basis[:, : found.shown + OVERSAMPLING] for basis in found.bases]
+            fewer = found._replace(bases=bases, rank_is_clear=True)
+            x = self._from_subspaces(fewer, found.shown)
+            if found.shown_is_all:
+                return x, True
+            # On exact data no shrinkage is left to part a spare one from the others.
+            point = self._aside().minimize(self.stand_in, x, rough=1e-3, patience=200)
+            if point.value < _EXACT**0.5:
+                point = self._aside().minimize(self.stand_in, point.x, patience=200)
+            if point.value < _EXACT:
+                return point.x, True
+        return self._from_subspaces(found, self.rank), found.rank_is_clear
+
+    def _from_subspaces(self, subspaces: Subspaces, rank: int) -> Array:
+        """Return a start that, for large blocks, is fitted to a compressed copy."""
         # With zeros for its missing cells, a copy would show which rows are popular.
         compression = subspaces.is_even and compress(self.stand_in, subspaces.bases)
         if not compression:
-            return svd_start(self.stand_in, subspaces, self.rank), formed
+            return svd_start(self.stand_in, subspaces, rank)
         small = compression.objective
         axes = [np.eye(basis.shape[1]) for basis in subspaces.bases]
-        x = svd_start(small, subspaces._replace(bases=axes), self.rank)
-        run = replace(self.run, report=None)  # these iterations are not the fit's own
-        if not formed and self.estimates.shrinkage:
-            x = run.minimize(small, x, rough=1e-3, patience=30, damping=1.0).x
+        x = svd_start(small, subspaces._replace(bases=axes), rank)
+        if self.estimates.shrinkage and not subspaces.rank_is_clear:
+            point = self._aside().minimize(small, x, 1e-3, patience=30, damping=1.0)
         else:
-            x = run.minimize(small, x, rough=_START_TOL).x
-        return compression.expand(x), formed
+            point = self._aside().minimize(small, x, _START_TOL)
+        return compression.expand(point.x)
+
+    def _aside(self) -> Run:
+        """Return a run whose iterations are not the fit's own."""
+        return replace(self.run, report=None)

@@ -37,6 +37,9 @@ class Subspaces(NamedTuple):
     rank_is_clear: bool
     #: Whether the rows of each mode are observed about equally often.
     is_even: bool
+    #: How many components show before a sharp drop, and whether the rest is noise.
+    shown: int
+    shown_is_all: bool
 
 
 def leading_subspaces(objective: Objective, rank: int) -> Subspaces:
@@ -54,17 +57,63 @@ def leading_subspaces(objective: Objective, rank: int) -> Subspaces:
         vectors if level is None else np.linalg.qr(vectors * level[:, None])[0]
         for (vectors, _), level in zip(found, levels, strict=True)
     ]
-    drops = [
-        # Past a mode's true rank, exact data has only rounding left to compare.
-        squares[rank - 1] > _SHARP_DROP * max(abs(squares[rank]), 1e-7 * squares[0])
-        for _, squares in found
-        if len(squares) > rank + 1
-    ]
+    squares = [each for _, each in found]
+    drops = list(map(_drops, squares))
+    clear = [each[rank - 1] > _SHARP_DROP for each in drops if len(each) > rank]
+    sharp = [np.flatnonzero(each[:rank] > _SHARP_DROP) for each in drops]
+    shown = [int(each.max(initial=-1)) + 1 for each in sharp]
+    is_all = all(
+        _rest_is_noise(objective, index, squares, shown)
+        for index in range(len(objective.terms))
+    )
+    if not is_all:
+        # Missing cells make later drops by chance, and absent blocks in shared modes.
+        shown = [
+            int(drops[slot][:rank].argmax()) + 1
+            for slot in slots
+            if sharp[slot].size and objective.incidence[:, slot].sum() == 1
+        ]
+        shown = [int(np.median(shown))] if shown else [0]
     return Subspaces(
         list(map(_signed, bases)),
-        bool(drops) and all(drops),
-        all(level is None for level in levels),
+        rank_is_clear=bool(clear) and all(clear),
+        is_even=all(level is None for level in levels),
+        shown=max(shown),
+        shown_is_all=is_all,
     )
+
+
+def _drops(squares: Array) -> Array:
+    """Return how many times each squared singular value is the next."""
+    # Past a mode's true rank, exact data has only rounding left to compare.
+    return squares[:-1] / np.maximum(abs(squares[1:]), 1e-7 * abs(squares[0]) + 1e-200)
+
+
+def _rest_is_noise(
+    objective: Objective, index: int, squares: list[Array], shown: list[int]
+) -> bool:
+    """Tell whether a block's own modes show only white noise after their drops."""
+    block, slots = objective.terms[index].block, objective.slots[index]
+    own = [s for s in slots[: len(block.shape)] if objective.incidence[:, s].sum() == 1]
+    if not (own and block.is_even):
+        return False
+    for slot in own:
+        count, size = shown[slot], objective.lengths[slot]
+        rows, columns = size - count, block.n_observed // size - count
+        if min(count, rows - 2, columns - 2) < 1:
+            return False
+        variance = (
+            (objective.shares[index] - squares[slot][:count].sum()) / rows / columns
+        )
+        # The largest eigenvalue of noise, plus three of Tracy and Widom's deviations.
+        edge = math.sqrt(rows) + math.sqrt(columns)
+        edge *= edge + 3 * (rows**-0.5 + columns**-0.5) ** (1 / 3)
+        if (
+            not squares[slot][count] <= variance * edge
+            or variance < 1e-7 / rows / columns
+        ):
+            return False
+    return True
 
 
 def _levelling(objective: Objective, slot: int) -> Array | None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,12 @@ from .evidence import Bound, Estimates, State
 from .posterior import Posterior
 from .pruning import cheapest_removal, strengths
 
-# The iterations between revisions of the shrinkage, and of the noise alone.
-_SHORT, _LONG = 5, 30
+# The iterations between revisions: of shrinkage, of the noise alone, and at the end.
+_SHORT, _LONG, _LAST = 5, 30, 50
 # A run has gained little if less than this share of the bound's own sampling error.
 _LITTLE = 0.02
+# So many times that is a change that matters.
+_MUCH = 25
 # A component that accounts for less log-likelihood than this is dead.
 _DEAD = 0.1
 # The bound overcharges a component, the more the more parameters it has. So dropping
@@ -72,18 +75,24 @@ class Tuning:
             while shrinkage and (lighter := self._pruned(state)):
                 state = lighter
             # What is left to gain counts for little beside the noise.
-            enough = _little(state) * 100 * math.sqrt(run.tol) * shrinkage
-            point = run.minimize(
-                state.objective, state.x, patience=200, enough=enough * state.bound.heat
+            enough = _little(state) * state.bound.heat * 100 * math.sqrt(run.tol)
+            converge = partial(
+                run.minimize, state.objective, state.x, enough=enough * shrinkage
             )
+            point = converge(patience=_LAST)
             if run.exhausted or point.x is state.x:
                 return state, point
             after = self._revised(state, point)
-            settled = after.bound.gain_over(state.bound) < 25 * _little(state)
-            if settled and (run.reason != "patience" or enough):
-                run.reason = run.reason.replace("patience", "tol")
-                return state, point
-            state = after
+            gain = after.bound.gain_over(state.bound) / _little(state)
+            if gain > _MUCH or (
+                run.reason == "patience" and not (shrinkage and run.tol)
+            ):
+                state = after
+                continue
+            if gain < -_MUCH and shrinkage:  # it has left where the shrinkage is right
+                point = converge(patience=_SHORT)
+            run.reason = run.reason.replace("patience", "tol")
+            return state, point
 
     def _warmed_up(self, objective: Objective, x: Array, plan: list[_Step]) -> State:
         losses = objective.losses(x)

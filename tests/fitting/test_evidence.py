@@ -123,6 +123,31 @@ def test_tiny_exact_data_is_fitted_exactly(Estimator, shape):
     assert Estimator(2).fit(data).r2_["block0"] > 1 - 1e-10
 
 
+@pytest.mark.parametrize("missing", [0, 0.3])
+def test_exact_data_keeps_no_spare_component(Estimator, missing):
+    data, truth = make_coupled(noise=0, missing=missing, random_state=0)
+    data.blocks["X"][:8], data.blocks["Y"][8:16] = np.nan, np.nan
+    model = Estimator(5).fit(CoupledDataset(data.blocks, modes=data.modes))
+    assert model.n_components_ == 3
+    assert factor_match_score(truth, model) > 0.9999
+
+
+def test_a_weak_component_after_a_sharp_drop_is_not_taken_for_noise(Estimator):
+    weights = {"block0": [1, 1, 0.03]}
+    data, truth = make_coupled([(50, 30, 40)], weights=weights, random_state=0)
+    model = Estimator(5).fit(data)
+    assert model.n_components_ == 3
+    assert factor_match_score(truth, model) > 0.8
+
+
+def test_thin_data_gets_more_components_if_it_uses_them():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 13)) @ rng.normal(size=(13, 40))
+    X += rng.normal(0, 0.1, X.shape)
+    X[70:, 2:] = np.nan  # so that there are under 10 entries for each row
+    assert CMTF(20).fit(X).n_components_ == 13
+
+
 def ratings(seed=0, size=100, share=0.3, mean=0.0):
     rng = np.random.default_rng(seed)
     truth = rng.normal(mean, 1, (size, 3)) @ rng.normal(mean, 1, (3, size))
