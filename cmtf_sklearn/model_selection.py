@@ -150,7 +150,7 @@ def select_rank(
     candidates = _check_ranks(ranks)
     check_scalar(n_starts, "n_starts", Integral, min_val=2)
     model, prefix = _final_step(estimator)
-    if not adapter_of(X).is_splittable:
+    if not adapter_of(X).is_splittable(X):
         X = as_dataset(X)
     split_seed, *seeds = (
         check_random_state(random_state).randint(2**31 - 1, size=n_starts + 1).tolist()

@@ -16,10 +16,12 @@ class ArrayAdapter(Adapter):
     """Nested lists, and anything that NumPy converts. It takes what no other does."""
 
     name = "array"
-    is_splittable = True
 
     def recognises(self, value: Any) -> bool:
         return True
+
+    def is_splittable(self, value: Any) -> bool:
+        return isinstance(value, np.ndarray)
 
     def is_plain(self, value: Any) -> bool:
         if isinstance(value, list | tuple):
@@ -69,8 +71,6 @@ def _converted(value: Any) -> Any:
 class StoredAdapter(ArrayAdapter):
     """A Dask array or a `SparseBlock`, which are stored as they are."""
 
-    is_splittable = False
-
     def recognises(self, value: Any) -> bool:
         return isinstance(value, SparseBlock) or comes_from(value, "dask")
 
@@ -99,10 +99,11 @@ class TorchAdapter(StoredAdapter):
 class SciPyAdapter(StoredAdapter):
     """A SciPy sparse array or matrix, whose absent cells are zeros."""
 
-    is_splittable = True
-
     def recognises(self, value: Any) -> bool:
         return bool(scipy.sparse.issparse(value))
+
+    def is_splittable(self, value: Any) -> bool:
+        return self.is_plain(value)
 
     def is_plain(self, value: Any) -> bool:
         return bool(value.ndim < 3)

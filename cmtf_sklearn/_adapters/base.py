@@ -52,14 +52,16 @@ class Adapter:
 
     #: Fitted estimators store it, so it never changes.
     name: ClassVar[str]
-    #: Whether scikit-learn can split it by sample.
-    is_splittable: ClassVar[bool] = False
     #: Whether scikit-learn knows it as a table, whose columns are the features.
     is_table: ClassVar[bool] = False
 
     def recognises(self, value: Any) -> bool:
         """Tell whether a value is this container, without importing its library."""
         raise NotImplementedError
+
+    def is_splittable(self, value: Any) -> bool:
+        """Tell whether scikit-learn can split it by sample."""
+        return self.is_table
 
     def is_plain(self, value: Any) -> bool:
         """Tell whether scikit-learn's `check_array` would lose nothing of it."""

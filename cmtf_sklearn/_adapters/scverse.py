@@ -20,10 +20,12 @@ class AnnDataAdapter(Adapter):
     """Its `X`, labelled by `obs_names` and `var_names`."""
 
     name = "anndata"
-    is_splittable = True
 
     def recognises(self, value: Any) -> bool:
         return comes_from(value, "anndata") and hasattr(value, "var_names")
+
+    def is_splittable(self, value: Any) -> bool:
+        return True
 
     def unpack(self, name: str, value: Any, first_mode: str | None) -> Piece:
         if (values := value.X) is None:

@@ -17,7 +17,7 @@ from .base import FIRST_MODE, ONLY_BLOCK, Adapter, Contents, Piece, dense
 class TableAdapter(Adapter):
     """A table of the library that the adapter is named after."""
 
-    is_splittable = is_table = True
+    is_table = True
 
     def table(self, name: str, frame: Any) -> Table:
         """Return the table, to be read as long or wide."""

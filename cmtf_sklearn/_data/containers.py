@@ -11,7 +11,6 @@ from .dataset import CoupledDataset
 
 class _OwnAdapter(Adapter):
     name = "dataset"
-    is_splittable = True
 
 
 def adapter_of(X: Any) -> Adapter:

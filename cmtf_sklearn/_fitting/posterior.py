@@ -96,7 +96,7 @@ class Posterior:
             users, wide = objective.users(slot), slot < objective.n_wide
             terms = [index for index, _ in users]
             divergence = belief.prior.divergence(slots[slot], belief.spread)
-            held = np.array([each.mean(axis=0) for each in belief.curvatures]) + 1e-200
+            held = np.vstack(belief.held) + 1e-200
             divided = held / held.sum(axis=0) * divergence
             np.add.at(bills, terms, divided.sum(axis=1))
             np.add.at(costs, terms, divided * wide)
@@ -104,7 +104,10 @@ class Posterior:
             blur.append(total(ridges) / belief.heat)
             firm = firmness[terms] if wide else np.ones((len(terms), 1))
             prior = belief.prior
-            pull = prior_pull(belief.curvatures, heats[terms], firm, prior.precision)
+            given = heats[terms], firm, prior.precision, total(belief.curvatures)
+            pull = np.maximum(
+                prior_pull(belief.curvatures, *given), prior_pull(belief.held, *given)
+            )
             anchor = pull.mean(axis=0) * (prior.anchor / prior.precision)
             ridge = total([f * each for f, each in zip(firm, ridges, strict=True)])
             shrinkage.append(Shrinkage(prior.length, pull, ridge, anchor))
@@ -127,10 +130,14 @@ class Posterior:
     ) -> "_Belief":
         users, prior = objective.users(slot), self.priors[slot]
         curvatures = [diagonals[index][place] for index, place in users]
-        heat = temperature(curvatures, heats[[index for index, _ in users]])
+        own = heats[[index for index, _ in users]]
+        held = [each.mean(axis=0, keepdims=True) for each in curvatures]
+        # No row is cooler than its column, or rows that only a cool block holds would
+        # bend any component to it, whatever that predicts in the others.
+        heat = np.maximum(temperature(curvatures, own), temperature(held, own))
         information = total(curvatures) / heat + self.blur[slot]
         prior = prior.revised(rows, information) if learn else prior
-        return _Belief(prior, prior.spread(information), curvatures, heat)
+        return _Belief(prior, prior.spread(information), curvatures, held, heat)
 
 
 class _Belief(NamedTuple):
@@ -140,6 +147,8 @@ class _Belief(NamedTuple):
     spread: Spread
     #: The weighted curvature that each of its users gives it.
     curvatures: list[Array]
+    #: The same for the average row.
+    held: list[Array]
     heat: Array
 
 
@@ -250,11 +259,17 @@ def _firmness(objective: Objective, beliefs: Sequence[_Belief], heats: Array) ->
     terms = objective.terms
     tensors = [len(term.modes) > 2 and term.energy > 0 for term in terms]
     coolest = heats[tensors].min(initial=np.inf)
-    firmness = np.ones((len(terms), len(beliefs[0].spread.dof)))
+    shares = [belief.spread.dof / belief.prior.length for belief in beliefs]
+    known = np.array(
+        [np.min([shares[s] for s in own], axis=0) for own in objective.slots]
+    )
+    in_a_tensor, firmness = known[tensors].max(axis=0, initial=0), np.ones_like(known)
     for index, slots in enumerate(objective.slots):
         if len(terms[index].modes) == 2 and heats[index] > coolest:
             by_data = total([beliefs[slot].spread.dof for slot in slots])
             by_prior = sum(objective.lengths[slot] for slot in slots) - by_data
-            needless = by_data / (by_data + by_prior**2)
+            # Only the shrinkage can keep apart a component that no tensor holds.
+            fixed = 1 - np.max(known[index] - in_a_tensor, initial=0)
+            needless = fixed * by_data / (by_data + by_prior**2)
             firmness[index] -= (1 - coolest / heats[index]) * needless
     return firmness

@@ -113,7 +113,9 @@ class Procedure:
         if fit.bound and than.bound:
             counts = [term.block.n_observed for term in self.objective.terms]
             size = float(than.bound.weights @ counts)
-            return fit.bound.gain_over(than.bound) > _MARGIN * size
+            # Unweighted too, or a start could win by moving costs to a cool block.
+            plain = fit.bound.parts.sum() > than.bound.parts.sum()
+            return bool(plain) and fit.bound.gain_over(than.bound) > _MARGIN * size
         return fit.loss < than.loss * (1 - _MARGIN)
 
     def _exact_fit(self, x: Array) -> Array | None:

@@ -136,7 +136,9 @@ class RowPrior:
         curvatures, doubts = zip(*(e.curvatures(rows) for e in evidence), strict=True)
         heats = np.array([each.heat for each in evidence])
         firmness = np.array([each.firmness for each in evidence])
-        pull = prior_pull(curvatures, heats, firmness, self.precision)
+        pull = prior_pull(
+            curvatures, heats, firmness, self.precision, total(curvatures)
+        )
         ridge = total(f * doubt for f, doubt in zip(firmness, doubts, strict=True))
         return self.ridge + pull + ridge, pull * self.typical
 

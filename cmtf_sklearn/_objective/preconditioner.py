@@ -1,6 +1,7 @@
 """A cheap inverse Hessian: one small normal matrix for each slot."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -51,13 +52,21 @@ class Preconditioner:
         """
         objective = self._objective
         slots = objective.split(x)
-        normal = self._curvature.normal_matrices(slots).sum(axis=0)
+        on_sizes = objective.size_penalty(slots)[1]
+        by_term = self._curvature.normal_matrices(slots)
+        normal = by_term.sum(axis=0)
         diagonal = np.einsum("srr->sr", normal)
-        diagonal += _LOADING * diagonal + objective.size_penalty(slots)[1]
+        diagonal += _LOADING * diagonal + on_sizes
         diagonal += self._ridges[: objective.n_wide]
         largest = diagonal.max(axis=1, keepdims=True, initial=0)
         diagonal += (self._damping + 1e-10) * largest + 1e-200
         solves = [*map(self._solver, range(len(normal)), normal), *self._offsets]
+        for slot in np.flatnonzero(
+            objective.incidence.astype(bool).sum(axis=0) > 1
+        ).tolist():
+            if len(self._coverage[slot]) > 1:
+                scale = self._rescaling(slot, by_term[:, slot], on_sizes[slot])
+                solves[slot] = partial(_rescaled, solves[slot], scale)
         bounded = np.flatnonzero(objective.bounded).tolist()
         held_slots = [] if held is None else objective.split(held)
 
@@ -71,6 +80,27 @@ class Preconditioner:
             return objective.join(steps)
 
         return apply
+
+    def _rescaling(self, slot: int, by_term: Array, sizes: Array) -> Array:
+        """Return the root of the assumed diagonal over each row's own.
+
+        A row that lacks a block is not a fainter average row: it holds only the
+        components of its other blocks, and is pulled at their temperature.
+        """
+        objective, own = self._objective, np.einsum("trr->tr", by_term)
+        coverage = self._coverage[slot]
+        actual = np.zeros((len(coverage), own.shape[1])) + sizes
+        for index, place in objective.users(slot):
+            sums = self._curvature.sums[index][place]
+            shares = sums / (sums.mean() * objective.incidence[index, slot] + 1e-200)
+            actual += shares * own[index]
+        if objective.shrinkage:
+            actual += objective.shrinkage[slot].total / objective.unit
+        assumed = (
+            coverage * (own.sum(axis=0) + self._ridges[slot] + sizes)
+            + self._pulls[slot]
+        )
+        return np.sqrt((assumed + 1e-200) / (actual + 1e-8 * assumed + 1e-200))
 
     def _solver(self, slot: int, normal: Array) -> Callable[[Array], Array]:
         """Return the map from one slot's gradient to its step."""
@@ -109,3 +139,7 @@ class Preconditioner:
             rows = touched[part]
             gram = normal * coverage[rows, None] + np.diag(self._pulls[slot])
             out[rows] = solve_on_support(gram, gradient[rows], ~held[rows])
+
+
+def _rescaled(solve: Callable[[Array], Array], scale: Array, rows: Array) -> Array:
+    return scale * solve(scale * rows)

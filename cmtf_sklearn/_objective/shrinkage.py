@@ -59,14 +59,19 @@ def temperature(curvatures: Sequence[Array], temperatures: Array) -> Array:
 
 
 def prior_pull(
-    curvatures: Sequence[Array], temperatures: Array, firmness: Array, precision: Array
+    curvatures: Sequence[Array],
+    temperatures: Array,
+    firmness: Array,
+    precision: Array,
+    support: Array,
 ) -> Array:
     """Return the `Shrinkage.pull` of a prior, on entries that some blocks hold.
 
-    `firmness` has a row for each block. It eases the pull, but not on thin rows.
+    `firmness` has a row for each block. It eases the pull, but not on entries
+    that have little `support` from the data.
     """
     pull = temperature(curvatures, temperatures) * precision
     if (firmness == 1).all():
         return pull
     eased = temperature(curvatures, temperatures[:, None] * firmness) * precision
-    return eased + (pull - eased) * pull / (pull + total(curvatures))
+    return eased + (pull - eased) * pull / (pull + support)

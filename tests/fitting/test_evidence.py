@@ -69,7 +69,7 @@ def test_the_ridges_give_the_gradient_of_the_loss_that_the_posterior_expects():
     assert np.linalg.norm(found - expected) < 0.15 * np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize(("seed", "noise"), enumerate([0.1, 0.25, 0.35]))
+@pytest.mark.parametrize(("seed", "noise"), [(0, 0.1), (1, 0.25), (2, 0.35)])
 @pytest.mark.parametrize("missing", [0, 0.4])
 def test_spare_components_die_and_come_last(Estimator, seed, noise, missing):
     data, truth = make_coupled(SMALL, noise=noise, missing=missing, random_state=seed)
@@ -146,6 +146,17 @@ def test_thin_data_gets_more_components_if_it_uses_them():
     X += rng.normal(0, 0.1, X.shape)
     X[70:, 2:] = np.nan  # so that there are under 10 entries for each row
     assert CMTF(20).fit(X).n_components_ == 13
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_component_dies_in_the_block_that_lacks_it(Estimator, seed):
+    data, _ = make_coupled(weights={"X": [1, 0, 1], "Y": [0, 1, 1]}, random_state=seed)
+    weights = Estimator(3).fit(data).weights_
+    assert sorted(np.array([weights["X"], weights["Y"]]).round(1).T.tolist()) == [
+        [0, 1],
+        [1, 0],
+        [1, 1],
+    ]
 
 
 def ratings(seed=0, size=100, share=0.3, mean=0.0):

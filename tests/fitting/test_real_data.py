@@ -30,6 +30,17 @@ def test_ratings_are_predicted_better_than_by_biases(options):
     assert errors[0] < errors[1] - 0.005
 
 
+@pytest.mark.filterwarnings(
+    "ignore:Nothing is observed", "ignore:The fit is degenerate"
+)
+def test_a_graph_does_not_spoil_the_users_that_have_no_rating():
+    ours, biases = (
+        error(ratings_trial, "FilmTrust + trust", each, 0, True)
+        for each in (partial(rate, model=CMTF(10)), peers.biases)
+    )
+    assert ours < biases + 0.02
+
+
 @pytest.mark.filterwarnings("ignore:Nothing is observed")
 @pytest.mark.parametrize("name", ["mrsa", "breast_tcga"])
 def test_cohorts(name):
