@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import numpy as np
 import tensorly as tl
 
+from .._core.algebra import column_sums
 from .._core.losses import SQUARED, Loss
 from .._core.support import Array
 
@@ -50,6 +51,12 @@ class Block(ABC):
     def is_even(self) -> bool:
         """Whether all cells count alike: none is missing, and none has a weight."""
         return self.density == 1 and self.mean_weight is None
+
+    @property
+    def is_even_where_present(self) -> bool:
+        """Whether it would be even without the indices that have no entry at all."""
+        cells = math.prod(np.count_nonzero(each) * 1.0 for each in self.row_counts)
+        return cells == self.n_observed and self.mean_weight is None
 
     @abstractmethod
     def loss_and_gradients(
@@ -197,7 +204,7 @@ def shared_gram(factors: Factors, axis: int) -> Array:
 def even_products(factors: Factors, matrices: Factors) -> list[Array]:
     """Return `Block.curvature_products` for a curvature of one in every cell."""
     order = len(matrices)
-    products = products_of_others([m.sum(axis=0, keepdims=True) for m in matrices])
+    products = products_of_others([column_sums(m)[None] for m in matrices])
     cells = math.prod(map(len, matrices))
     return products + [np.full(s.shape, cells / s.size) for s in factors[order:]]
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._core.algebra import khatri_rao, spans, squarest_split
+from .._core.algebra import contract, khatri_rao, spans, squarest_split
 from .._core.losses import SQUARED, Loss
 from .._core.support import Array
 from .base import Block, Entrywise, Factors, fading, pair_products, unpack_pairs
@@ -39,12 +39,20 @@ class DenseBlock(Block):
     """
 
     def __init__(
-        self, tensor: Any, mask: Any = None, weights: Any = None, shift_axes: int = 0
+        self,
+        tensor: Any,
+        mask: Any = None,
+        weights: Any = None,
+        shift_axes: int = 0,
+        tall: bool = True,
     ) -> None:
         self.shape = tuple(tensor.shape)
-        self._context = tl.context(tensor)
+        self._context, self._on_host = (
+            tl.context(tensor),
+            isinstance(tensor, np.ndarray),
+        )
         # Tiles are faster in a tall view, whole products in a wide one.
-        self._split = squarest_split(self.shape, tall=mask is not None)
+        self._split = squarest_split(self.shape, tall)
         if shift_axes:  # a shift is then one row of the view
             self._split = len(self.shape) - shift_axes
         self._tile_cells = int(np.clip(math.prod(self.shape) // 16, *TILE_CELLS))
@@ -196,6 +204,8 @@ class DenseBlock(Block):
         return tl.zeros(shape, **self._context)
 
     def _to_backend(self, factors: Factors) -> list[Any]:
+        if self._on_host:  # TensorLy would copy each
+            return [factor.astype(self.dtype, copy=False) for factor in factors]
         return [tl.tensor(factor, **self._context) for factor in factors]
 
     def _sides(self, tensors: Sequence[Any]) -> tuple[Any, Any]:
@@ -243,8 +253,12 @@ class DenseBlock(Block):
             yield from self._term_tiles(loss.curvature, tensors)
             return
         for tile in self._tiles():
-            ones = tl.ones(self._matrix[tile].shape, **self._context)
-            yield tile, self._observed(tile, ones)
+            if self._weights is not None:
+                yield tile, self._weights[tile]
+                continue
+            curvatures = self._zeros(self._matrix[tile].shape)
+            curvatures[...] = 1 if self._mask is None else self._mask[tile]
+            yield tile, curvatures
 
     def _products(
         self,
@@ -314,18 +328,7 @@ class DenseBlock(Block):
 
 
 def _finish(partial: Any, side: Sequence[Any], axis: int) -> Array:
-    """Contract a product with one side of the matrix view down to one axis."""
-    if len(side) == 1:
-        return _to_host(partial)
-    # One small matrix for each component, so that BLAS does the contraction.
-    stack, rank = partial.T, partial.shape[1]
-    if axis > 0:
-        before = khatri_rao(side[:axis]).T
-        stack = before[:, None, :] @ stack.reshape(rank, before.shape[1], -1)
-    if axis < len(side) - 1:
-        after = khatri_rao(side[axis + 1 :]).T
-        stack = stack.reshape(rank, -1, after.shape[1]) @ after[:, :, None]
-    return _to_host(stack.reshape(rank, -1).T)
+    return _to_host(contract(partial, side, axis))
 
 
 def _to_host(tensor: Any) -> Array:

@@ -6,8 +6,9 @@ import numpy as np
 import tensorly as tl
 
 from .._core.support import Array
-from .complete import CompleteBlock
 from .dense import DenseBlock
+from .patterned import PatternedBlock
+from .patterns import pattern_of
 
 
 def dense_block(
@@ -24,13 +25,14 @@ def dense_block(
     if isinstance(values, np.ndarray):
         tensor = np.ascontiguousarray(values)
         tensor = tl.tensor(tensor) if backend == "pytorch" else tensor
-    if mask is None and weights is None:
-        return CompleteBlock(tensor, shift_axes=shift_axes)
+    mask = None if mask is None else np.ascontiguousarray(mask)
+    pattern = pattern_of(mask) if weights is None else None
     if weights is not None:
         weights = np.broadcast_to(weights, tensor.shape) * (mask is None or mask)
         weights = tl.tensor(np.ascontiguousarray(weights), **tl.context(tensor))
     if mask is not None:
-        mask = np.ascontiguousarray(mask)
         mask = tl.tensor(mask, device=tensor.device) if backend == "pytorch" else mask
         tensor = tl.where(mask, tensor, 0)
+    if pattern:
+        return PatternedBlock(tensor, mask, pattern, shift_axes)
     return DenseBlock(tensor, mask, weights, shift_axes)

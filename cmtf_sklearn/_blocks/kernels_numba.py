@@ -22,7 +22,7 @@ def products(
 ) -> tuple[float, list[Array]]:
     """Return the weighted sum of ``v ** 2``, and for each axis that of ``v * k``."""
     matrices = _uniform(factors)
-    kernel = _three_way_products if len(factors) == 3 else _products
+    kernel = {2: _two_way_products, 3: _three_way_products}.get(len(factors), _products)
 
     def work(part: slice) -> list[Any]:
         sums = tuple(np.zeros(matrix.shape) for matrix in matrices)
@@ -120,10 +120,33 @@ def _products(
 
 
 @_compile
-def _three_way_products(
+def _two_way_products(
     coords: Any, values: Array, weights: Any, factors: Any, residual: bool, sums: Any
 ) -> float:
     """Do as `_products`, in half the time: no tuple is indexed in the loop."""
+    (first, second), (a, b), (sum_a, sum_b) = coords, factors, sums
+    squares = 0.0
+    for entry in range(len(values)):
+        i, j, v = np.uintp(first[entry]), np.uintp(second[entry]), values[entry]
+        if residual:
+            v = -v
+            for r in range(a.shape[1]):
+                v += a[i, r] * b[j, r]
+        weight = 1.0 if weights is None else weights[entry]
+        squares += weight * v * v
+        v *= weight
+        for r in range(a.shape[1]):
+            x, y = a[i, r], b[j, r]
+            sum_a[i, r] += v * y
+            sum_b[j, r] += v * x
+    return squares
+
+
+@_compile
+def _three_way_products(
+    coords: Any, values: Array, weights: Any, factors: Any, residual: bool, sums: Any
+) -> float:
+    """Do the same for three axes."""
     (first, second, third), (a, b, c), (sum_a, sum_b, sum_c) = coords, factors, sums
     squares = 0.0
     for entry in range(len(values)):

@@ -20,6 +20,16 @@ def total(arrays: Iterable[Array]) -> Array:
     return reduce(np.add, arrays)
 
 
+def column_sums(rows: Array) -> Array:
+    """Return ``rows.sum(axis=0)``, which NumPy is slow at for narrow matrices."""
+    return rows.sum(axis=0) if len(rows) < 100 else np.ones(len(rows)) @ rows
+
+
+def column_means(rows: Array) -> Array:
+    """Return ``rows.mean(axis=0)``, likewise."""
+    return rows[0] if len(rows) == 1 else column_sums(rows) / len(rows)
+
+
 def khatri_rao(factors: Sequence[Any]) -> Any:
     """Return the column-wise Kronecker product, with rows in C order."""
     # TensorLy's checks its input on every call, which rules small problems.
@@ -27,6 +37,21 @@ def khatri_rao(factors: Sequence[Any]) -> Any:
     for factor in factors[1:]:
         product = (product[:, None, :] * factor).reshape(-1, factor.shape[1])
     return product
+
+
+def contract(partial: Any, side: Sequence[Any], axis: int) -> Any:
+    """Sum a matrix shaped as `khatri_rao(side)` against all of `side` but one."""
+    if len(side) == 1:
+        return partial
+    # One small matrix for each component, so that BLAS does the contraction.
+    stack, rank = partial.T, partial.shape[1]
+    if axis > 0:
+        before = khatri_rao(side[:axis]).T
+        stack = before[:, None, :] @ stack.reshape(rank, before.shape[1], -1)
+    if axis < len(side) - 1:
+        after = khatri_rao(side[axis + 1 :]).T
+        stack = stack.reshape(rank, -1, after.shape[1]) @ after[:, :, None]
+    return stack.reshape(rank, -1).T
 
 
 def squarest_split(shape: Sequence[int], tall: bool = True) -> int:

@@ -14,6 +14,7 @@ from .._fitting.occupancy import Occupancy
 from .._fitting.procedure import Procedure
 from .._fitting.terms import make_terms, reweighted
 from .._objective.objective import Objective
+from .._solvers.lbfgs import lbfgs
 from .._solvers.stopping import Run
 from . import diagnostics, parameters
 from .fitted import CoupledTransformer, SampleIndexMixin
@@ -130,7 +131,8 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             block_noise=self.block_weights in parameters.NOISE_WEIGHTS,
             feature_noise=self.block_weights == "feature_noise",
         )
-        return Procedure(objective, stand_in, rank, estimates, run), occupancy
+        plain = run.solver is not lbfgs
+        return Procedure(objective, stand_in, rank, estimates, run, plain), occupancy
 
     def _starts(
         self, data: CoupledDataset, procedure: Procedure, occupancy: Occupancy

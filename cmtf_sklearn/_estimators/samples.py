@@ -193,8 +193,8 @@ class SampleModel:
 
     def _widened(self, array: Array) -> Array:
         """Return an array with a column for each component as one like a row."""
-        widths = [(0, 0)] * (array.ndim - 1) + [(0, len(self._own_offsets))]
-        return np.pad(array[..., self._columns].astype(float), widths)
+        zeros = np.zeros((*array.shape[:-1], len(self._own_offsets)))
+        return np.concatenate([array[..., self._columns], zeros], axis=-1)
 
     @cached_property
     def _prior(self) -> RowPrior:

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
+from .._core.algebra import spans
 from .._core.support import Array
 from .._objective.design import Design
 from .offsets import fit_offsets
@@ -121,30 +122,31 @@ def _regress(
     shares = np.einsum("irs,rs->i", gram, inverse) + 1e-100
     shares = (shares / shares.mean())[:, None]
 
-    def slopes(predicted: Array) -> Array:
-        return rhs - (gram @ predicted[:, :, None])[:, :, 0]
-
     # A step from the guess, as if the sample had the mean matrix, is never wild.
-    targets = guess + slopes(guess) @ inverse / shares
+    targets = guess + (rhs - (gram @ guess[:, :, None])[:, :, 0]) @ inverse / shares
     centred = rows - (shares * rows).mean(axis=0)
     basis, values, turn = np.linalg.svd(
         np.sqrt(shares) * centred @ metric, full_matrices=False
     )
     projected = basis.T @ (np.sqrt(shares) * targets)
-    maps, errors = [], []
-    for ridge in [np.inf, *_RIDGES * (values.max(initial=0) ** 2 or 1)]:
-        gains = values / (values**2 + ridge)
-        slope = metric @ (turn.T * gains) @ projected
-        intercept = slopes(rows @ slope).mean(axis=0) @ inverse
-        leverage = shares / n_samples + (basis**2 @ (values * gains))[:, None]
-        leverage = np.minimum(leverage, 1 - 1e-6)
-        left_out = (rows @ slope + intercept - leverage * targets) / (1 - leverage)
-        maps.append((slope, intercept))
-        errors.append(-np.sum(left_out * (rhs + slopes(left_out)), axis=1))
-    excess = errors - errors[np.argmin(np.sum(errors, axis=1))]
-    close = excess.mean(axis=1) <= excess.std(axis=1) / np.sqrt(n_samples)
-    slope, intercept = maps[close.argmax()]
-    misses = targets - rows @ slope - intercept, targets - maps[0][1]
+    ridges = np.append(np.inf, _RIDGES * (values.max(initial=0) ** 2 or 1))[:, None]
+    gains = values / (values**2 + ridges)
+    maps = metric @ (turn.T * gains[:, None]) @ projected
+    pulls = np.tensordot(maps, np.tensordot(rows, gram, (0, 0)), ((1, 2), (0, 2)))
+    intercepts = (rhs.sum(axis=0) - pulls) / n_samples @ inverse
+    leverages = np.minimum(shares / n_samples + basis**2 @ (values * gains).T, 1 - 1e-6)
+    errors = np.empty((len(ridges), n_samples))
+    for some in spans(len(ridges), 2**16 // rows.size):
+        leverage = leverages.T[some, :, None]
+        fitted = rows @ maps[some] + intercepts[some, None]
+        left_out = ((fitted - leverage * targets) / (1 - leverage)).swapaxes(0, 1)
+        errors[some] = np.einsum(
+            "ikr,ikr->ki", left_out, left_out @ gram - 2 * rhs[:, None]
+        )
+    excess = errors - errors[errors.sum(axis=1).argmin()]
+    best = np.argmax(excess.mean(axis=1) <= excess.std(axis=1) / np.sqrt(n_samples))
+    slope, intercept = maps[best].copy(), intercepts[best].copy()
+    misses = targets - rows @ slope - intercept, targets - intercepts[0]
     left, total = (np.sum(shares * (m @ gram.mean(axis=0)) * m) for m in misses)
     return slope, intercept, min(left / (total or 1), 1.0)
 

@@ -3,10 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from .._blocks.in_memory import dense_block
 from .._core.support import Array
 from .._objective.design import Design
 from .._objective.objective import Objective
+from .starts import svd_start
+from .subspaces import Subspaces
 
 # Below this many cells an evaluation costs little more than Python's overhead.
 _FEWEST_CELLS = 200_000
@@ -18,6 +22,15 @@ class Compression:
 
     objective: Objective
     bases: list[Array]
+
+    @property
+    def axes(self) -> list[Array]:
+        """The `bases` as the small problem sees them."""
+        return [np.eye(basis.shape[1]) for basis in self.bases]
+
+    def start(self, subspaces: Subspaces, rank: int) -> Array:
+        """Return the small problem's SVD start, given the large one's subspaces."""
+        return svd_start(self.objective, subspaces._replace(bases=self.axes), rank)
 
     def expand(self, x: Array) -> Array:
         """Return a point of the small problem as one of the large."""
@@ -44,4 +57,4 @@ def compress(objective: Objective, bases: list[Array]) -> Compression | None:
         block = dense_block(core / math.sqrt(term.block.density))
         design, scale = Design(block.shape), math.sqrt(term.energy)
         terms.append(replace(term, block=block, design=design, scale=scale))
-    return Compression(objective.with_terms(terms), bases)
+    return Compression(Objective(terms, sparsity=objective.sparsity), bases)

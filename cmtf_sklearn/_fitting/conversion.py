@@ -78,7 +78,7 @@ def centred(objective: Objective, x: Array) -> Array:
     plain = objective.with_terms([term.unstretched() for term in objective.terms])
     for slot, rows in enumerate(slots[: len(objective.modes)]):
         holders = []
-        for index, axis in objective.users(slot):
+        for index, axis in objective.users[slot]:
             term = objective.terms[index]
             others = tuple(other for other in range(len(term.modes)) if other != axis)
             if others in term.design.offsets:
@@ -87,7 +87,7 @@ def centred(objective: Objective, x: Array) -> Array:
         if (
             repeated
             or objective.bounded[slot]
-            or len(holders) < len(objective.users(slot))
+            or len(holders) < len(objective.users[slot])
         ):
             continue
         for index, axis, number in holders:

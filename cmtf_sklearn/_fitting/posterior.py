@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._blocks.base import products_of_others
-from .._core.algebra import total, unit_columns
+from .._core.algebra import column_means, column_sums, total
 from .._core.support import Array
 from .._objective.objective import Objective
 from .._objective.shrinkage import Shrinkage, prior_pull, temperature
@@ -84,7 +84,9 @@ class Posterior:
         ]
         variances = [each.spread.variances / each.heat for each in beliefs]
         doubts = [
-            _doubt(objective, index, slots, variances, heats[index], sharp[index])
+            _doubt(
+                objective, index, slots, squares, variances, heats[index], sharp[index]
+            )
             for index in indices
         ]
         firmness = _firmness(objective, beliefs, heats)
@@ -93,7 +95,7 @@ class Posterior:
         costs = np.array([each.by_component / 2 for each in doubts])
         blur, shrinkage = [], []
         for slot, belief in enumerate(beliefs):
-            users, wide = objective.users(slot), slot < objective.n_wide
+            users, wide = objective.users[slot], slot < objective.n_wide
             terms = [index for index, _ in users]
             divergence = belief.prior.divergence(slots[slot], belief.spread)
             held = np.vstack(belief.held) + 1e-200
@@ -105,10 +107,10 @@ class Posterior:
             firm = firmness[terms] if wide else np.ones((len(terms), 1))
             prior = belief.prior
             given = heats[terms], firm, prior.precision, total(belief.curvatures)
-            pull = np.maximum(
-                prior_pull(belief.curvatures, *given), prior_pull(belief.held, *given)
-            )
-            anchor = pull.mean(axis=0) * (prior.anchor / prior.precision)
+            pull = prior_pull(belief.curvatures, *given)
+            if len(users) > 1:
+                pull = np.maximum(pull, prior_pull(belief.held, *given))
+            anchor = column_means(pull) * (prior.anchor / prior.precision)
             ridge = total([f * each for f, each in zip(firm, ridges, strict=True)])
             shrinkage.append(Shrinkage(prior.length, pull, ridge, anchor))
         priors, dofs = [b.prior for b in beliefs], [each.dofs for each in doubts]
@@ -128,10 +130,10 @@ class Posterior:
         heats: Array,
         learn: bool,
     ) -> "_Belief":
-        users, prior = objective.users(slot), self.priors[slot]
+        users, prior = objective.users[slot], self.priors[slot]
         curvatures = [diagonals[index][place] for index, place in users]
         own = heats[[index for index, _ in users]]
-        held = [each.mean(axis=0, keepdims=True) for each in curvatures]
+        held = [column_means(each)[None] for each in curvatures]
         # No row is cooler than its column, or rows that only a cool block holds would
         # bend any component to it, whatever that predicts in the others.
         heat = np.maximum(temperature(curvatures, own), temperature(held, own))
@@ -173,6 +175,7 @@ def _doubt(
     objective: Objective,
     index: int,
     slots: Sequence[Array],
+    squares: Sequence[Array],
     variances: Sequence[Array],
     heat: float,
     sharp: Sequence[Array],
@@ -184,29 +187,29 @@ def _doubt(
     )
     # The ridges are differences. Tiny variances are magnified, or they would be lost.
     relative = [
-        heat * variances[s].mean(axis=0) / (np.mean(slots[s] ** 2, axis=0) + 1e-200)
+        heat * column_means(variances[s]) / (column_means(squares[s]) + 1e-200)
         for s in objective.slots[index]
     ]
     zoom = np.maximum(_VISIBLE / (np.max(relative, axis=0) + 1e-200), 1)
     zooms = [zoom if slot < objective.n_wide else 1 for slot in own]
     for slot, by in zip(own, zooms, strict=True):
-        expected[slot] = slots[slot] ** 2 + by * heat * variances[slot]
+        expected[slot] = squares[slot] + by * heat * variances[slot]
     blurred = _diagonals(objective, index, slots, expected)
     ridges = [
         np.maximum(b - s, 0) / by
         for b, s, by in zip(blurred, sharp, zooms, strict=True)
     ]
     axis = term.design.axis
-    by_entry = slots[own[axis]] ** 2 * (ridges[axis] / heat)
+    by_entry = squares[own[axis]] * (ridges[axis] / heat)
     by_entry += variances[own[axis]] * blurred[axis]
     of_offsets = sum(
-        len(slots[slot]) * np.mean(variances[slot] * curvature)
+        len(slots[slot]) * column_means(variances[slot] * curvature)[0]
         for slot, curvature in zip(own, blurred, strict=True)
         if slot >= objective.n_wide
     )
     shares = term.block.row_counts[axis] / term.block.n_observed
-    dofs = by_entry.sum(axis=1) + shares * of_offsets
-    return _Doubt(ridges, dofs, by_entry.sum(axis=0))
+    dofs = by_entry @ np.ones(len(zoom)) + shares * of_offsets
+    return _Doubt(ridges, dofs, column_sums(by_entry))
 
 
 def _counted_twice(
@@ -217,8 +220,9 @@ def _counted_twice(
     A row with three entries determines at most three, whatever the rank. Too high a
     count would inflate the noise. The average row's normal matrix shows the excess.
     """
-    units = [unit_columns(slot)[0] for slot in slots[: objective.n_wide]]
-    cosines = [unit.T @ unit for unit in units]
+    cosines = np.array([slot.T @ slot for slot in slots[: objective.n_wide]])
+    norms = np.sqrt(np.einsum("srr->sr", cosines)) + 1e-100
+    cosines /= norms[:, None] * norms[:, :, None]
     overlaps = [
         products_of_others([cosines[s] for s in own]) for own in objective.slots
     ]
@@ -231,9 +235,9 @@ def _counted_twice(
     if all(len(own) == 2 for own in objective.slots):
         excess += ranks * np.maximum(ranks - 1, 0) / len(ranks)
     for slot, belief in enumerate(beliefs[: objective.n_wide]):
-        users, variances = objective.users(slot), belief.spread.variances / belief.heat
+        users, variances = objective.users[slot], belief.spread.variances / belief.heat
         # In units in which the whole normal matrix has ones on its diagonal.
-        heard = [np.mean(variances * each, axis=0) for each in belief.curvatures]
+        heard = [column_means(variances * each) for each in belief.curvatures]
         normals = [
             np.sqrt(np.outer(each, each)) * overlaps[index][place]
             for each, (index, place) in zip(heard, users, strict=True)

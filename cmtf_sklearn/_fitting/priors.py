@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.algebra import column_means
 from .._core.support import Array
 
 # No prior grows firmer than this many times the data, so that none is final.
@@ -72,7 +73,7 @@ class Prior:
     def typical(self, rows: Array) -> Array:
         """Return the likeliest typical row."""
         total = self.length * self.precision
-        return rows.mean(axis=0) * total / (total + self.anchor)
+        return column_means(rows) * total / (total + self.anchor)
 
     def revised(self, rows: Array, information: Array) -> "Prior":
         """Return the prior that the evidence favours, by MacKay's fixed point.
@@ -80,7 +81,7 @@ class Prior:
         Each variance becomes a sum of squares over the parameters it determines.
         """
         spread, typical = self.spread(information), self.typical(rows)
-        firmest = _FIRMEST * information.mean(axis=0)
+        firmest = _FIRMEST * column_means(information)
         own_dof, squares = spread.dof - spread.typical_dof, _squares(rows - typical)
         precision = _precision(own_dof, squares, self.length, self.precision, firmest)
         anchor = _precision(
@@ -97,7 +98,7 @@ class Prior:
         return (distance + spread.narrowing - spread.dof) / 2
 
     def _sum(self, by_row: Array) -> Array:
-        return self.length * by_row.mean(axis=0)
+        return self.length * column_means(by_row)
 
 
 def _precision(
@@ -110,7 +111,7 @@ def _precision(
     """
     squares = squares + 1e-200
     loosest = np.minimum(before / 2, count / squares)
-    return np.clip(dof / squares, loosest, np.maximum(firmest, before))
+    return np.minimum(np.maximum(dof / squares, loosest), np.maximum(firmest, before))
 
 
 def _squares(rows: Array) -> Array:

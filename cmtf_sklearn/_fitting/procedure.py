@@ -9,15 +9,12 @@ from .._core.support import Array
 from .._objective.objective import Objective
 from .._solvers.point import Point
 from .._solvers.stopping import Run
-from .compression import compress
 from .evidence import Bound, Estimates
+from .first_start import EXACT, FirstStart
 from .posterior import Posterior
-from .starts import random_start, svd_start
-from .subspaces import OVERSAMPLING, Subspaces, leading_subspaces
+from .starts import random_start
 from .tuning import Tuning
 
-# A start need not be converged further than this.
-_START_TOL = 1e-6
 # If a block has less than the first share of the largest one's energy, the start
 # raises it to the second.
 _LOPSIDED, _EVENED = 0.02, 0.2
@@ -28,8 +25,6 @@ _MARGIN = 1e-7
 _TINY = 1000
 # So many components are always tried.
 _FEW = 10
-# An objective below this is an exact fit.
-_EXACT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -59,6 +54,8 @@ class Procedure:
     estimates: Estimates
     #: An unused run, of which each start takes a copy.
     run: Run
+    #: Whether the solver is one of the paper's, which keep its plain start.
+    as_in_the_paper: bool = False
 
     def fit(self, start: Array | int | None) -> Fit:
         """Fit from a point, from a random start of this seed, or from the SVD.
@@ -88,7 +85,10 @@ class Procedure:
             x, formed = self._evened()._fit(start).point.x, True
         else:
             if start is None:
-                x, formed = self._svd_start()
+                shrinkage = self.estimates.shrinkage
+                grows = shrinkage or not self.as_in_the_paper
+                first = FirstStart(self.stand_in, self._aside(), shrinkage, grows)
+                x, formed = first.find(self.rank)
             else:
                 x, formed = random_start(self.stand_in, self.rank, start), False
             x = objective.stack(self.stand_in.split(x))
@@ -130,7 +130,7 @@ class Procedure:
         if not (self.estimates.shrinkage and count / 3 < free < count <= _TINY):
             return None
         point = self._aside().minimize(objective, x, patience=200)
-        return point.x if point.value < _EXACT else None
+        return point.x if point.value < EXACT else None
 
     def _is_lopsided(self) -> bool:
         shares = self.objective.shares[self.objective.shares > 0]
@@ -156,41 +156,6 @@ class Procedure:
         )
         run = replace(self.run, tol=max(self.run.tol, 1e-4), report=None)
         return replace(self, objective=objective, stand_in=stand_in, run=run)
-
-    def _svd_start(self) -> tuple[Array, bool]:
-        """Return the SVD start, and whether its components have formed.
-
-        Components that would surely die are left out of it.
-        """
-        found = leading_subspaces(self.stand_in, self.rank)
-        if self.estimates.shrinkage and 0 < found.shown < self.rank:
-            bases = [basis[:, : found.shown + OVERSAMPLING] for basis in found.bases]
-            fewer = found._replace(bases=bases, rank_is_clear=True)
-            x = self._from_subspaces(fewer, found.shown)
-            if found.shown_is_all:
-                return x, True
-            # On exact data no shrinkage is left to part a spare one from the others.
-            point = self._aside().minimize(self.stand_in, x, rough=1e-3, patience=200)
-            if point.value < _EXACT**0.5:
-                point = self._aside().minimize(self.stand_in, point.x, patience=200)
-            if point.value < _EXACT:
-                return point.x, True
-        return self._from_subspaces(found, self.rank), found.rank_is_clear
-
-    def _from_subspaces(self, subspaces: Subspaces, rank: int) -> Array:
-        """Return a start that, for large blocks, is fitted to a compressed copy."""
-        # With zeros for its missing cells, a copy would show which rows are popular.
-        compression = subspaces.is_even and compress(self.stand_in, subspaces.bases)
-        if not compression:
-            return svd_start(self.stand_in, subspaces, rank)
-        small = compression.objective
-        axes = [np.eye(basis.shape[1]) for basis in subspaces.bases]
-        x = svd_start(small, subspaces._replace(bases=axes), rank)
-        if self.estimates.shrinkage and not subspaces.rank_is_clear:
-            point = self._aside().minimize(small, x, 1e-3, patience=30, damping=1.0)
-        else:
-            point = self._aside().minimize(small, x, _START_TOL)
-        return compression.expand(point.x)
 
     def _aside(self) -> Run:
         """Return a run whose iterations are not the fit's own."""

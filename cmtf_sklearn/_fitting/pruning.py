@@ -14,6 +14,46 @@ from .posterior import Posterior
 _MOSTLY_TAKEN_OVER = 0.2
 
 
+class Takeovers:
+    """The ways in which the other components can take over the work of one.
+
+    One slot does so in the blocks that have it, and each other block's own slot does
+    so there. `heats` is each term's weighted loss for a unit of what is `lost`.
+    """
+
+    def __init__(
+        self, objective: Objective, slots: Sequence[Array], heats: Array
+    ) -> None:
+        self._objective, self._slots = objective, slots
+        curvatures = Curvature(objective, slots).normal_matrices(slots) * objective.unit
+        normal = np.einsum("t,tsij->sij", 1 / heats, curvatures)
+        diagonal = np.einsum("srr->sr", normal)
+        diagonal += 1e-12 * diagonal + 1e-200
+        self._inverses = np.linalg.inv(normal)
+        # As in the "optimal brain surgeon".
+        pivots = np.einsum("srr->sr", self._inverses)
+        lost = squared_norms(slots[: objective.n_wide]) / pivots / 2
+        self._takers = [
+            [slot, *np.compress(users == 0, objective.own_slots)]
+            for slot, users in enumerate(objective.incidence.T)
+            if users.max() == 1
+        ]
+        #: The fit that is lost in each way (row), for each component.
+        self.lost = np.array([lost[each].sum(axis=0) for each in self._takers])
+
+    def without(self, way: np.intp, component: np.intp) -> tuple[list[Array], Array]:
+        """Return the slots after a takeover, and the components to keep of them."""
+        slots = list(self._slots)
+        for slot in self._takers[way]:
+            shares = self._inverses[slot, component]
+            slots[slot] = slots[slot] - slots[slot][:, [component]] * (
+                shares / shares[component]
+            )
+            if self._objective.bounded[slot]:
+                np.maximum(slots[slot], 0, out=slots[slot])
+        return slots, np.delete(np.arange(self.lost.shape[1]), component)
+
+
 class Removal(NamedTuple):
     """A point without one of its components, whose work the others take over."""
 
@@ -41,38 +81,16 @@ def cheapest_removal(
 ) -> Removal | None:
     """Return the removal that loses the least fit, if any is worth a try.
 
-    One slot takes over the component in the blocks that have it, and each other
-    block's own slot does so there. It is worth a try if what is lost is less than
-    the component's cost, or a small part of what the component did.
+    It is worth a try if what is lost is less than the component's cost, or a small
+    part of what the component did.
     """
     noise, costs = posterior.noise, posterior.costs.sum(axis=0)
-    norms = squared_norms(slots[: objective.n_wide])
-    heats = [
-        term.weight * each for term, each in zip(objective.terms, noise, strict=True)
-    ]
-    curvatures = Curvature(objective, slots).normal_matrices(slots) * objective.unit
-    normal = np.einsum("t,tsij->sij", 1 / np.array(heats), curvatures)
-    diagonal = np.einsum("srr->sr", normal)
-    diagonal += 1e-12 * diagonal + 1e-200
-    inverses = np.linalg.inv(normal)
-    pivots = np.einsum("srr->sr", inverses)
-    lost = norms / pivots / 2  # as in the "optimal brain surgeon"
-
-    takers = [
-        [slot, *np.compress(users == 0, objective.own_slots)]
-        for slot, users in enumerate(objective.incidence.T)
-        if users.max() == 1
-    ]
+    ways = Takeovers(
+        objective, slots, np.array([t.weight for t in objective.terms]) * noise
+    )
     allowed = costs + 1 + _MOSTLY_TAKEN_OVER * strengths(objective, slots, noise)
-    ratios = np.array([lost[each].sum(axis=0) for each in takers]) / allowed
+    ratios = ways.lost / allowed
     if not ratios.size or not ratios.min() < 1:
         return None
     way, component = np.unravel_index(ratios.argmin(), ratios.shape)
-    slots = list(slots)
-    for slot in takers[way]:
-        shares = inverses[slot, component] / pivots[slot, component]
-        slots[slot] = slots[slot] - slots[slot][:, [component]] * shares
-        if objective.bounded[slot]:
-            np.maximum(slots[slot], 0, out=slots[slot])
-    kept = np.delete(np.arange(len(costs)), component)
-    return Removal(slots, kept, posterior.costs[:, component])
+    return Removal(*ways.without(way, component), posterior.costs[:, component])

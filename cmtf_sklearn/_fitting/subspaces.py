@@ -20,7 +20,7 @@ OVERSAMPLING = 4
 # Up to this size a mode's whole Gram matrix costs less than iterating.
 _LARGEST_EXACT = 256
 _ITERATIONS = 3
-_SHARP_DROP = 4.0
+_SHARP_DROP, _TO_ZERO = 4.0, 1e4
 # A block with a smaller share observed has singular values barely above the noise.
 _THIN = 0.03
 _THIN_ITERATIONS = 12
@@ -37,15 +37,17 @@ class Subspaces(NamedTuple):
     rank_is_clear: bool
     #: Whether the rows of each mode are observed about equally often.
     is_even: bool
-    #: How many components show before a sharp drop, and whether the rest is noise.
+    #: How many components show before a sharp drop.
     shown: int
-    shown_is_all: bool
+    #: If the rest is white noise, the most of the weighted energy that it can be.
+    noise: float | None
 
 
 def leading_subspaces(objective: Objective, rank: int) -> Subspaces:
     """Return a few more than `rank` leading vectors of each mode."""
     slots = range(len(objective.modes))
     levels = [_levelling(objective, slot) for slot in slots]
+    shares = objective.shares
     objective = objective.with_terms(
         [
             _tamed(term, [levels[slot] for slot in own[: len(term.modes)]])
@@ -54,32 +56,36 @@ def leading_subspaces(objective: Objective, rank: int) -> Subspaces:
     )
     found = [_leading_vectors(objective, slot, rank + OVERSAMPLING) for slot in slots]
     bases = [
-        vectors if level is None else np.linalg.qr(vectors * level[:, None])[0]
+        vectors if level is None else _orthonormal(vectors * level[:, None])
         for (vectors, _), level in zip(found, levels, strict=True)
     ]
     squares = [each for _, each in found]
     drops = list(map(_drops, squares))
-    clear = [each[rank - 1] > _SHARP_DROP for each in drops if len(each) > rank]
+    # A mode's very last singular value is often small by chance, but seldom zero.
+    telling = [d for d in drops if len(d) > rank or (d[rank - 1 :] > _TO_ZERO).any()]
+    clear = [each[rank - 1] > _SHARP_DROP for each in telling]
     sharp = [np.flatnonzero(each[:rank] > _SHARP_DROP) for each in drops]
-    shown = [int(each.max(initial=-1)) + 1 for each in sharp]
-    is_all = all(
-        _rest_is_noise(objective, index, squares, shown)
-        for index in range(len(objective.terms))
-    )
-    if not is_all:
-        # Missing cells make later drops by chance, and absent blocks in shared modes.
-        shown = [
-            int(drops[slot][:rank].argmax()) + 1
-            for slot in slots
-            if sharp[slot].size and objective.incidence[:, slot].sum() == 1
-        ]
-        shown = [int(np.median(shown))] if shown else [0]
+    last = [int(each.max(initial=-1)) + 1 for each in sharp]
+    own = [slot for slot in slots if objective.incidence[:, slot].sum() == 1]
+    shown = max((last[slot] for slot in own), default=0)
+    counts = [count or shown for count in last]
+    noise = [_white_share(objective, i, squares, counts) for i in range(len(shares))]
+    # Only a shared mode tells whether the blocks' components are the same ones.
+    shared = [sharp[s][sharp[s] + 1 >= shown] + 1 for s in slots if s not in own]
+    is_white = all(noise) and all(each.size for each in shared)
+    # Missing cells make later drops by chance, and absent samples in shared modes.
+    if is_white:
+        which = -1 if all(term.block.is_even for term in objective.terms) else 0
+        shown = max([shown, *(int(each[which]) for each in shared)])
+    else:
+        steepest = [drops[slot][:rank].argmax() + 1 for slot in own if last[slot]]
+        shown = int(np.median(steepest or [0]))
     return Subspaces(
         list(map(_signed, bases)),
         rank_is_clear=bool(clear) and all(clear),
         is_even=all(level is None for level in levels),
-        shown=max(shown),
-        shown_is_all=is_all,
+        shown=shown,
+        noise=float(np.dot(noise, shares)) if is_white else None,
     )
 
 
@@ -89,31 +95,33 @@ def _drops(squares: Array) -> Array:
     return squares[:-1] / np.maximum(abs(squares[1:]), 1e-7 * abs(squares[0]) + 1e-200)
 
 
-def _rest_is_noise(
-    objective: Objective, index: int, squares: list[Array], shown: list[int]
-) -> bool:
-    """Tell whether a block's own modes show only white noise after their drops."""
+def _white_share(
+    objective: Objective, index: int, squares: list[Array], counts: list[int]
+) -> float:
+    """Return the most of a block's energy that is left by a fit of its signal.
+
+    It is zero unless its own modes show only white noise after `counts` components.
+    """
     block, slots = objective.terms[index].block, objective.slots[index]
     own = [s for s in slots[: len(block.shape)] if objective.incidence[:, s].sum() == 1]
-    if not (own and block.is_even):
-        return False
+    rank, most = max((counts[slot] for slot in own), default=0), 0.0
+    if not (rank and block.is_even_where_present and objective.shares[index]):
+        return 0.0
+    spare = block.n_observed - rank * sum(objective.lengths[slot] for slot in own)
     for slot in own:
-        count, size = shown[slot], objective.lengths[slot]
+        count, size = counts[slot], objective.lengths[slot]
         rows, columns = size - count, block.n_observed // size - count
-        if min(count, rows - 2, columns - 2) < 1:
-            return False
-        variance = (
-            (objective.shares[index] - squares[slot][:count].sum()) / rows / columns
-        )
+        if min(rows, columns) < 3:
+            continue
+        shares = squares[slot] * block.density / objective.shares[index]
+        variance = (1 - shares[:count].sum()) / rows / columns
         # The largest eigenvalue of noise, plus three of Tracy and Widom's deviations.
         edge = math.sqrt(rows) + math.sqrt(columns)
         edge *= edge + 3 * (rows**-0.5 + columns**-0.5) ** (1 / 3)
-        if (
-            not squares[slot][count] <= variance * edge
-            or variance < 1e-7 / rows / columns
-        ):
-            return False
-    return True
+        if not shares[count] <= variance * edge or variance < 1e-7 / rows / columns:
+            return 0.0
+        most = max(most, variance * (spare + 2 * edge))
+    return most
 
 
 def _levelling(objective: Objective, slot: int) -> Array | None:
@@ -123,7 +131,7 @@ def _levelling(objective: Objective, slot: int) -> Array | None:
     this evens the noise, and scaling the vectors by it again undoes the rest.
     """
     coverage = np.zeros(objective.lengths[slot])
-    for index, axis in objective.users(slot):
+    for index, axis in objective.users[slot]:
         counts = objective.terms[index].block.row_counts[axis]
         coverage += objective.shares[index] * counts / counts.mean()
     if coverage.std() <= _UNEVEN * coverage.mean():
@@ -132,7 +140,7 @@ def _levelling(objective: Objective, slot: int) -> Array | None:
 
 
 def _signed(vectors: Array) -> Array:
-    return vectors * np.where((vectors**3).sum(axis=0) < 0, -1, 1)
+    return vectors * np.where(np.einsum("ir,ir,ir->r", *[vectors] * 3) < 0, -1, 1)
 
 
 def _tamed(term: Term, levels: list[Array | None]) -> Term:
@@ -169,7 +177,7 @@ def _leading_vectors(
     # Missing cells thin a Gram matrix's diagonal less than the rest of it.
     excess = np.zeros((size, 1))
     for block, axis, weight in unfoldings:
-        if block.density < 1:
+        if not block.is_even_where_present:
             zeros = [np.zeros((length, 1)) for length in block.shape]
             squares = block.row_sums(axis, lambda x, m: x * x, zeros)
             excess[:, 0] += weight * (1 - block.density) * squares
@@ -187,12 +195,23 @@ def _leading_vectors(
         image = np.random.default_rng(0).standard_normal((size, count + OVERSAMPLING))
         thin = any(_is_thin(block) for block, _, _ in unfoldings)
         for _ in range(_THIN_ITERATIONS if thin else _ITERATIONS):
-            basis = np.linalg.qr(image)[0]
+            basis = _orthonormal(image)
             del image  # for a long mode, these arrays are most of a fit's memory
             image = gram_times(basis)
         squares, leading = _leading_eigenpairs(basis.T @ image, count)
-        vectors = np.linalg.qr(image @ leading)[0]
+        vectors = _orthonormal(image @ leading)
     return vectors, squares
+
+
+def _orthonormal(columns: Array) -> Array:
+    """Return the Q of a QR decomposition, up to signs."""
+    # Through the Gram matrix it is ten times as fast, where that is accurate.
+    gram = columns.T @ columns
+    norms = np.sqrt(gram.diagonal()) + 1e-150
+    gram /= norms * norms[:, None]
+    if np.linalg.eigvalsh(gram)[0] < 1e-6:
+        return np.linalg.qr(columns)[0]
+    return columns @ (np.linalg.inv(np.linalg.cholesky(gram)) / norms).T
 
 
 def _leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:

@@ -16,11 +16,9 @@ from .posterior import Posterior
 from .pruning import cheapest_removal, strengths
 
 # The iterations between revisions: of shrinkage, of the noise alone, and at the end.
-_SHORT, _LONG, _LAST = 5, 30, 50
-# A run has gained little if less than this share of the bound's own sampling error.
-_LITTLE = 0.02
-# So many times that is a change that matters.
-_MUCH = 25
+_SHORT, _LONG, _LAST = 5, 30, 20
+# So many times a little gain is a change that matters.
+_MUCH = 10
 # A component that accounts for less log-likelihood than this is dead.
 _DEAD = 0.1
 # The bound overcharges a component, the more the more parameters it has. So dropping
@@ -40,13 +38,14 @@ class _Step(NamedTuple):
     #: Undamped, a spare component grows as fast as a real one, and often takes over a
     #: part of it.
     damping: float = 0.0
+    rough: float = 1e-5
 
 
 _FORMED = [_Step(0.2, 15, learn=False)]
 _RAW = [
-    _Step(0.1, 30, learn=False, damping=1.0),
-    *_FORMED,
-    *map(_Step, (0.3, 0.5, 0.7, 0.85)),
+    _Step(0.1, 30, learn=False, damping=1.0, rough=3e-3),
+    _Step(0.2, 15, learn=False, rough=3e-3),
+    *map(_Step, (0.35, 0.7)),
 ]
 
 
@@ -74,37 +73,49 @@ class Tuning:
             state = self._settled(state)
             while shrinkage and (lighter := self._pruned(state)):
                 state = lighter
-            # What is left to gain counts for little beside the noise.
-            enough = _little(state) * state.bound.heat * 100 * math.sqrt(run.tol)
-            converge = partial(
-                run.minimize, state.objective, state.x, enough=enough * shrinkage
-            )
-            point = converge(patience=_LAST)
-            if run.exhausted or point.x is state.x:
+            point, restless = self._converged(state)
+            if restless is None:
                 return state, point
-            after = self._revised(state, point)
-            gain = after.bound.gain_over(state.bound) / _little(state)
-            if gain > _MUCH or (
-                run.reason == "patience" and not (shrinkage and run.tol)
-            ):
-                state = after
-                continue
-            if gain < -_MUCH and shrinkage:  # it has left where the shrinkage is right
-                point = converge(patience=_SHORT)
-            run.reason = run.reason.replace("patience", "tol")
-            return state, point
+            state = restless
+
+    def _converged(self, state: State) -> tuple[Point, State | None]:
+        """Return the last point in a state, and a new state if that is far from it."""
+        run, shrinkage = self.run, self.estimates.shrinkage
+        # What is left to gain counts for little beside the noise.
+        enough = _dof(state) * state.bound.heat * math.sqrt(run.tol) / 5 * shrinkage
+        converge = partial(run.minimize, state.objective, state.x, enough=enough)
+        point, much = converge(patience=_LAST), _MUCH * self._little(state)
+        unfinished = run.reason == "patience"
+        near = shrinkage and not unfinished and run.gain < much * state.bound.heat
+        if near or run.exhausted or point.x is state.x:
+            return point, None
+        after = self._revised(state, point)
+        gain = after.bound.gain_over(state.bound)
+        if gain > much or (unfinished and not (shrinkage and run.tol)):
+            return point, after
+        if gain < -much and shrinkage:  # it has left where the shrinkage is right
+            point = converge(patience=_SHORT)
+        run.reason = run.reason.replace("patience", "tol")
+        return point, None
+
+    def _little(self, state: State) -> float:
+        """Return the gain in log-evidence that is not worth another run.
+
+        At the default `tol`, it is that of moving every parameter by a sixteenth of
+        its standard error.
+        """
+        return (_dof(state) + 10) * max(self.run.tol, 1e-12) ** 0.25 / 5
 
     def _warmed_up(self, objective: Objective, x: Array, plan: list[_Step]) -> State:
         losses = objective.losses(x)
         posterior = _roomy(objective, x, losses)
-        for boldness, patience, learn, damping in plan:
+        for boldness, patience, learn, damping, rough in plan:
             if not learn:
                 posterior = replace(
                     posterior, priors=_roomy(objective, x, losses).priors
                 )
             state = self.estimates.at(objective, x, posterior, losses, learn, boldness)
             objective, posterior = state.objective, state.posterior
-            rough = 1e-3 if damping else 1e-5
             point = self.run.minimize(objective, x, rough, patience, damping)
             x, losses = point.x, point.losses
         return self._revised(state, point)
@@ -113,14 +124,14 @@ class Tuning:
         """Run and revise until that gains little, or too little to reach a goal."""
         patience = _SHORT if self.estimates.shrinkage else _LONG
         while not self.run.exhausted:
-            before, enough = state.bound, _little(state)
+            before, enough = state.bound, self._little(state)
             each = enough * before.heat / patience / 2
             point = self.run.minimize(
                 state.objective, state.x, patience=patience, enough=each
             )
             state = self._revised(state, point)
             behind = max(-state.bound.gain_over(goal), 0) if goal else 0
-            if state.bound.gain_over(before) < enough + behind / 10:
+            if state.bound.gain_over(before) < enough + behind / 2:
                 break
         return state
 
@@ -167,5 +178,5 @@ def _roomy(objective: Objective, x: Array, losses: list[float]) -> Posterior:
     return Posterior.vague(objective, x, norms)
 
 
-def _little(state: State) -> float:
-    return _LITTLE * math.sqrt(1 + sum(dofs.sum() for dofs in state.posterior.dofs))
+def _dof(state: State) -> float:
+    return float(sum(dofs.sum() for dofs in state.posterior.dofs))

@@ -6,8 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._blocks.base import products_of_others
+from .._core.algebra import total
 from .._core.support import Array
 from .objective import Objective
+
+_EVEN = np.ones((1, 1))
 
 
 class Curvature:
@@ -20,30 +23,51 @@ class Curvature:
     def __init__(self, objective: Objective, slots: Sequence[Array]) -> None:
         self._objective = objective
         ones = [np.ones((length, 1)) for length in objective.lengths]
-        #: For each term and each of its `all_slots`, the curvature along a row if all
-        #: other parameters were one. For an offset, that is its curvature.
-        self.sums = [
+        # For each term and each of its `all_slots`, the curvature along a row if all
+        # other parameters were one. For an offset, that is its curvature.
+        sums = [
             [term.weight / objective.unit * each for each in diagonals]
             for index, term in enumerate(objective.terms)
             for diagonals in [objective.diagonals(index, slots, ones)]
         ]
-        self._roots = [
-            [np.sqrt(s / (s.mean() or 1)) if len(s) > 1 else None for s in sums]
-            for sums in self.sums
-        ]
+        self._shares = [list(map(_relative, each)) for each in sums]
         self._levels = [
-            sums[0].mean() / math.prod(term.block.shape[1:])
-            for term, sums in zip(objective.terms, self.sums, strict=True)
+            _mean(each[0]) / math.prod(term.block.shape[1:])
+            for term, each in zip(objective.terms, sums, strict=True)
         ]
+        held = [total(sums[i][at] for i, at in users) for users in objective.users]
+        #: For each slot, the mean of those sums, and each row's over that.
+        self.means = list(map(_mean, held))
+        self.coverage = [_relative(each, least=1e-6) for each in held]
+        #: For each slot that is both, how well each row is observed in each term.
+        self.uneven_and_shared: dict[int, Array] = {}
+        for slot, uses in enumerate(objective.incidence.T):
+            if np.count_nonzero(uses) > 1 and len(self.coverage[slot]) > 1:
+                by_term = np.zeros((len(ones[slot]), len(uses)))
+                for index, place in objective.users[slot]:
+                    by_term[:, index] += self._shares[index][place][:, 0] / uses[index]
+                self.uneven_and_shared[slot] = by_term
 
     def normal_matrices(self, slots: Sequence[Array]) -> Array:
         """Return an array of the shape (terms, wide slots, rank, rank)."""
         objective, rank = self._objective, slots[0].shape[1]
         result = np.zeros((*objective.incidence.shape, rank, rank))
         for index, own in enumerate(objective.slots):
-            pairs = zip(own, self._roots[index], strict=False)
-            rows = [slots[s] if root is None else slots[s] * root for s, root in pairs]
-            grams = products_of_others([each.T @ each for each in rows])
-            for slot, gram in zip(own, grams, strict=True):
+            grams = [
+                (slots[s] if share is _EVEN else slots[s] * share).T @ slots[s]
+                for s, share in zip(own, self._shares[index], strict=False)
+            ]
+            for slot, gram in zip(own, products_of_others(grams), strict=True):
                 result[index, slot] += self._levels[index] * gram
         return result
+
+
+def _mean(column: Array) -> float:
+    return float(column.sum()) / len(column) + 1e-200
+
+
+def _relative(column: Array, least: float = 0.0) -> Array:
+    """Return a column over its mean, or a single one if its rows are alike."""
+    if len(column) == 1 or column.max() <= (1 + 1e-5) * column.min():
+        return _EVEN
+    return column / _mean(column) + least

@@ -72,7 +72,9 @@ class Design:
         model, rank = list(factors), factors[0].shape[1]
         if self.columns or not rank:  # a block needs a column, if only of zeros
             extra, value = (len(self.columns), 1.0) if self.columns else (1, 0.0)
-            model = [np.hstack([f, np.full((len(f), extra), value)]) for f in model]
+            model = [np.full((len(factor), rank + extra), value) for factor in factors]
+            for wider, factor in zip(model, factors, strict=True):
+                wider[:, :rank] = factor
         column = rank
         for axes, offset in zip(self.offsets, offsets, strict=True):
             if len(axes) > 1:

@@ -1,9 +1,9 @@
 """The function that solvers minimise."""
 
+import copy
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from .penalties import lasso, restraint, ridge
 from .shrinkage import Shrinkage
 from .slots import Slots
 from .term import Term
+
+#: A term's loss, and its derivative by each of the term's `all_slots`.
+Slope: TypeAlias = tuple[float, list[Array]]
 
 
 class Objective(Slots):
@@ -30,38 +33,44 @@ class Objective(Slots):
         shrinkage: Sequence[Shrinkage] = (),
     ) -> None:
         super().__init__(terms, nonnegative)
-        self.sparsity, self.shrinkage = sparsity, shrinkage
+        self.sparsity = sparsity
+        #: The least relative change of the value that is more than rounding.
+        self.precision = 10 * max(float(np.finfo(t.block.dtype).eps) for t in terms)
+        self._weigh(terms, shrinkage)
+
+    def _weigh(self, terms: Sequence[Term], shrinkage: Sequence[Shrinkage]) -> None:
+        self.terms, self.shrinkage = tuple(terms), shrinkage
         energies = np.array([term.weight * term.energy for term in terms])
         self.unit = float(energies.sum()) or 1.0
         #: Each term's share of the weighted energy.
         self.shares = energies / self.unit
-        alphas, orders = np.array([[(t.alpha, len(t.modes))] for t in terms]).T[:, 0]
-        penalties = [
-            ridge((self.shares * alphas)[:, None], orders[:, None]),
-            lasso(self.shares[:, None] * sparsity),
-        ]
+        shares, penalties = self.shares[:, None], []
+        if any(term.alpha for term in terms):
+            alphas, orders = np.hsplit(
+                np.array([(t.alpha, len(t.modes)) for t in terms]), 2
+            )
+            penalties.append(ridge(shares * alphas, orders))
+        if self.sparsity:
+            penalties.append(lasso(shares * self.sparsity))
         if any(term.restraint is not None for term in terms):
             rows = np.broadcast_arrays(
                 *(0 if t.restraint is None else t.restraint for t in terms)
             )
-            penalties.append(restraint(self.shares[:, None] * rows))
+            penalties.append(restraint(shares * rows))
         self.penalties = [penalty for penalty in penalties if penalty.strength.any()]
 
     def with_terms(
         self, terms: Sequence[Term], shrinkage: Sequence[Shrinkage] = ()
     ) -> "Objective":
-        """Return the objective of other terms under the same constraints."""
-        return Objective(terms, self.nonnegative, self.sparsity, shrinkage)
+        """Return the objective of other terms with the same slots."""
+        other = copy.copy(self)
+        other._weigh(terms, shrinkage)
+        return other
 
     def with_settings(self, settings: Sequence[dict[str, Any]]) -> "Objective":
         """Return the objective with each term's `Term.settings` replaced."""
         pairs = zip(self.terms, settings, strict=True)
         return self.with_terms([replace(term, **changes) for term, changes in pairs])
-
-    @cached_property
-    def precision(self) -> float:
-        """The least relative change of the value that is more than rounding."""
-        return 10 * max(float(np.finfo(term.block.dtype).eps) for term in self.terms)
 
     def model(self, index: int, slots: Sequence[Array], power: int = 1) -> list[Array]:
         """Return one term's model as its block takes it, in the data's units.
@@ -115,33 +124,52 @@ class Objective(Slots):
         )
         return weighted / self.unit + self.penalty(x)[0], losses
 
-    def value_and_gradient(self, x: Array) -> tuple[float, Array, list[float]]:
-        """Return the objective, its derivative by `x`, and the `losses`."""
-        value, gradient = self.penalty(x)
-        slots, gradients = self.split(x), self.split(gradient)
+    def slopes(self, x: Array) -> list[Slope]:
+        """Return each term's loss and its derivatives, unweighted."""
+        slots = self.split(x)
         results = carry_out(
             [
                 term.data.plan_loss_and_gradients(self.model(index, slots), term.loss)
                 for index, term in enumerate(self.terms)
             ]
         )
-        for index, (loss, parts) in enumerate(results):
-            weight = self.terms[index].weight / self.unit
+        return [
+            (loss, self._pull_back(index, parts, slots))
+            for index, (loss, parts) in enumerate(results)
+        ]
+
+    def has_the_slopes_of(self, other: "Objective") -> bool:
+        """Tell whether two objectives differ in their weights and penalties at most."""
+        return all(
+            a.block is b.block and a.design is b.design and a.loss == b.loss
+            for a, b in zip(self.terms, other.terms, strict=True)
+        )
+
+    def value_and_gradient(
+        self, x: Array, slopes: list[Slope] | None = None
+    ) -> tuple[float, Array, list[float]]:
+        """Return the objective, its derivative by `x`, and the `losses`."""
+        slopes = slopes or self.slopes(x)
+        value, gradient = self.penalty(x)
+        gradients = self.split(gradient)
+        for term, own, (loss, parts) in zip(
+            self.terms, self.all_slots, slopes, strict=True
+        ):
+            weight = term.weight / self.unit
             value += weight * loss
-            parts = self._pull_back(index, parts, slots)
-            for slot, part in zip(self.all_slots[index], parts, strict=True):
-                part *= weight
-                gradients[slot] += part
-        return value, gradient, [loss for loss, _ in results]
+            for slot, part in zip(own, parts, strict=True):
+                gradients[slot] += weight * part
+        return value, gradient, [loss for loss, _ in slopes]
 
     def penalty(self, x: Array) -> tuple[float, Array]:
         """Return the penalty and its gradient."""
-        slots, gradient = self.split(x), np.zeros_like(x)
+        slots, gradient = self.split(x), np.zeros(x.shape)
         gradients, value = self.split(gradient), 0.0
         if self.shrinkage:
             for each, rows, out in zip(self.shrinkage, slots, gradients, strict=True):
-                np.divide(each.gradient(rows), self.unit, out=out)
-                value += float(np.vdot(rows, out)) / 2
+                each.gradient(rows, out)
+            gradient /= self.unit
+            value += float(x @ gradient) / 2
         if self.penalties:
             on_sizes, ridges = self.size_penalty(slots)
             value += on_sizes
@@ -193,7 +221,7 @@ class Objective(Slots):
             diagonal = diagonal + each.total / self.unit
             rhs += each.pull * each.typical(rows) / self.unit
         gram = diagonal[:, :, None] * np.eye(rows.shape[1])
-        for index, place in self.users(slot):
+        for index, place in self.users[slot]:
             of = (
                 self._factor_equations if slot < self.n_wide else self._offset_equations
             )

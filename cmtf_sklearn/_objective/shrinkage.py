@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.algebra import total
+from .._core.algebra import column_means, column_sums, total
 from .._core.support import Array
 
 
@@ -27,7 +27,12 @@ class Shrinkage:
 
     @cached_property
     def _shares(self) -> Array:
-        return self.pull / (self.length * self.pull.mean(axis=0) + self.anchor)
+        return self.pull / (self.length * self.means[0] + self.anchor)
+
+    @cached_property
+    def means(self) -> Array:
+        """The average row's `pull` and `ridge`, and the `anchor`."""
+        return np.array([*map(column_means, (self.pull, self.ridge)), self.anchor])
 
     @cached_property
     def total(self) -> Array:
@@ -36,13 +41,14 @@ class Shrinkage:
 
     def typical(self, rows: Array) -> Array:
         """Return the row that the others are drawn to."""
+        if len(self.pull) == 1:
+            return self._shares[0] * column_sums(rows)
         return np.einsum("ir,ir->r", self._shares, rows)
 
-    def gradient(self, rows: Array) -> Array:
-        """Return the derivative by the rows. Times the rows, it is twice the value."""
-        gradient = self.total * rows
-        gradient -= self.pull * self.typical(rows)
-        return gradient
+    def gradient(self, rows: Array, out: Array) -> None:
+        """Write the derivative by the rows. Times the rows, it is twice the value."""
+        np.multiply(self.total, rows, out=out)
+        out -= self.pull * self.typical(rows)
 
 
 def temperature(curvatures: Sequence[Array], temperatures: Array) -> Array:
@@ -51,11 +57,11 @@ def temperature(curvatures: Sequence[Array], temperatures: Array) -> Array:
     A block's temperature is its weight times its noise variance. An entry that
     several blocks hold takes their mean, by their weighted `curvatures` along it.
     """
-    if (np.ptp(temperatures, axis=0) <= 1e-12 * temperatures[0]).all():
-        return np.reshape(temperatures[0], (1, -1))
-    padded = [curvature + 1e-200 for curvature in curvatures]
-    whole = total(padded)
-    return total([c / whole * t for c, t in zip(padded, temperatures, strict=True)])
+    first = temperatures[:1].reshape(1, -1)
+    if len(curvatures) == 1 or (abs(temperatures - first) <= 1e-12 * first).all():
+        return first
+    padded = [curvature + 1e-100 for curvature in curvatures]
+    return total(map(np.multiply, padded, temperatures)) / total(padded)
 
 
 def prior_pull(

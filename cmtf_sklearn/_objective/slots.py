@@ -1,9 +1,9 @@
 """Where each parameter lies in the one vector that solvers see."""
 
 import itertools
+import operator
 from collections import Counter
 from collections.abc import Collection, Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -60,6 +60,15 @@ class Slots:
         ]
         self._n_rows = sum(self.lengths[: self.n_wide])
         self._n_offsets = sum(self.lengths[self.n_wide :])
+        self._wide_rows = _end_to_end(self.lengths[: self.n_wide])
+        self._offset_rows = _end_to_end(self.lengths[self.n_wide :])
+        #: For each term, its `slots` and then its `offset_slots`.
+        self.all_slots = list(map(operator.add, self.slots, self.offset_slots))
+        #: For each slot, each term that uses it, with its place in `all_slots`.
+        self.users: list[list[tuple[int, int]]] = [[] for _ in self.lengths]
+        for index, slots in enumerate(self.all_slots):
+            for place, slot in enumerate(slots):
+                self.users[slot].append((index, place))
 
     def _add(self, length: int, bounded: bool) -> int:
         self.lengths.append(length)
@@ -72,11 +81,11 @@ class Slots:
 
     def split(self, x: Array) -> list[Array]:
         """Return a view of each slot."""
-        rank, start, views = self.rank(x), 0, []
-        for slot, length in enumerate(self.lengths):
-            width = rank if slot < self.n_wide else 1
-            views.append(x[start : start + length * width].reshape(length, width))
-            start += length * width
+        wide = x[: x.size - self._n_offsets].reshape(self._n_rows, self.rank(x))
+        views = [wide[rows] for rows in self._wide_rows]
+        if self._n_offsets:
+            offsets = x[-self._n_offsets :, None]
+            views += [offsets[rows] for rows in self._offset_rows]
         return views
 
     def join(self, slots: Sequence[Array]) -> Array:
@@ -105,17 +114,7 @@ class Slots:
         """Return True for the entries of a point that must be nonnegative."""
         return np.repeat(self.bounded, [slot.size for slot in self.split(x)])
 
-    def users(self, slot: int) -> list[tuple[int, int]]:
-        """Return each term that uses a slot, with its place in `all_slots`."""
-        return [
-            (index, place)
-            for index, slots in enumerate(self.all_slots)
-            for place, other in enumerate(slots)
-            if other == slot
-        ]
 
-    @cached_property
-    def all_slots(self) -> list[list[int]]:
-        """For each term, its `slots` and then its `offset_slots`."""
-        pairs = zip(self.slots, self.offset_slots, strict=True)
-        return [list(itertools.chain(*pair)) for pair in pairs]
+def _end_to_end(lengths: Sequence[int]) -> list[slice]:
+    ends = list(itertools.accumulate(lengths, initial=0))
+    return list(map(slice, ends, ends[1:]))

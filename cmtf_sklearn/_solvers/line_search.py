@@ -41,7 +41,7 @@ def more_thuente(
     best, bracketed, tilt = (start, 0.0), False, rate
     widths = [math.inf, math.inf]
     for _ in range(MAX_TRIALS):
-        point = evaluate(start.x + step * direction)
+        point = evaluate(start.x + (direction if step == 1 else step * direction))
         if not math.isfinite(point.value):
             step = low.step + (step - low.step) / 10
             continue
@@ -122,10 +122,9 @@ def _cubic_minimum(a: _Trial, b: _Trial) -> float | None:
 
 
 def backtrack_within_bounds(
-    evaluate: Evaluator, start: Point, direction: Array
+    evaluate: Evaluator, start: Point, direction: Array, bounded: Array
 ) -> Point | None:
     """Shorten a step, clipped to the bounds, until it lowers the objective enough."""
-    bounded = evaluate.objective.bounds(start.x)
     step = 1.0
     for _ in range(MAX_TRIALS):
         x = start.x + step * direction

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._core.support import Array
-from .._objective.objective import Objective
+from .._objective.objective import Objective, Slope
 
 
 @dataclass(frozen=True)
@@ -25,18 +25,23 @@ class Point:
 class Evaluator:
     """Turns arrays into points, and counts how often."""
 
-    def __init__(self, objective: Objective, memory: list[Any] | None = None) -> None:
-        self.objective = objective
-        #: What a solver has learned, for its next run on an objective much like this.
-        self.memory = [] if memory is None else memory
-        self.calls = 0
+    def __init__(self, objective: Objective, before: "Evaluator | None" = None) -> None:
+        """Go on from `before`, the evaluator of an objective much like this one."""
+        self.objective, self.calls = objective, 0
+        #: What a solver has learned, for its next run.
+        self.memory: list[Any] = before.memory if before else []
+        self._last: tuple[Array, list[Slope]] | None = None
+        if before and objective.has_the_slopes_of(before.objective):
+            self._last = before._last
 
     def __call__(self, x: Array) -> Point:
         """Return the point with its gradient."""
-        self.calls += 1
         # A trial step may overflow; the line search then takes a shorter one.
         with np.errstate(over="ignore", invalid="ignore"):
-            value, gradient, losses = self.objective.value_and_gradient(x)
+            if self._last is None or self._last[0] is not x:
+                self._last = None  # to free its memory first
+                self._last, self.calls = (x, self.objective.slopes(x)), self.calls + 1
+            value, gradient, losses = self.objective.value_and_gradient(*self._last)
         return Point(x, value, losses, gradient)
 
     def without_gradient(self, x: Array) -> Point:

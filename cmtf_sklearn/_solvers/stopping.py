@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -31,7 +30,9 @@ class Run:
     curve: list[float] = field(default_factory=list, init=False)
     #: Why the last call to `minimize` ended.
     reason: str = field(default="", init=False)
-    _memory: list[Any] = field(default_factory=list, init=False)
+    #: By how much it lowered the objective, in the data's units.
+    gain: float = field(default=0.0, init=False)
+    _evaluate: Evaluator | None = field(default=None, init=False)
     _last: Array | None = field(default=None, init=False)
 
     @property
@@ -56,10 +57,11 @@ class Run:
         tol = max(self.tol, rough, objective.precision if self.tol else 0)
         if x is not self._last:
             self.forget()
-        evaluate = Evaluator(objective, self._memory)
+        evaluate = self._evaluate = Evaluator(objective, self._evaluate)
         spent, last = self.n_fun, len(self.curve) + patience
         points = self.solver(evaluate, x, damping)
         point, self.reason = next(points), "precision"
+        first, self.gain = point.value, 0.0
         if self.exhausted:
             self.reason = self._what_ran_out()
             return point
@@ -73,18 +75,19 @@ class Run:
             if reason := self._rule_met(point, decrease, tol, last):
                 self.reason = reason
                 break
+        self.gain = (first - point.value) * objective.unit
         self._last = None if damping else point.x
         return point
 
     def forget(self) -> None:
         """Drop what the solver kept in order to go on from where it stopped."""
-        self._memory, self._last = [], None
+        self._evaluate = self._last = None
 
     def _rule_met(self, point: Point, decrease: float, tol: float, last: float) -> str:
         if decrease <= tol * max(point.value, _EXACT):
             return "tol"
-        if point.gradient.size:
-            per_entry = np.linalg.norm(point.gradient) / point.gradient.size
+        if self.gtol and point.gradient.size:
+            per_entry = (point.gradient @ point.gradient) ** 0.5 / point.gradient.size
             if per_entry <= self.gtol * point.value:
                 return "gtol"
         if self.exhausted:

@@ -13,7 +13,7 @@ from problems import make_block
 from cmtf_sklearn import SparseBlock
 from cmtf_sklearn._blocks import dense, kernels_scipy, sparse
 from cmtf_sklearn._blocks.base import Block, carry_out, in_numpy
-from cmtf_sklearn._blocks.complete import CompleteBlock
+from cmtf_sklearn._blocks.patterned import PatternedBlock
 from cmtf_sklearn._core.losses import SQUARED, Bernoulli, Huber, Poisson
 
 RANK = 3
@@ -312,7 +312,7 @@ def test_contract_of_zeros_whose_slices_have_weights(axis):
 
 def test_near_an_exact_fit_the_gram_form_is_not_tried_again(monkeypatch):
     factors = list(np.random.default_rng(0).random((2, 6, RANK)))
-    block, tries = CompleteBlock(factors[0] @ factors[1].T), []
+    block, tries = make_block("X", factors[0] @ factors[1].T, None, SQUARED), []
     away = block.loss([factors[0], 2 * factors[1]], SQUARED)
     by_grams = block._by_grams
     monkeypatch.setattr(block, "_by_grams", lambda *a: tries.append(1) or by_grams(*a))
@@ -430,7 +430,7 @@ def test_kernels_add_up_many_parts(name, monkeypatch):
 
 def test_storage_follows_the_share_that_is_observed():
     values = np.random.default_rng(0).random((100, 70, 30))
-    assert type(make_block("X", values, None, SQUARED)) is CompleteBlock
+    assert type(make_block("X", values, None, SQUARED)) is PatternedBlock
     assert type(make_block("X", values, values < 0.5, SQUARED)) is dense.DenseBlock
     few = make_block("X", values, values < 0.01, SQUARED)
     assert type(few) is sparse.EntriesBlock

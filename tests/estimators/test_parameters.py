@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import tqdm.auto
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset, CoupledFactors
@@ -105,7 +106,8 @@ def test_alpha_shrinks_the_model(Estimator, planted):
 
 def test_a_looser_tol_stops_sooner(Estimator, planted):
     data, _ = planted(missing=0.3)
-    loose, tight = (Estimator(3, alpha=0, tol=tol).fit(data) for tol in (1e-2, 1e-6))
+    model = Estimator(3, alpha=0, init="random", random_state=0)
+    loose, tight = (clone(model).set_params(tol=tol).fit(data) for tol in (1e-2, 1e-6))
     assert loose.n_iter_ < tight.n_iter_
     for fit in (loose, tight):
         changes = -np.diff(fit.loss_curve_) / fit.loss_curve_[1:]

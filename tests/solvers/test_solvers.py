@@ -29,7 +29,9 @@ from cmtf_sklearn.metrics import factor_match_score
 def evaluator(value, gradient):
     return Evaluator(
         SimpleNamespace(
-            value_and_gradient=lambda x: (value(x), gradient(x), []), precision=1e-15
+            slopes=lambda x: [],
+            value_and_gradient=lambda x, slopes: (value(x), gradient(x), []),
+            precision=1e-15,
         )
     )
 

@@ -1,26 +1,33 @@
-"""A dense block with no missing cell, where least squares needs no model."""
+"""A dense block whose mask has a `Pattern`, so that least squares needs no model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._core.algebra import khatri_rao
 from .._core.losses import SQUARED, Loss
 from .._core.support import Array
-from .base import Factors, products_of_others, shared_gram
+from .base import Factors, shared_gram
 from .dense import DenseBlock
+from .patterns import Pattern
 
 _Form: TypeAlias = Callable[[], tuple[float, list[Array]]]
 
 
-class CompleteBlock(DenseBlock):
+class PatternedBlock(DenseBlock):
     """Gets the squared loss from Gram matrices, in two passes for all gradients."""
 
     # Whether the last model was too near the data for the Gram form. It only decides
     # which form is tried first, so no result depends on it.
     _was_exact = False
+
+    def __init__(
+        self, tensor: Any, mask: Any, pattern: Pattern, shift_axes: int = 0
+    ) -> None:
+        super().__init__(tensor, mask, shift_axes=shift_axes, tall=False)
+        self._pattern = pattern
 
     def loss_and_gradients(
         self, factors: Factors, loss: Loss
@@ -60,12 +67,22 @@ class CompleteBlock(DenseBlock):
             products = self._finish_all(by_row, by_column, tensors)
         else:
             products = [self._product(0, tensors)]
-        return _loss_from_products(self.sum_of_squares, factors, products)
+        gradients = list(map(np.subtract, self._pattern.gradients(factors), products))
+        # With M the model, <M, M> - 2 <X, M> can be read off any one axis.
+        misfit = float(np.vdot(factors[0], gradients[0] - products[0]))
+        return (self.sum_of_squares + misfit) / 2, gradients
+
+    def _curvature_products(
+        self, factors: Factors, loss: Loss, matrices: Factors
+    ) -> list[Array]:
+        plain = loss == SQUARED and len(factors) == len(self.shape)
+        products = self._pattern.products(matrices) if plain else None
+        return products or super()._curvature_products(factors, loss, matrices)
 
     def normal_equations(
         self, axis: int, factors: Factors, loss: Loss
     ) -> tuple[Array, Array]:
-        if loss != SQUARED:
+        if loss != SQUARED or self._mask is not None:
             return super().normal_equations(axis, factors, loss)
         order = len(self.shape)
         tensors, gram = self._to_backend(factors), shared_gram(factors[:order], axis)
@@ -74,18 +91,3 @@ class CompleteBlock(DenseBlock):
         slopes = self._term_tiles(loss.derivative, tensors)
         gradient = self._product(axis, tensors[:order], slopes)
         return gram[None], factors[axis] @ gram - gradient
-
-
-def _loss_from_products(
-    sum_of_squares: float, factors: Factors, products: Sequence[Array]
-) -> tuple[float, list[Array]]:
-    """Return a complete block's squared loss and gradients, without its model.
-
-    `products` holds, for each of the first axes, the unfolding times the
-    Khatri-Rao product of the other factors. Those axes get a gradient.
-    """
-    others = products_of_others([factor.T @ factor for factor in factors])
-    gradients = [f @ g - p for f, g, p in zip(factors, others, products, strict=False)]
-    # With M the model: <M, M> - 2 <X, M> = <F, F G - 2 P> on any one axis.
-    misfit = float(np.vdot(factors[0], gradients[0] - products[0]))
-    return (sum_of_squares + misfit) / 2, gradients
