@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import io
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -39,16 +40,18 @@ def biases(train: Ratings, test: Ratings) -> np.ndarray:
     return Ridge(5).fit(_one_hot(train), train.values).predict(_one_hot(test))
 
 
-def cmfrec(train: Ratings, test: Ratings, rank: int) -> np.ndarray:
-    """Return the best of three penalties on the test ratings, which flatters it."""
+def fit_cmfrec(train: Ratings, rank: int, penalty: float) -> Any:
     X = scipy.sparse.coo_matrix((train.values, (train.users, train.films)), train.shape)
     name = "U" if train.side_modes[0] == "user" else "I"
     extra = {name: _side_matrix(train).toarray()} if train.side else {}
+    model = _peer("cmfrec").CMF(k=rank, lambda_=penalty, nthreads=1, verbose=False)
+    return model.fit(X, **extra)
+
+
+def cmfrec(train: Ratings, test: Ratings, rank: int) -> np.ndarray:
+    """Return the best of three penalties on the test ratings, which flatters it."""
     predictions = [
-        _peer("cmfrec")
-        .CMF(k=rank, lambda_=penalty, nthreads=1, verbose=False)
-        .fit(X, **extra)
-        .predict(test.users, test.films)
+        fit_cmfrec(train, rank, penalty).predict(test.users, test.films)
         for penalty in (10.0, 15.0, 25.0)
     ]
     return min(predictions, key=lambda each: np.sum((each - test.values) ** 2))

@@ -2,10 +2,12 @@
 
 import os
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from tensorly.datasets import load_kinetic
 
 from cmtf_sklearn import CoupledDataset, SparseBlock
 
@@ -126,6 +128,27 @@ def cohort(name: str) -> Blocks:
         return {block: arrays[block].astype(float) for block in blocks}
 
 
+def _eem(name: str, key: str = "eem") -> np.ndarray:
+    with np.load(_path(name, "data.npz")) as arrays:
+        return arrays[key].astype(float)
+
+
+def kinetic() -> np.ndarray:
+    """Return TensorLy's Kinetic set (Nikolajsen et al. 2003), NaN where missing."""
+    bunch = load_kinetic()
+    return np.where(bunch.missing_values_position, np.nan, bunch.tensor)
+
+
+#: Fluorescence tensors, with the samples on the first axis.
+SPECTRA = {
+    "amino": partial(_eem, "amino"),
+    "dorrit": partial(_eem, "dorrit"),
+    "dorrit, raw": partial(_eem, "dorrit", "eem_raw"),
+    "sugar": partial(_eem, "sugar"),
+    "Kinetic": kinetic,
+}
+
+
 def present(block: np.ndarray) -> np.ndarray:
     """Tell which samples have any of a block."""
     return ~np.isnan(block.reshape(len(block), -1)).all(axis=1)
@@ -147,7 +170,11 @@ def hide_assays(blocks: Blocks, rng: np.random.Generator) -> Blocks:
     return hidden
 
 
-HIDE = {"cells": hide_cells, "assays": hide_assays}
+def hide_nothing(blocks: Blocks, rng: np.random.Generator) -> Blocks:
+    return {name: np.zeros(block.shape, bool) for name, block in blocks.items()}
+
+
+HIDE = {"cells": hide_cells, "assays": hide_assays, "nothing": hide_nothing}
 
 
 def split_cohort(blocks: Blocks, way: str, seed: int) -> tuple[Blocks, Blocks]:

@@ -143,6 +143,19 @@ def large(quick: bool) -> None:
     print_races("Large problems", (coupled_race(s, 10, 3, quick) for s in (CUBE, LONG)))
 
 
+def spare(quick: bool) -> None:
+    blocks, ranks = problem([(170, 140, 130), (170, 100)], 10, 0, quick), (10, 14, 20)
+    times = median_seconds(*(partial(fit, CMTF, blocks, r) for r in ranks), repeats=5)
+    print_table(
+        f"Spare components: {describe(blocks)} of rank 10",
+        ["n_components", "Seconds", "Against 10"],
+        [
+            [r, f"{t:.3f}", f"{t / times[0]:.2f}x"]
+            for r, t in zip(ranks, times, strict=True)
+        ],
+    )
+
+
 def other_shapes(quick: bool) -> None:
     cases: list[tuple[Any, int, dict[str, float]]] = [
         ([(100, 1000, 30), (100, 50)], 5, {}),
@@ -308,6 +321,7 @@ if __name__ == "__main__":
     main(
         __doc__,
         large,
+        spare,
         other_shapes,
         small,
         masked,

@@ -321,6 +321,9 @@ class DenseBlock(Block):
         size = self.shape[axis]
         cube = self._matrix.reshape(math.prod(self.shape[:axis]), size, -1)
         before, _, after = cube.shape
+        if 1 in (before, after):  # it is a view, so it need not be cut
+            yield cube[0] if before == 1 else cube[:, :, 0].T
+            return
         width = max(self._tile_cells // size, min(512, before * after // 16), 1)
         for outer in spans(before, width // after):
             for inner in spans(after, width):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from scipy.sparse import csc_array
 
 from .._core.algebra import spans
 from .._core.support import Array
@@ -58,6 +59,21 @@ def normal_equations(
 
     gram, rhs = _sum_over_threads(work, len(targets), size)
     return gram, rhs
+
+
+def gram_product(matrix: csc_array, basis: Array) -> Array:
+    """Return ``matrix @ matrix.T @ basis``."""
+    (basis,), starts = _uniform([basis]), matrix.indptr
+
+    def work(part: slice) -> list[Any]:
+        first, last = np.searchsorted(starts, part.indices(matrix.nnz)[:2])
+        product = np.zeros(basis.shape)
+        _gram_product(
+            starts[first : last + 1], matrix.indices, matrix.data, basis, product
+        )
+        return [product]
+
+    return _sum_over_threads(work, matrix.nnz, len(basis))[0]
 
 
 def _uniform(factors: Factors) -> tuple[Array, ...]:
@@ -169,6 +185,24 @@ def _three_way_products(
             sum_b[j, r] += v * x * z
             sum_c[k, r] += v * x * y
     return squares
+
+
+@_compile
+def _gram_product(
+    starts: Array, rows: Array, values: Array, basis: Array, product: Array
+) -> None:
+    rank = basis.shape[1]
+    column = np.empty(rank)
+    for number in range(len(starts) - 1):
+        column[:] = 0.0
+        for entry in range(starts[number], starts[number + 1]):
+            row, v = np.uintp(rows[entry]), values[entry]
+            for r in range(rank):
+                column[r] += v * basis[row, r]
+        for entry in range(starts[number], starts[number + 1]):
+            row, v = np.uintp(rows[entry]), values[entry]
+            for r in range(rank):
+                product[row, r] += v * column[r]
 
 
 @_compile

@@ -50,11 +50,20 @@ def normal_equations(
     return unpack_pairs(pairs, rank), rhs
 
 
+def gram_product(matrix: csc_array, basis: Array) -> Array:
+    """Return ``matrix @ matrix.T @ basis``."""
+    product = np.zeros(basis.shape)
+    for columns in spans(matrix.shape[1], max(2**17, 2 * len(basis))):
+        part = matrix[:, columns]
+        product += part @ (part.T @ basis)
+    return product
+
+
 def _gather(
     coords: Sequence[Array], factors: Factors
 ) -> Iterator[tuple[slice, list[Array], list[Array]]]:
     """Yield some entries, their indices, and their rows of each factor."""
-    # Entries are sorted into tiles of the two longest axes. A chunk touches every row
+    # Entries are sorted by the two longest axes. A chunk touches every row
     # of the others, so it must hold enough entries to pay for that.
     for part in spans(len(coords[0]), max([8192, *sorted(map(len, factors))[:-2]])):
         indices = [index[part] for index in coords]

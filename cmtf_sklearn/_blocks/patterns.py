@@ -88,7 +88,7 @@ class Fibres(Pattern):
 
 def pattern_of(mask: Array | None) -> Pattern | None:
     """Return the pattern of a mask, or None if it has none."""
-    count = 0 if mask is None else np.count_nonzero(mask)
+    count = 0 if mask is None else int(np.count_nonzero(mask))
     if mask is None or count == mask.size:
         return Whole()
     axes = [axis for axis in range(mask.ndim) if _varies(mask, axis, count)]

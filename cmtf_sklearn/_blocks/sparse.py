@@ -15,6 +15,7 @@ from .._core.algebra import (
     cell_keys,
     cp_entries,
     khatri_rao,
+    sorting,
     spans,
     squarest_split,
     total,
@@ -22,19 +23,13 @@ from .._core.algebra import (
 from .._core.losses import SQUARED, Loss
 from .._core.support import Array
 from . import kernels_scipy
-from .base import (
-    Block,
-    Entrywise,
-    Factors,
-    fading,
-    in_numpy,
-)
+from .base import Block, Entrywise, Factors, fading, in_numpy
 
 # With fewer entries, a whole fit takes less time than loading Numba.
 _FEWEST_FOR_NUMBA = 20_000
 # Every entry adds to every cell of a core, so a larger one costs more than it saves.
 _LARGEST_CORE = 20_000
-_TILE_ROWS = 1024
+_LARGE_SLICE, _TILE_ROWS = 1000, 2048
 
 
 def choose_kernels(n_entries: int) -> ModuleType:
@@ -63,12 +58,11 @@ class EntriesBlock(Block):
     ) -> None:
         self.shape, self.dtype = tuple(shape), values.dtype
         self.n_observed = len(values)
-        # Sorted into tiles of the two longest axes, whose rows then stay in cache.
-        longest = np.argsort(np.negative(shape), kind="stable")[:2]
-        tiles = [coords[axis] // _TILE_ROWS for axis in longest]
-        order = np.argsort(
-            cell_keys(tiles, [shape[axis] for axis in longest]), kind="stable"
-        )
+        # The rows of the longest axis stream by in order, once for each tile of the
+        # next longest, whose rows then stay in cache.
+        first, second = np.argsort(np.negative(shape), kind="stable")[:2]
+        keys = [coords[second] // _TILE_ROWS, coords[first]]
+        order = sorting(cell_keys(keys, [shape[second], shape[first]]))
         index_type = np.int32 if max(shape) < 2**31 else np.int64
         self._coords: list[Array] = [
             index[order].astype(index_type, copy=False) for index in coords
@@ -81,11 +75,15 @@ class EntriesBlock(Block):
     def _set_values(self, values: Array) -> None:
         self._values = values.astype(np.float64, copy=False)
         self.sum_of_squares = float(self._values @ self._weighted(self._values))
-        self._unfolded: tuple[int, list[csc_array]] = (-1, [])
+        self._unfolded: tuple[int, csc_array] | None = None
 
     @property
     def _kernels(self) -> ModuleType:
         return choose_kernels(len(self._values))
+
+    @property
+    def _ones(self) -> Array:
+        return np.broadcast_to(1.0, self._values.shape)
 
     def _weighted(self, terms: Array) -> Array:
         return terms if self._weights is None else terms * self._weights
@@ -121,15 +119,14 @@ class EntriesBlock(Block):
 
     def _curvatures(self, factors: Factors, loss: Loss) -> Array:
         if loss == SQUARED:
-            return self._weighted(np.ones(len(self._values)))
+            return self._ones if self._weights is None else self._weights
         return self._entrywise(factors, loss.curvature)[0]
 
     def _products(self, terms: Array, factors: Factors) -> list[Array]:
         """Return the gradients of a loss whose slopes at the entries are `terms`."""
         order = len(self.shape)
-        products = self._kernels.products(self._coords, terms, factors[:order], False)[
-            1
-        ]
+        matrices = factors[:order]
+        _, products = self._kernels.products(self._coords, terms, matrices, False)
         for shift in factors[order:]:
             cells = np.ravel_multi_index(self._coords[-shift.ndim :], shift.shape)
             sums = np.bincount(cells, terms, shift.size).astype(float)
@@ -146,25 +143,39 @@ class EntriesBlock(Block):
         return [self._by_row(axis, None) for axis in range(len(self.shape))]
 
     def gram_product(self, axis: int, basis: Array | None) -> Array:
-        if self._unfolded[0] != axis:  # a start asks for one axis several times
+        if self._unfolded is None or self._unfolded[0] != axis:
+            self._unfolded = None  # a start asks for one axis several times
             self._unfolded = axis, self._unfold(axis)
-        parts = self._unfolded[1]
+        unfolding = self._unfolded[1]
         if basis is None:
-            return total((part @ part.T).toarray() for part in parts)
-        return total(part @ (part.T @ basis) for part in parts)
+            return (unfolding @ unfolding.T).toarray()
+        return self._kernels.gram_product(unfolding, basis)
 
     def project(self, bases: Factors) -> Array | None:
         widths = [basis.shape[1] for basis in bases]
         if math.prod(widths) > _LARGEST_CORE:
             return None
+        axes, short = list(range(len(bases))), int(np.argmin(self.shape))
+        if len(axes) < 3 or len(self._values) < _LARGE_SLICE * self.shape[short]:
+            return self._core(bases, axes, np.arange(len(self._values)))
+        # Slice by slice, an entry adds to a core of one axis fewer.
+        axes.remove(short)
+        size, index = self.shape[short], self._coords[short]
+        order = np.argsort(index.astype(np.min_scalar_type(size)), kind="stable")
+        slices = np.split(order, np.cumsum(np.bincount(index, minlength=size))[:-1])
+        pairs = zip(slices, bases[short], strict=True)
+        cores = (self._core(bases, axes, each)[..., None] * row for each, row in pairs)
+        return np.moveaxis(total(cores), -1, short)
+
+    def _core(self, bases: Factors, axes: list[int], entries: Array) -> Array:
+        """Return some entries projected on some axes, and summed over the others."""
+        widths = [bases[axis].shape[1] for axis in axes]
         split = squarest_split(widths)
         core = np.zeros((math.prod(widths[:split]), math.prod(widths[split:])))
-        for part in spans(len(self._values), 2**19 // max(core.shape)):
-            rows = [
-                b.take(i[part], axis=0).T
-                for b, i in zip(bases, self._coords, strict=True)
-            ]
-            rows[-1] *= self._values[part]
+        for part in spans(len(entries), 2**17 // max(core.shape)):
+            some = entries[part]
+            rows = [bases[a].take(self._coords[a][some], axis=0).T for a in axes]
+            rows[-1] *= self._values[some]
             core += khatri_rao(rows[:split]) @ khatri_rao(rows[split:]).T
         return core.reshape(widths)
 
@@ -194,19 +205,21 @@ class EntriesBlock(Block):
                 result[part] = term(self._values[part], model[part])
         return [self._weighted(result) for result in results]
 
-    def _unfold(self, axis: int) -> list[csc_array]:
-        """Return the unfolding's columns that hold an entry, in a few parts."""
+    def _unfold(self, axis: int) -> csc_array:
+        """Return the unfolding's columns that hold an entry."""
         others = [other for other in range(len(self.shape)) if other != axis]
         keys = cell_keys(
             [self._coords[i] for i in others], [self.shape[i] for i in others]
         )
-        order = np.argsort(keys)
-        starts = np.flatnonzero(np.diff(keys[order], prepend=-1, append=-1))
-        if len(starts) < 2:
-            return [csc_array((self.shape[axis], 1))]
-        unfolding = csc_array(
-            (self._values[order], self._coords[axis][order], starts),
+        order = sorting(keys)
+        if not len(order):
+            return csc_array((self.shape[axis], 1))
+        keys = keys[order]
+        starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1], True])
+        del keys
+        index = self._coords[axis]
+        starts = starts.astype(index.dtype if len(order) < 2**31 else np.int64)
+        return csc_array(
+            (self._values[order], index[order], starts),
             (self.shape[axis], len(starts) - 1),
         )
-        width = max(2**18, 2 * self.shape[axis])
-        return [unfolding[:, part] for part in spans(unfolding.shape[1], width)]

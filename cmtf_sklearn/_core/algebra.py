@@ -22,7 +22,7 @@ def total(arrays: Iterable[Array]) -> Array:
 
 def column_sums(rows: Array) -> Array:
     """Return ``rows.sum(axis=0)``, which NumPy is slow at for narrow matrices."""
-    return rows.sum(axis=0) if len(rows) < 100 else np.ones(len(rows)) @ rows
+    return np.add.reduce(rows) if len(rows) < 100 else np.ones(len(rows)) @ rows
 
 
 def column_means(rows: Array) -> Array:
@@ -106,6 +106,19 @@ def cell_keys(coords: Sequence[Array], shape: Sequence[int]) -> Array:
         keys += index
         span *= int(size)
     return keys
+
+
+def sorting(keys: Array) -> Array:
+    """Return the stable order of some `cell_keys`."""
+    bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + bits > 63:
+        return np.argsort(keys, kind="stable")
+    # Sorting values is several times as fast as sorting their positions.
+    packed = keys << bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed
 
 
 def at_cells(array: Array, coords: Sequence[Array]) -> Array:

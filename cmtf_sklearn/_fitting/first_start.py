@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from .._core.support import Array
 from .._objective.objective import Objective
 from .._solvers.stopping import Run
@@ -35,9 +33,9 @@ class FirstStart:
     def find(self, rank: int) -> tuple[Array, bool]:
         """Return the point, and whether its components have formed."""
         found = leading_subspaces(self.objective, rank)
-        if self.shrinkage and 0 < found.shown < rank:
-            if (x := self._as_shown(found)) is not None:
-                return x, True
+        fewer = self.shrinkage and 0 < found.shown < rank
+        if fewer and (x := self._as_shown(found)) is not None:
+            return x, True
         if found.rank_is_clear or not self._can_grow(rank):
             return self._all_at_once(found, rank), found.rank_is_clear
         # With zeros for its missing cells, a copy would hide the weak components.

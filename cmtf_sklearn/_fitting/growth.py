@@ -38,10 +38,8 @@ def grow(objective: Objective, bases: list[Array], rank: int, run: Run) -> Array
             *np.unravel_index(ways.lost.argmin(), ways.lost.shape)
         )
         trial = improved(objective.join(objective.select(slots, kept)))
-        point, gained = (
-            min(point, trial, key=lambda p: p.value),
-            trial.value < 0.99 * point.value,
-        )
+        gained = trial.value < 0.99 * point.value
+        point = min(point, trial, key=lambda each: each.value)
         if not gained or rank not in kept:
             break
     return point.x
@@ -51,7 +49,8 @@ def _with_one_more(objective: Objective, bases: list[Array], x: Array) -> Array:
     """Return a point with the best of a few components from power steps added."""
     plain = Objective([replace(objective.terms[0], alpha=0)])
     rank, (own,), rng = objective.rank(x), objective.own_slots, np.random.default_rng(0)
-    x = objective.join([np.pad(s, [(0, 0), (0, _CANDIDATES)]) for s in objective.split(x)])
+    wider = [np.pad(slot, [(0, 0), (0, _CANDIDATES)]) for slot in objective.split(x)]
+    x = objective.join(wider)
     # One slot takes the size, and the others are of unit norm. They go by name, so
     # that the order of the axes makes no difference.
     new = [slot[:, rank:] for slot in objective.split(x)]
@@ -63,7 +62,8 @@ def _with_one_more(objective: Objective, bases: list[Array], x: Array) -> Array:
         columns = -objective.split(plain.value_and_gradient(x)[1])[slot][:, rank:]
         columns = columns.clip(0) if objective.bounded[slot] else columns
         units, norms = unit_columns(columns)
-        np.copyto(new[slot], _FAINT * columns if slot == own else units, where=norms > 0)
+        columns = _FAINT * columns if slot == own else units
+        np.copyto(new[slot], columns, where=norms > 0)
     new[own] /= _FAINT
     kept = np.append(np.arange(rank), rank + norms.argmax())
     return objective.join(objective.select(objective.split(x), kept))

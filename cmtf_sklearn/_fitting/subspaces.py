@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -23,7 +24,7 @@ _ITERATIONS = 3
 _SHARP_DROP, _TO_ZERO = 4.0, 1e4
 # A block with a smaller share observed has singular values barely above the noise.
 _THIN = 0.03
-_THIN_ITERATIONS = 12
+_THIN_ITERATIONS = 7
 # Rows are observed unevenly if their counts vary by more than this share.
 _UNEVEN = 0.3
 
@@ -78,7 +79,7 @@ def leading_subspaces(objective: Objective, rank: int) -> Subspaces:
         which = -1 if all(term.block.is_even for term in objective.terms) else 0
         shown = max([shown, *(int(each[which]) for each in shared)])
     else:
-        steepest = [drops[slot][:rank].argmax() + 1 for slot in own if last[slot]]
+        steepest = [int(drops[s][:rank].argmax()) + 1 for s in own if last[s]]
         shown = int(np.median(steepest or [0]))
     return Subspaces(
         list(map(_signed, bases)),
@@ -189,18 +190,35 @@ def _leading_vectors(
         return product
 
     if size <= max(_LARGEST_EXACT, 2 * count):
-        squares, vectors = _leading_eigenpairs(gram_times(None), count)
-    else:
-        # A fixed seed: the SVD start is the same whatever the random_state.
-        image = np.random.default_rng(0).standard_normal((size, count + OVERSAMPLING))
-        thin = any(_is_thin(block) for block, _, _ in unfoldings)
-        for _ in range(_THIN_ITERATIONS if thin else _ITERATIONS):
-            basis = _orthonormal(image)
-            del image  # for a long mode, these arrays are most of a fit's memory
-            image = gram_times(basis)
-        squares, leading = _leading_eigenpairs(basis.T @ image, count)
-        vectors = _orthonormal(image @ leading)
-    return vectors, squares
+        return _leading_eigenpairs(gram_times(None), count)
+    thin = any(_is_thin(block) for block, _, _ in unfoldings)
+    return _by_iteration(
+        gram_times, size, count, _THIN_ITERATIONS if thin else _ITERATIONS
+    )
+
+
+def _by_iteration(
+    times: Callable[[Array], Array], size: int, count: int, iterations: int
+) -> tuple[Array, Array]:
+    """Return leading eigenvectors and eigenvalues, by power steps with momentum."""
+    # A fixed seed: the SVD start is the same whatever the random_state.
+    basis = np.random.default_rng(0).standard_normal((size, count + OVERSAMPLING))
+    basis, before = _orthonormal(basis), None
+    for step in range(2, iterations + 1):
+        image = times(basis)
+        if before is not None:
+            # The least vector shows where the noise ends, and the best step follows.
+            before *= np.linalg.eigvalsh(image.T @ image)[0] / 4
+            image -= before
+        before, basis = basis, _orthonormal(image)
+        # For a long mode, these arrays are most of a fit's memory.
+        wanted = iterations > max(step, _ITERATIONS)
+        before = before @ np.linalg.pinv(basis.T @ image) if wanted else None
+        del image
+    image = times(basis)
+    leading, squares = _leading_eigenpairs(basis.T @ image, count)
+    del basis
+    return _orthonormal(image @ leading), squares
 
 
 def _orthonormal(columns: Array) -> Array:
@@ -216,4 +234,4 @@ def _orthonormal(columns: Array) -> Array:
 
 def _leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(matrix)
-    return values[::-1][:count], vectors[:, ::-1][:, :count]
+    return vectors[:, ::-1][:, :count], values[::-1][:count]

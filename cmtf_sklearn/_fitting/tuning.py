@@ -45,7 +45,7 @@ _FORMED = [_Step(0.2, 15, learn=False)]
 _RAW = [
     _Step(0.1, 30, learn=False, damping=1.0, rough=3e-3),
     _Step(0.2, 15, learn=False, rough=3e-3),
-    *map(_Step, (0.35, 0.7)),
+    *map(_Step, (0.3, 0.5, 0.75)),
 ]
 
 
@@ -63,7 +63,7 @@ class Tuning:
 
         `formed` says that each component of `x` already stands for something.
         """
-        run, shrinkage = self.run, self.estimates.shrinkage
+        shrinkage = self.estimates.shrinkage
         if shrinkage:
             state = self._warmed_up(objective, x, _FORMED if formed else _RAW)
         else:

@@ -53,7 +53,7 @@ class Preconditioner:
         }
 
     def __call__(self, gradient: Array, held: Array | None = None) -> Array:
-        """Return the step. Entries that are `held` stay, and the rest allow for that."""
+        """Return the step. The `held` entries stay, and the rest allow for that."""
         objective, step = self._objective, np.empty_like(gradient)
         gradients, steps = objective.split(gradient), objective.split(step)
         for slot, inverse in enumerate(self._inverses):
@@ -109,10 +109,8 @@ class Preconditioner:
 
     def _solve_free(self, slot: int, gradient: Array, held: Array, out: Array) -> None:
         """Solve again, for their free entries alone, the rows that have a held one."""
-        touched, coverage = (
-            held.any(axis=1).nonzero()[0],
-            self._curvature.coverage[slot],
-        )
+        touched = np.flatnonzero(held.any(axis=1))
+        coverage = self._curvature.coverage[slot]
         for part in spans(len(touched), 4096):
             rows = touched[part]
             gram = self._normal[slot] * coverage.take(rows, mode="clip")[:, None, None]

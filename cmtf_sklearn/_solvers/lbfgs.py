@@ -39,7 +39,7 @@ def lbfgs(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
             gradient = gradient * ~held
         if age == _REUSE:
             preconditioner = Preconditioner(objective, curvature, point.x, damping)
-            age = scale = 0
+            age, scale = 0, 0.0
         inverse = partial(preconditioner, held=held)
         scale = scale or history.scale(inverse, held)
         direction = history.direction(gradient, inverse, scale or cautious, held)

@@ -14,6 +14,8 @@ from cmtf_sklearn import SparseBlock
 from cmtf_sklearn._blocks import dense, kernels_scipy, sparse
 from cmtf_sklearn._blocks.base import Block, carry_out, in_numpy
 from cmtf_sklearn._blocks.patterned import PatternedBlock
+from cmtf_sklearn._blocks.patterns import Fibres, Holes, pattern_of
+from cmtf_sklearn._core.algebra import sorting
 from cmtf_sklearn._core.losses import SQUARED, Bernoulli, Huber, Poisson
 
 RANK = 3
@@ -426,6 +428,39 @@ def test_kernels_add_up_many_parts(name, monkeypatch):
     assert case.block.n_observed > 150_000  # enough for three threads
     check_loss_and_gradients(case)
     check_normal_equations(case)
+    check_start_products(case)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    ("missing", "pattern"),
+    [
+        (np.s_[:3], Fibres),
+        (np.s_[:, :, 4], Fibres),
+        (np.s_[[0, 2, 2], :, [1, 1, 5]], Fibres),
+        (np.s_[[0, 3, 3], [1, 1, 8], [2, 0, 0]], Holes),
+    ],
+)
+def test_contract_of_masks_with_a_pattern(missing, pattern, dtype):
+    observed = np.ones((7, 9, 8), bool)
+    observed[missing] = False
+    assert type(pattern_of(observed)) is pattern
+
+    def build(values, stored):
+        return make_block("X", values, observed, SQUARED)
+
+    case = make_case(build, KINDS["complete"], observed.shape, dtype)
+    case.data, case.observed = case.data * observed, observed
+    assert type(case.block) is PatternedBlock
+    for check in CHECKS:
+        check(case)
+
+
+@pytest.mark.parametrize("largest", [5, 2**40, 2**62])
+def test_keys_are_sorted_stably_however_large(largest):
+    rng = np.random.default_rng(0)
+    keys = rng.choice(rng.integers(largest, size=20), 300)
+    assert_array_equal(sorting(keys), np.argsort(keys, kind="stable"))
 
 
 def test_storage_follows_the_share_that_is_observed():

@@ -140,6 +140,15 @@ def test_a_weak_component_after_a_sharp_drop_is_not_taken_for_noise(Estimator):
     assert factor_match_score(truth, model) > 0.8
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_blocks_that_show_other_components_keep_them_all(Estimator, seed):
+    weights = {"X": [1, 1, 1, 0, 0], "Y": [0, 0, 1, 1, 1]}
+    data, _ = make_coupled(n_components=5, weights=weights, random_state=seed)
+    model = Estimator(8).fit(data)
+    assert model.n_components_ == 5
+    assert min(model.r2_.values()) > 0.985
+
+
 def test_thin_data_gets_more_components_if_it_uses_them():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(400, 13)) @ rng.normal(size=(13, 40))

@@ -62,7 +62,7 @@ def test_feature_offsets_of_complete_data_are_centring(Estimator):
 @kinds
 def test_every_prediction_has_the_offsets_but_the_cp_tensor_has_not(kind):
     data, _ = shifted(kind, noise=0.1, missing=0.2)
-    model = CMTF(2, offsets={"block0": kind}).fit(data)
+    model = CMTF(2, offsets={"block0": kind}, tol=1e-12).fit(data)
     fit = model.decomposition_
     assert list(fit.offsets) == ["block0"]
     offsets, dense = sum(fit.offsets["block0"]), fit.reconstruct("block0")

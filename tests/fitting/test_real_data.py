@@ -10,7 +10,7 @@ pytest.importorskip("pandas")
 pytest.importorskip("tqdm")
 import peers
 from real_data import FOR_COHORTS, FOR_RATINGS, cohort_trial, fill, rate, ratings_trial
-from real_sets import Unavailable
+from real_sets import Unavailable, kinetic
 
 
 def error(trial, *arguments):
@@ -39,6 +39,12 @@ def test_a_graph_does_not_spoil_the_users_that_have_no_rating():
         for each in (partial(rate, model=CMTF(10)), peers.biases)
     )
     assert ours < biases + 0.02
+
+
+@pytest.mark.filterwarnings("ignore:The fit is degenerate")
+def test_one_start_finds_the_weak_components_of_spectra():
+    one, three = (CMTF(4, n_init=n, random_state=0).fit(kinetic()) for n in (1, 3))
+    assert 1 - one.r2_["block0"] < 1.01 * (1 - three.r2_["block0"]) < 0.00084
 
 
 @pytest.mark.filterwarnings("ignore:Nothing is observed")

@@ -17,7 +17,7 @@ from cmtf_sklearn._fitting.subspaces import leading_subspaces
 from cmtf_sklearn._fitting.terms import make_terms
 from cmtf_sklearn._objective.objective import Objective
 from cmtf_sklearn._solvers.als import als
-from cmtf_sklearn._solvers.lbfgs import lbfgs
+from cmtf_sklearn._solvers.lbfgs import MEMORY, _History, lbfgs
 from cmtf_sklearn._solvers.line_search import more_thuente
 from cmtf_sklearn._solvers.ncg import ncg
 from cmtf_sklearn._solvers.point import Evaluator
@@ -58,6 +58,24 @@ def test_line_search_meets_the_strong_wolfe_conditions(line, first):
     assert value(step) <= value(0) + 1e-4 * step * slope(0)
     assert abs(slope(step)) <= 0.1 * abs(slope(0))
     assert evaluate.calls <= 15
+
+
+@pytest.mark.parametrize("count", [1, 3, MEMORY + 4])
+def test_the_history_gives_the_step_of_the_bfgs_updates(count):
+    rng = np.random.default_rng(0)
+    hessian, first = (root @ root.T for root in rng.standard_normal((2, 9, 12)))
+    places = rng.standard_normal((count + 1, 9)) * 0.3 ** np.arange(count + 1)[:, None]
+    points = [SimpleNamespace(x=x, gradient=hessian @ x) for x in places]
+    history, inverse, pairs = _History(9), 0.7 * first, list(itertools.pairwise(points))
+    for old, new in pairs:
+        history.add(old, new)
+    for old, new in pairs[-MEMORY:]:
+        step, change = new.x - old.x, new.gradient - old.gradient
+        across = np.eye(9) - np.outer(step, change) / (step @ change)
+        inverse = across @ inverse @ across.T + np.outer(step, step) / (step @ change)
+    gradient = rng.standard_normal(9)
+    found = history.direction(gradient, first.dot, 0.7, None)
+    assert_allclose(found, -inverse @ gradient, rtol=1e-8)
 
 
 def test_ncg_makes_hestenes_stiefel_directions():
