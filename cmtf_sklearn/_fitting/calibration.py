@@ -70,9 +70,12 @@ def calibrate(
         rows, (gram, rhs, echo, mean_gram) = rows_from(others), sums[name]
         metric = np.sum([sums[o].mean_gram / evidence[o].heat for o in others], axis=0)
         rhs = rhs - (echo - echo[used].mean(axis=0))  # the mean is no echo
-        regress = partial(
-            _regress, rows, _power(metric, 0.5), gram, rhs, rows_from([name])
-        )
+        metric, given = _power(metric, 0.5), [evidence[other] for other in others]
+        # The echo is known only roughly, and holds the answer. Directions in which the
+        # rows vary less than it moved them would predict the training samples alone.
+        moved = (rows - project(given, prior, n_samples))[used] @ metric
+        least = float(np.vdot(moved, moved))
+        regress = partial(_regress, rows, metric, least, gram, rhs, rows_from([name]))
         slope, intercept, unexplained = regress(1.0 * (used & informed))
         if not informed[used].all():
             # The others tell only of the mean, and count less the better these fit.
@@ -104,13 +107,19 @@ def _power(matrix: Array, power: float) -> Array:
 
 
 def _regress(
-    rows: Array, metric: Array, gram: Array, rhs: Array, guess: Array, weights: Array
+    rows: Array,
+    metric: Array,
+    least: float,
+    gram: Array,
+    rhs: Array,
+    guess: Array,
+    weights: Array,
 ) -> tuple[Array, Array, float]:
     """Return the affine map of `rows` that best solves each sample's equations.
 
-    It is a ridge regression on ``rows @ metric``. With each sample left out in turn,
-    the firmest ridge wins whose error is within a standard error of the least.
-    The share of the variance that it leaves is returned too.
+    It is a regression on ``rows @ metric``, with a ridge of `least` or more. With
+    each sample left out in turn, the firmest wins whose error is within a standard
+    error of the lowest. The share of the variance that it leaves is returned too.
     """
     # RidgeCV knows neither an error that is weighted by sample, nor that rule.
     used = weights > 0
@@ -130,7 +139,7 @@ def _regress(
     )
     projected = basis.T @ (np.sqrt(shares) * targets)
     ridges = np.append(np.inf, _RIDGES * (values.max(initial=0) ** 2 or 1))[:, None]
-    gains = values / (values**2 + ridges)
+    gains = values / (values**2 + np.maximum(ridges, least))
     maps = metric @ (turn.T * gains[:, None]) @ projected
     pulls = np.tensordot(maps, np.tensordot(rows, gram, (0, 0)), ((1, 2), (0, 2)))
     intercepts = (rhs.sum(axis=0) - pulls) / n_samples @ inverse
