@@ -1,8 +1,9 @@
 """The time of the fits that users run, beside the peers, each on one thread.
 
 Every method is timed alike: from arrays in memory until its fit returns, as the
-median of three calls after a first that is not counted. It needs the `benchmark`
-extra, and the data in $CMTF_DATA_DIR. What is not there is skipped, with the reason.
+median of three calls after a first that is not counted. A call of over ten seconds
+is not repeated. It needs the `benchmark` extra, and the data in $CMTF_DATA_DIR. What
+is not there is skipped, with the reason.
 """
 
 import os
@@ -14,7 +15,7 @@ from unittest import mock
 
 import numpy as np
 import peers
-from common import in_parallel, main, median_seconds, print_table
+from common import in_parallel, main, print_table, timed
 from real_data import FOR_COHORTS, FOR_RATINGS
 from real_sets import (
     COHORTS,
@@ -38,14 +39,14 @@ Entrant = tuple[Callable[[], Any], Callable[[Any], float]]
 
 def race(entrants: list[Entrant], quick: bool) -> list[str]:
     """Return each one's seconds and error. The first is the peer."""
-    results: dict[int, Any] = {}
-    calls = [
-        lambda i=i, call=call: results.update({i: call()})
-        for i, (call, _) in enumerate(entrants)
-    ]
+    calls, measures = zip(*entrants, strict=True)
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        times = median_seconds(*calls, repeats=1 if quick else 3)
-        errors = [error(results[i]) for i, (_, error) in enumerate(entrants)]
+        runs = [[timed(call)] for call in calls]
+        for _ in range(1 if quick else 3):  # in turn, so that a drift meets all alike
+            for call, own in zip(calls, runs, strict=True):
+                own += [timed(call)] if own[0][0] < 10 else []
+        errors = [error(own[0][1]) for error, own in zip(measures, runs, strict=True)]
+    times = [np.median([time for time, _ in own[1:] or own]) for own in runs]
     gains = ["", *(f"{times[0] / time:.3g}x, " for time in times[1:])]
     return [
         f"{time:.2g} s ({gain}{error:.4g})"
@@ -80,6 +81,8 @@ def ratings(quick: bool) -> None:
                 return fit()
 
         peer = partial(peers.fit_cmfrec, train, rank, 15.0)
+        with warnings.catch_warnings(action="ignore"):
+            fit()  # or Numba's compilation could pass for a long call
         ours = fit, partial(fit, **FOR_RATINGS), without_numba
         entrants = [(peer, lambda model: rmse(model.predict(*cells)))]
         return race(entrants + [(each, error) for each in ours], quick)

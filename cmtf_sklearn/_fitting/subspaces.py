@@ -73,11 +73,10 @@ def leading_subspaces(objective: Objective, rank: int) -> Subspaces:
     noise = [_white_share(objective, i, squares, counts) for i in range(len(shares))]
     # Only a shared mode tells whether the blocks' components are the same ones.
     shared = [sharp[s][sharp[s] + 1 >= shown] + 1 for s in slots if s not in own]
-    is_white = all(noise) and all(each.size for each in shared)
     # Missing cells make later drops by chance, and absent samples in shared modes.
-    if is_white:
+    if is_white := all(noise):
         which = -1 if all(term.block.is_even for term in objective.terms) else 0
-        shown = max([shown, *(int(each[which]) for each in shared)])
+        shown = max([shown, *(int(each[which]) for each in shared if each.size)])
     else:
         steepest = [int(drops[s][:rank].argmax()) + 1 for s in own if last[s]]
         shown = int(np.median(steepest or [0]))

@@ -44,8 +44,8 @@ class _Step(NamedTuple):
 _FORMED = [_Step(0.2, 15, learn=False)]
 _RAW = [
     _Step(0.1, 30, learn=False, damping=1.0, rough=3e-3),
-    _Step(0.2, 15, learn=False, rough=3e-3),
-    *map(_Step, (0.3, 0.5, 0.75)),
+    _Step(0.2, 15, learn=False, rough=1e-3),
+    *map(_Step, (0.4, 0.6, 0.75, 0.85)),
 ]
 
 
