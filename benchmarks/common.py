@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
+from real_sets import Unavailable
 from threadpoolctl import threadpool_info
 from tqdm import tqdm
 
@@ -30,7 +31,10 @@ def main(description: str | None, *parts: Callable[[bool], None]) -> None:
         parser.error(f"unknown part {unknown.pop()!r}")
     print(machine())
     for name in options.parts or by_name:
-        by_name[name](options.quick)
+        try:
+            by_name[name](options.quick)
+        except Unavailable as reason:
+            print(f"\nSkipped {name}: {reason}")
 
 
 def machine() -> str:

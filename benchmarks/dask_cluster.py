@@ -25,8 +25,8 @@ from distributed.protocol.pickle import dumps
 from threadpoolctl import threadpool_limits
 
 from cmtf_sklearn import CMTF, CoupledDataset, CoupledFactors
-from cmtf_sklearn._blocks.chunked.block import ChunkedBlock
 from cmtf_sklearn._core.losses import SQUARED
+from cmtf_sklearn._storage import storage_type
 from cmtf_sklearn.datasets import make_coupled
 from cmtf_sklearn.metrics import factor_match_score
 
@@ -263,7 +263,8 @@ def lost_worker(client: CountingClient, sizes: Sizes, folder: str) -> None:
 
 def gradient_of(values: Any) -> Callable[[], Any]:
     """Return a function that evaluates a block's loss and gradient once."""
-    block, rng = ChunkedBlock("X", values), np.random.default_rng(0)
+    block = storage_type(values)("X", values).block(SQUARED)
+    rng = np.random.default_rng(0)
     factors = [rng.standard_normal((size, RANK)) for size in block.shape]
     return lambda: block.loss_and_gradients(factors, SQUARED)
 

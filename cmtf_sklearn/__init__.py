@@ -1,6 +1,6 @@
 """Coupled matrix and tensor factorization as scikit-learn estimators."""
 
-from . import datasets, metrics, model_selection, plotting, preprocessing
+from . import datasets, inspection, metrics, model_selection, plotting, preprocessing
 from ._data.dataset import CoupledDataset
 from ._data.factors import CoupledFactors
 from ._estimators.cmtf import CMTF
@@ -16,6 +16,7 @@ __all__ = [
     "CoupledFactors",
     "SparseBlock",
     "datasets",
+    "inspection",
     "metrics",
     "model_selection",
     "plotting",

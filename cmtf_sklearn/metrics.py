@@ -1,18 +1,19 @@
 """Scores for factors and for predictions of missing entries."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
 
 from ._adapters import unpack
 from ._core.algebra import unit_columns
 from ._core.checks import as_floats
+from ._core.nearest import check_known
 from ._core.support import Array
 from ._data.coupling import matched
 from ._data.factors import CoupledFactors
+from ._estimators.pipelines import fitted_model, model_and_input
 from ._labels.labels import Labels
 from ._storage.base import to_numpy
 
@@ -20,7 +21,11 @@ __all__ = ["completion_scorer", "factor_match_score", "tensor_completion_score"]
 
 
 def factor_match_score(
-    true: Any, estimated: Any, *, consider_weights: bool = True
+    true: Any,
+    estimated: Any,
+    *,
+    consider_weights: bool = True,
+    skip_modes: str | Collection[str] = (),
 ) -> float:
     """Score how well the worst-matched true component was recovered.
 
@@ -32,12 +37,15 @@ def factor_match_score(
 
     Parameters
     ----------
-    true, estimated : CoupledFactors or fitted estimator
+    true, estimated : CoupledFactors, or fitted estimator or Pipeline
         Two models of the same blocks. Extra estimated components are ignored,
         and so are those of weight zero. Rows are matched by label where both have
         labels.
     consider_weights : bool, default=True
         Whether differing weights lower the score.
+    skip_modes : str or collection of str, default=()
+        Modes to leave out, such as the samples' when two fits have other samples.
+        They may differ in size: weights are then compared for one row of them.
 
     Returns
     -------
@@ -52,18 +60,23 @@ def factor_match_score(
     1.0
     """
     first, second = _as_factors(true, "true"), _as_factors(estimated, "estimated")
-    if _layout(first) != _layout(second):
+    skipped = [skip_modes] if isinstance(skip_modes, str) else list(skip_modes)
+    check_known(skipped, first.factors, "mode", "skip_modes")
+    if not first.factors.keys() - skipped:
+        raise ValueError("skip_modes names every mode, which leaves none to compare.")
+    if _layout(first, skipped) != _layout(second, skipped):
         raise ValueError(
             "true and estimated must model the same blocks, with the same modes and "
-            f"sizes; got {_layout(first)} and {_layout(second)}."
+            f"sizes; got {_layout(first)} and {_layout(second)}. For fits of other "
+            "samples, name their mode in skip_modes."
         )
     if second._alive.sum() < first._alive.sum():
         return 0.0
     if not first._alive.any():
         return 1.0
-    columns, sizes = _normalized(first)
-    other_columns, other_sizes = _normalized(second)
-    for mode in first.labels.keys() & second.labels.keys():
+    columns, sizes = _normalized(first, skipped)
+    other_columns, other_sizes = _normalized(second, skipped)
+    for mode in first.labels.keys() & second.labels.keys() & columns.keys():
         rows = _matching_rows(first._labels(mode), second._labels(mode), mode)
         other_columns[mode] = other_columns[mode][rows]
     scores = abs(np.prod([columns[m].T @ other_columns[m] for m in columns], axis=0))
@@ -77,19 +90,19 @@ def factor_match_score(
 def _as_factors(model: Any, what: str) -> CoupledFactors:
     if isinstance(model, CoupledFactors):
         return model
-    if hasattr(model, "fit"):
-        check_is_fitted(model)
-    if not hasattr(model, "decomposition_"):
+    if not hasattr(model, "fit"):
         raise TypeError(
             f"{what} must be a CoupledFactors, or a fitted CMTF or CMTFALS; got "
             f"{type(model).__name__}."
         )
-    return model.decomposition_
+    return fitted_model(model).decomposition_
 
 
-def _layout(model: CoupledFactors) -> dict[str, list[tuple[str, int]]]:
+def _layout(
+    model: CoupledFactors, skipped: Collection[str] = ()
+) -> dict[str, list[tuple[str, int]]]:
     return {
-        name: sorted((mode, len(model.factors[mode])) for mode in modes)
+        name: sorted((m, 0 if m in skipped else len(model.factors[m])) for m in modes)
         for name, modes in model.modes.items()
     }
 
@@ -104,11 +117,15 @@ def _matching_rows(labels: Labels, others: Labels, mode: str) -> Array:
     return order
 
 
-def _normalized(model: CoupledFactors) -> tuple[dict[str, Array], Array]:
+def _normalized(
+    model: CoupledFactors, skipped: Collection[str]
+) -> tuple[dict[str, Array], Array]:
     """Return the unit-norm factors, and each living component's whole weight."""
     columns, norms = {}, {}
     for mode, factor in model.factors.items():
         columns[mode], norms[mode] = unit_columns(factor.astype(float))
+    for mode in set(skipped):
+        norms[mode] /= np.sqrt(len(columns.pop(mode)))
     sizes = [
         abs(model.weights[name]) * np.prod([norms[mode] for mode in modes], axis=0)
         for name, modes in model.modes.items()
@@ -203,13 +220,5 @@ def completion_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     float
         Higher is better, and predicting zero scores -1.
     """
-    while isinstance(estimator, Pipeline):
-        if len(estimator) > 1:
-            X = estimator[:-1].transform(X)
-        estimator = estimator[-1]
-    if not hasattr(estimator, "_completion_score"):
-        raise TypeError(
-            "completion_scorer needs CMTF or CMTFALS, or a Pipeline that ends in "
-            f"one; got {type(estimator).__name__}."
-        )
-    return -float(estimator._completion_score(X))
+    model, X = model_and_input(estimator, X)
+    return -float(model._completion_score(X))

@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold, check_cv
-from sklearn.pipeline import Pipeline
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.parallel import Parallel, delayed
 
-from ._core.support import Array, import_extra
+from ._core.support import Array, import_extra, warn
 from ._data.containers import adapter_of, as_dataset
+from ._estimators.pipelines import final_step
 from .metrics import factor_match_score
 
 __all__ = ["RankSelection", "select_rank"]
 
 # Scores this close differ by where the solver stopped, as on exact data.
 _TIE = 1e-6
+# Starts that agree less than this have not found the same components.
+_STABLE = 0.9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +63,11 @@ class RankSelection:
         enough = self.mean_score[best] - max(self.standard_error[best], _TIE)
         return int(self.ranks[self.mean_score >= enough].min())
 
+    @property
+    def largest_stable_rank(self) -> int | None:
+        """Largest rank whose stability is at least 0.9; None if there is none."""
+        return max(self.ranks[self.stability >= _STABLE].tolist(), default=None)
+
     def to_frame(self) -> Any:
         """Return the results as a table.
 
@@ -91,7 +98,26 @@ class RankSelection:
             mark = "*" if rank == self.recommended_rank else " "
             cells = (f"{v[row]:{len(name)}.3f}" for name, v in columns.items())
             lines.append("  ".join([f"{mark}{rank:5}", *cells]))
-        return "\n".join(lines)
+        return "\n".join([*lines, self._stable_note()])
+
+    def _stable_note(self) -> str:
+        rank = self.largest_stable_rank
+        return f"The largest stable rank is {rank}." if rank else "No rank is stable."
+
+    def _warn_of_doubts(self) -> None:
+        rank, doubts = self.recommended_rank, []
+        if rank == self.ranks[-1] > self.ranks[0]:
+            doubts.append("is the largest rank tried, so a larger one may score better")
+        if (stability := self.stability[self.ranks == rank][0]) < _STABLE:
+            doubts.append(
+                f"is unstable (stability {stability:.2f}), so its components may "
+                "predict well but should not be interpreted"
+            )
+        if doubts:
+            warn(
+                f"The recommended rank, {rank}, {', and it '.join(doubts)}. "
+                + self._stable_note()
+            )
 
 
 def select_rank(
@@ -137,7 +163,13 @@ def select_rank(
     -------
     RankSelection
         Print it for a table. Its `recommended_rank` is the smallest within one
-        standard error of the best held-out score.
+        standard error of the best held-out score. To interpret the components, go
+        no higher than its `largest_stable_rank`.
+
+    Warns
+    -----
+    UserWarning
+        If the recommended rank is the largest that was tried, or is unstable.
 
     Examples
     --------
@@ -149,7 +181,7 @@ def select_rank(
     """
     candidates = _check_ranks(ranks)
     check_scalar(n_starts, "n_starts", Integral, min_val=2)
-    model, prefix = _final_step(estimator)
+    model, prefix = final_step(estimator)
     if not adapter_of(X).is_splittable(X):
         X = as_dataset(X)
     split_seed, *seeds = (
@@ -191,7 +223,7 @@ def select_rank(
         sorted(fits[first : first + n_starts], key=lambda fit: fit.loss_)
         for first in range(0, len(fits), n_starts)
     ]
-    return RankSelection(
+    selection = RankSelection(
         ranks=np.array(candidates),
         scores=scores,
         stability=np.array([_agreement(*fitted) for fitted in by_rank]),
@@ -200,6 +232,8 @@ def select_rank(
             for name in fits[0].r2_
         },
     )
+    selection._warn_of_doubts()
+    return selection
 
 
 def _check_ranks(ranks: Any) -> list[int]:
@@ -211,20 +245,6 @@ def _check_ranks(ranks: Any) -> list[int]:
             f"ranks must be positive integers, such as range(1, 7); got {ranks!r}."
         )
     return sorted({int(rank) for rank in given})
-
-
-def _final_step(estimator: Any) -> tuple[Any, str]:
-    """Return the factorization in a Pipeline, and the prefix of its parameters."""
-    prefix = ""
-    while isinstance(estimator, Pipeline):
-        name, estimator = estimator.steps[-1]
-        prefix += f"{name}__"
-    if isinstance(estimator, type) or not hasattr(estimator, "impute"):
-        raise TypeError(
-            "estimator must be an instance of CMTF or CMTFALS, or a Pipeline that "
-            f"ends in one; got {estimator!r}."
-        )
-    return estimator, prefix
 
 
 def _splits(cv: Any, X: Any, groups: Any, seed: int) -> list[tuple[Array, Array]]:
@@ -242,7 +262,7 @@ def _splits(cv: Any, X: Any, groups: Any, seed: int) -> list[tuple[Array, Array]
 def _fit(estimator: Any, X: Any, parameters: dict[str, Any]) -> Any:
     """Fit a clone whose last step has these parameters, and return that step."""
     estimator = clone(estimator)
-    model, _ = _final_step(estimator)
+    model, _ = final_step(estimator)
     model.set_params(**parameters)
     estimator.fit(X)
     return model

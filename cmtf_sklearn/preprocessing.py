@@ -10,6 +10,7 @@ from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from ._core.limits import check_dense_size
+from ._core.nearest import nearest
 from ._core.support import Array, is_a_step
 from ._data.align import align, restore
 from ._data.containers import adapter_of, check_features, give_back, read_input
@@ -263,7 +264,8 @@ def _names(parameter: str, given: Any, known: Collection[str]) -> list[str]:
         )
     if unknown := [name for name in names if name not in known]:
         raise ValueError(
-            f"{parameter} names {unknown[0]!r}, which is not in {list(known)}."
+            f"{parameter} names {unknown[0]!r}, which is not in {list(known)}. "
+            f"Did you mean {nearest(unknown[0], known)!r}?"
         )
     return [name for name in known if name in names]
 

@@ -67,7 +67,7 @@ def problem(
     data = CoupledDataset(blocks, modes=modes, masks=masks, weights=weights)
     kinds = dict.fromkeys(modes, offsets)
     losses = dict.fromkeys(modes, LOSSES[loss])
-    terms, *_ = make_terms(in_working_order(data, kinds), losses, kinds)
+    terms, *_ = make_terms(in_working_order(data, kinds, modes, "A"), losses, kinds)
     terms = [replace(t, weight=1.0 + i, **settings) for i, t in enumerate(terms)]
     objective = Objective(terms, sparsity=sparsity)
     ones = [np.ones((SIZES[mode], RANK)) for mode in objective.modes]

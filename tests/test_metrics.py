@@ -8,6 +8,7 @@ from sklearn.decomposition import PCA
 from sklearn.exceptions import NotFittedError
 
 from cmtf_sklearn import CMTF, CoupledFactors
+from cmtf_sklearn.datasets import make_coupled
 from cmtf_sklearn.metrics import (
     completion_scorer,
     factor_match_score,
@@ -151,3 +152,16 @@ def test_completion_score_refuses(true, predicted, mask, message):
 def test_completion_scorer_refuses_other_estimators(pair):
     with pytest.raises(TypeError, match=r"CMTF or CMTFALS.*PCA"):
         completion_scorer(PCA().fit(pair[1]), pair[1])
+
+
+def test_skipped_modes_may_differ_in_anything():
+    _, truth = make_coupled(random_state=0)
+    rows = np.random.default_rng(0).choice([-1, 1], (20, 3)) / 50**0.5
+    other = CoupledFactors(truth.factors | {"A": rows}, truth.modes, truth.weights)
+    assert factor_match_score(truth, other, skip_modes="A") == pytest.approx(1)
+    with pytest.raises(ValueError, match="skip_modes"):
+        factor_match_score(truth, other)
+    with pytest.raises(ValueError, match=r"mode 'a'.*Did you mean 'A'"):
+        factor_match_score(truth, other, skip_modes=["a"])
+    with pytest.raises(ValueError, match="every mode"):
+        factor_match_score(truth, truth, skip_modes=truth.factors)

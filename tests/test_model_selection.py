@@ -1,4 +1,5 @@
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -87,6 +88,7 @@ def test_the_result_reads_as_a_table(monkeypatch):
         "  rank  mean_score  standard_error  stability    r2_X",
         "     1       0.200           0.100      1.000   0.100",
         "*    2       0.800           0.100      0.500   0.200",
+        "The largest stable rank is 1.",
     ]
     assert_allclose(found.to_frame().loc[2], [0.8, 0.1, 0.5, 0.2])
     monkeypatch.setitem(sys.modules, "pandas", None)
@@ -114,3 +116,17 @@ def test_the_result_reads_as_a_table(monkeypatch):
 def test_bad_arguments(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         select_rank(**{"estimator": CMTF(), "X": DATA, "ranks": [1], **changes})
+
+
+def test_a_doubtful_choice_is_warned_of():
+    data, _ = make_coupled([(30, 8, 6), (30, 5)], random_state=0)
+    options = {"cv": 3, "n_starts": 2, "random_state": 0}
+    with pytest.warns(UserWarning, match="2, is the largest rank tried"):
+        select_rank(CMTF(), data, [1, 2], **options)
+    with warnings.catch_warnings(action="error"):
+        found = select_rank(CMTF(), data, [2, 3, 4], **options)
+    assert (found.recommended_rank, found.largest_stable_rank) == (3, 4)
+    matrix = data.blocks["block1"]  # whose components are not unique
+    with pytest.warns(UserWarning, match=r"unstable .* largest stable rank is 1"):
+        found = select_rank(CMTF(alpha=0), matrix, [1, 2, 3], **options)
+    assert "largest stable rank is 1" in repr(found)

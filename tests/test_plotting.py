@@ -3,20 +3,26 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from cmtf_sklearn import CMTF, CoupledFactors
+from cmtf_sklearn import CMTF, CoupledDataset, CoupledFactors
 from cmtf_sklearn.datasets import make_coupled
+from cmtf_sklearn.inspection import factor_intervals
 from cmtf_sklearn.plotting import (
     ConvergenceDisplay,
+    ExplainedDisplay,
     FactorDisplay,
+    LoadingDisplay,
+    OutlierDisplay,
     RankCurveDisplay,
+    ScoreDisplay,
     WeightDisplay,
 )
 from cmtf_sklearn.preprocessing import BlockScaler
@@ -80,8 +86,90 @@ def test_top_lets_each_component_pick_its_largest_loadings():
 
 def test_dates_are_written_as_dates():
     days = np.array(["2024-02-29", "2024-03-01T12:30"], "M8[ns]")
-    (ax,) = FactorDisplay(labelled(days)).plot().axes_
+    (ax,) = FactorDisplay(labelled(days)).plot(kind="heatmap").axes_
     assert tick_texts(ax) == ["2024-02-29", "2024-03-01 12:30:00"]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        np.array([300.0, 250.5, 410.0]),
+        np.array([7, 1, 30]),
+        np.array(["2024-02-29", "2024-01-01", "2024-06-01"], "M8[D]"),
+        pd.to_datetime(["2024-02-29", "2024-01-01", "2024-06-01"], utc=True),
+    ],
+)
+def test_coordinates_get_lines_in_their_order(labels):
+    model = labelled(labels)
+    display = FactorDisplay(model).plot()
+    display.figure_.draw_without_rendering()
+    (ax,) = display.axes_
+    assert not ax.images
+    for line, column in zip(ax.lines, model.factors["gene"].T, strict=True):
+        assert list(line.get_xdata()) == list(labels[[1, 0, 2]])
+        assert_array_equal(line.get_ydata(), column[[1, 0, 2]])
+    assert FactorDisplay(model).plot(top=2).axes_[0].images
+
+
+def test_ids_of_samples_and_dead_components_are_not_drawn_as_lines():
+    data = CoupledDataset(DATA.blocks, labels={"sample": np.arange(20) + 100})
+    (ax,) = FactorDisplay.from_estimator(CMTF(5).fit(data), modes="sample").axes_
+    assert ax.images[0].get_array().shape == (20, 2)
+
+
+def test_intervals_are_drawn_on_lines_and_bars(model):
+    found, mode = factor_intervals(model, DATA, n_resamples=8), "block0_1"
+    options = {"intervals": found, "components": 1}
+    (ax,) = FactorDisplay.from_estimator(
+        model, modes=mode, kind="line", **options
+    ).axes_
+    ends = np.c_[found.low[mode][:, 1], found.high[mode][:, 1]]
+    assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == set(ends.flat)
+
+    (ax,) = LoadingDisplay.from_estimator(model, mode, top=3, **options).axes_
+    rows, column = list(map(int, tick_texts(ax))), model.factors_[mode][:, 1]
+    assert set(rows) == set(np.argsort(abs(column))[-3:])
+    assert_array_equal([bar.get_width() for bar in ax.patches], column[rows])
+    assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 0], ends[rows])
+    with pytest.raises(ValueError, match="do not lie around"):
+        LoadingDisplay.from_estimator(CMTF(1).fit(DATA), mode, intervals=found)
+
+
+def test_scores_are_coloured_by_a_target_that_is_matched_by_label(model):
+    names = [f"s{n}" for n in range(20)]
+    data = CoupledDataset(DATA.blocks, labels={"sample": names})
+    groups = pd.Series(["ill"] * 5 + [None] + ["well"] * 14, names, name="status")
+    ax, scores = (
+        ScoreDisplay.from_estimator(model, data, groups[::-1]).ax_,
+        model.transform(data),
+    )
+    assert [text.get_text() for text in ax.get_legend().texts] == ["ill", "well"]
+    for dots, rows in zip(ax.collections, np.s_[5:6, :5, 6:], strict=True):
+        assert_array_equal(dots.get_offsets(), scores[rows])
+    ax = ScoreDisplay.from_estimator(model, data, np.arange(20) / 2).ax_
+    assert_array_equal(ax.collections[-1].get_array(), np.arange(20) / 2)
+    assert ScoreDisplay(scores).plot().ax_.get_legend() is None
+    with pytest.raises(ValueError, match="no value for the sample 's0'"):
+        ScoreDisplay.from_estimator(model, data, groups[1:])
+    with pytest.raises(ValueError, match="3 values for 20 samples"):
+        ScoreDisplay(scores, [1, 2, 3]).plot()
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        ScoreDisplay(scores).plot(components=(0, 2))
+
+
+def test_the_shares_explained_are_in_percent(model):
+    ax = ExplainedDisplay.from_estimator(model).ax_
+    heights = [bars.datavalues / 100 for bars in ax.containers]
+    assert_allclose(heights, list(model.component_r2_.values()))
+
+
+def test_outliers_are_named(model):
+    blocks = {name: block.copy() for name, block in DATA.blocks.items()}
+    blocks["block0"][4] += 0.1
+    data = CoupledDataset(blocks, labels={"sample": [f"s{n}" for n in range(20)]})
+    display = OutlierDisplay.from_estimator(model, data)
+    assert "s4" in [text.get_text() for text in display.ax_.texts]
+    assert sum(len(dots.get_offsets()) for dots in display.ax_.collections) == 20
 
 
 def test_weights_have_a_bar_for_each_block_and_component(model):

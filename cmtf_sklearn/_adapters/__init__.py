@@ -1,8 +1,14 @@
 """One adapter for each foreign container. To support another, add one to `ADAPTERS`."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from .._core.nearest import nearest
+from .._core.support import Array
 from .._labels.labels import Labels
+from .._tables.long import find_column
 from .._tables.table import Table
 from . import arrays, scverse, tables, xarray
 from .base import Adapter, Piece
@@ -55,3 +61,48 @@ def read_table(name: str, value: Any) -> Table:
             f"not {type(value).__name__}. Convert it, as with to_frame()."
         )
     return adapter.table(name, value)
+
+
+def read_columns(
+    what: str, value: Any, names: Sequence[str]
+) -> dict[str, tuple[Array, Labels]]:
+    """Return some columns of a table or mapping, each as codes and their labels.
+
+    In a mapping, a column of one label stands for all rows.
+    """
+    adapter, columns = adapter_for(value), {}
+    if isinstance(adapter, tables.TableAdapter):
+        table = adapter.table(what, value)
+        known = table.columns.shown()
+        for name in names:
+            if found := find_column(table, name):
+                codes, labels, _ = found[0].encode(found[1])
+                if (codes < 0).any():
+                    raise ValueError(f"{what} has an empty label in column {name!r}.")
+                columns[name] = codes, labels.plain()
+    elif isinstance(value, Mapping):
+        known = list(value)
+        for name in filter(value.__contains__, names):
+            given = value[name]
+            many = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+            labels = read_labels(given if many else [given])
+            columns[name] = np.arange(len(labels)), labels
+    else:
+        raise TypeError(
+            f"{what} must be a table or a mapping with the columns {list(names)}, "
+            f"not {type(value).__name__}."
+        )
+    if lacking := [name for name in names if name not in columns]:
+        hint = f" Its nearest is {nearest(lacking[0], known)!r}." if known else ""
+        raise ValueError(f"{what} needs a column for mode {lacking[0]!r}.{hint}")
+    lengths = {name: len(codes) for name, (codes, _) in columns.items()}
+    if len(set(lengths.values()) - {1}) > 1:
+        raise ValueError(f"The columns of {what} differ in length: {lengths}.")
+    return columns
+
+
+def write_columns(columns: Mapping[str, Labels], like: Any) -> Any:
+    """Return a long table in the library of another, or else in pandas."""
+    if not isinstance(adapter := adapter_for(like), tables.TableAdapter):
+        adapter = tables.PandasAdapter()
+    return adapter.write_columns(columns)

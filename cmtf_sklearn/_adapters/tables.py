@@ -1,6 +1,7 @@
 """Tables. Narwhals reads them all; pandas adds an index, and labels of any type."""
 
 import importlib
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -54,6 +55,15 @@ class TableAdapter(Adapter):
         order.insert(ids, column.name)
         return frame.with_columns(column).select(order).to_native()
 
+    def write_columns(self, columns: Mapping[str, Labels]) -> Any:
+        """Return a long table."""
+        series = {
+            name: each.shown() if each.values.dtype == object else each.values
+            for name, each in columns.items()
+        }
+        backend = importlib.import_module(self.name)
+        return nw.from_dict(series, backend=backend).to_native()
+
     def _ids(self, table: Table, mode: str | None) -> int | None:
         return id_column(table, mode) if table.has_row_numbers else None
 
@@ -106,6 +116,10 @@ class PandasAdapter(TableAdapter):
             frame.insert(ids, like.columns[ids], like.iloc[:, ids])
         frame.attrs = dict(like.attrs)
         return frame
+
+    def write_columns(self, columns: Mapping[str, Labels]) -> Any:
+        pandas = import_extra("pandas", "Returning a DataFrame")
+        return pandas.DataFrame({name: each.values for name, each in columns.items()})
 
     def with_row_labels(self, value: Any, labels: Labels, mode: str) -> Any:
         index = to_index(labels)
@@ -210,6 +224,12 @@ def _values_of(vector: Any) -> Labels:
     # With a null, NumPy would get a nullable type's whole numbers as floats.
     exact = isinstance(vector.dtype, np.dtype) or not vector.hasnans
     return Labels.of(vector.to_numpy() if exact else vector.tolist())
+
+
+def labelled_frame(values: Any, labels: Labels, mode: str) -> Any:
+    """Return a matrix, or columns by name, as a DataFrame with a row for each label."""
+    frame = import_extra("pandas", "Returning a DataFrame").DataFrame(values, copy=True)
+    return PandasAdapter().with_row_labels(frame, labels, mode)
 
 
 def to_index(labels: Labels) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .nearest import check_known
 from .support import Array
 
 
@@ -117,11 +118,7 @@ def by_block(what: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
     if given is None:
         return {}
     if isinstance(given, Mapping):
-        if unknown := [name for name in given if name not in names]:
-            raise ValueError(
-                f"{what} names the unknown block {unknown[0]!r}; "
-                f"the blocks are {list(names)}."
-            )
+        check_known(given, names, "block", what)
         return dict(given)
     if not isinstance(given, list | tuple):
         raise TypeError(

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from .._core.nearest import nearest
 from .._core.support import Array
 from .._labels.labels import Labels
 from .dataset import CoupledDataset
@@ -23,13 +24,14 @@ def align(
     Indices are matched by label where both sides have labels, and otherwise by
     position. A fitted label that the data lacks becomes absent cells.
     """
-    _check_blocks(data, modes, sample_mode, fitted_by)
+    check_blocks(data, modes, fitted_by)
+    _check_sample_mode(data, sample_mode, fitted_by)
     data = arrange(data, modes)
     given = data._labelling
     for mode, size in data._sizes.items():
         if mode == sample_mode:
             continue
-        if (targets := _positions(given.get(mode), labels.get(mode))) is not None:
+        if (targets := positions_among(given.get(mode), labels.get(mode))) is not None:
             _refuse_unseen(data, mode, targets, labels[mode], fitted_by)
             if not np.array_equal(targets, np.arange(sizes[mode])):
                 data = data._scatter(mode, targets, labels[mode])
@@ -52,7 +54,7 @@ def restore(
     data, labels = arrange(aligned, like.modes), like._labelling
     for mode, own in data._labelling.items():
         positions = (
-            None if mode == like.sample_mode else _positions(labels.get(mode), own)
+            None if mode == like.sample_mode else positions_among(labels.get(mode), own)
         )
         if positions is None or np.array_equal(positions, np.arange(len(own))):
             continue
@@ -72,9 +74,7 @@ def arrange(data: CoupledDataset, modes: Mapping[str, Sequence[str]]) -> Coupled
         name: data._storage(name).transpose(axis_order(data.modes[name], its_modes))
         for name, its_modes in wanted.items()
     }
-    kept = set().union(*wanted.values())
-    labels = {mode: each for mode, each in data._labelling.items() if mode in kept}
-    return data._holding(storages, labels, wanted)
+    return data._only(wanted)._holding(storages)
 
 
 def axis_order(given: Sequence[str], wanted: Sequence[str]) -> list[int]:
@@ -86,7 +86,7 @@ def axis_order(given: Sequence[str], wanted: Sequence[str]) -> list[int]:
     return order
 
 
-def _positions(given: Labels | None, fitted: Labels | None) -> Array | None:
+def positions_among(given: Labels | None, fitted: Labels | None) -> Array | None:
     """Return where the given labels are among the fitted; None means by position."""
     if given is None or fitted is None:
         return None
@@ -95,23 +95,25 @@ def _positions(given: Labels | None, fitted: Labels | None) -> Array | None:
     return fitted.find(given)
 
 
-def _check_blocks(
-    data: CoupledDataset,
-    modes: Mapping[str, Sequence[str]],
-    sample_mode: str,
-    fitted_by: str,
+def check_blocks(
+    data: CoupledDataset, modes: Mapping[str, Sequence[str]], fitted_by: str
 ) -> None:
+    """Raise unless each of the data's blocks was fitted, with the same modes."""
     for name, given in data.modes.items():
         if name not in modes:
             raise ValueError(
                 f"Unknown block {name!r}: {fitted_by} was fitted on the blocks "
-                f"{list(modes)}. Pass a CoupledDataset with those names."
+                f"{list(modes)}, of which {nearest(name, modes)!r} is the nearest. "
+                "Pass a CoupledDataset with those names."
             )
         if sorted(given) != sorted(modes[name]):
             raise ValueError(
                 f"Block {name!r} has the modes {given}, but {fitted_by} was fitted "
                 f"with {tuple(modes[name])}. Give it the same modes."
             )
+
+
+def _check_sample_mode(data: CoupledDataset, sample_mode: str, fitted_by: str) -> None:
     if data.sample_mode != sample_mode:
         raise ValueError(
             f"The sample mode of the data is {data.sample_mode!r}, but {fitted_by} was "
@@ -124,11 +126,11 @@ def _refuse_unseen(
     data: CoupledDataset, mode: str, targets: Array, fitted: Labels, fitted_by: str
 ) -> None:
     if (targets < 0).any():
-        unseen = data._labels(mode).take(targets < 0)
+        unseen = data._labels(mode).take(targets < 0).shown()
         raise ValueError(
-            f"Block {_first_with(data, mode)!r} has the label {unseen.shown()[0]!r} in "
-            f"mode {mode!r}, which {fitted_by} did not see in fit ({len(unseen)} "
-            f"unseen in all; it saw labels such as {fitted.take(slice(3)).shown()}). "
+            f"Block {_first_with(data, mode)!r} has the label {unseen[0]!r} in mode "
+            f"{mode!r}, which {fitted_by} did not see in fit ({len(unseen)} unseen in "
+            f"all; the nearest that it saw is {nearest(unseen[0], fitted.shown())!r}). "
             "Drop or rename it, or fit again."
         )
 

@@ -8,10 +8,11 @@ import numpy as np
 from .._adapters import unpack
 from .._adapters.base import FIRST_MODE, Piece
 from .._core.checks import as_floats
-from .._core.support import Modes
+from .._core.nearest import nearest
+from .._core.support import Array, Modes
 from .._labels.labels import Labels
 from .._storage import Storage, storage_type
-from .._storage.base import check_shape
+from .._storage.base import check_shape, to_numpy
 from .layout import modes_for
 
 
@@ -124,3 +125,21 @@ def matched(who: str, extra: Piece, block: Piece, modes: Sequence[str] = ()) -> 
             if (order := _order(own, other, f"{who} label {where}")) is not None:
                 values = values[(..., order, *[slice(None)] * (-1 - axis))]
     return values
+
+
+def rows_by_label(what: str, values: Any, labels: Labels | None, mode: str) -> Array:
+    """Return a matrix in float64, with a row for each of a mode's labels if it can."""
+    piece = unpack(what, values, mode)
+    matrix = as_floats(to_numpy(piece.values), what).astype(float)
+    own = piece.axes[0] if piece.axes else None
+    if own is None or labels is None or own.numbered or labels.numbered:
+        return matrix
+    if twice := own.repeated():
+        raise ValueError(f"{what} has the label {twice[0]!r} twice.")
+    if ((rows := own.find(labels)) < 0).any():
+        label = labels.take(rows < 0).shown()[0]
+        raise ValueError(
+            f"{what} has no row for the label {label!r} of mode {mode!r}; its nearest "
+            f"is {nearest(label, own.shown())!r}."
+        )
+    return matrix[rows]

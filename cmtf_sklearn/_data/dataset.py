@@ -11,6 +11,7 @@ from .._adapters.base import Contents
 from .._adapters.scverse import MuDataAdapter
 from .._adapters.xarray import DatasetAdapter
 from .._core.checks import by_block
+from .._core.nearest import nearest
 from .._core.support import Array, Modes, public
 from .._labels.labels import Labels
 from .._storage import Storage, storage_type
@@ -98,7 +99,8 @@ class CoupledDataset(Labelled):
         self.sample_mode = next(iter(sizes)) if sample_mode is None else sample_mode
         if self.sample_mode not in sizes:
             raise ValueError(
-                f"sample_mode={sample_mode!r} is not one of the modes {list(sizes)}."
+                f"sample_mode={sample_mode!r} is not one of the modes {list(sizes)}. "
+                f"Did you mean {nearest(sample_mode, sizes)!r}?"
             )
         self._set_labelling(found | check_labels(labels, sizes))
 
@@ -328,6 +330,14 @@ class CoupledDataset(Labelled):
         data._set_storages(storages)
         data._set_labelling(self._labelling if labels is None else labels)
         return data
+
+    def _only(self, modes: Modes) -> Self:
+        """Keep some blocks."""
+        kept = set().union(*modes.values())
+        labels = {mode: each for mode, each in self._labelling.items() if mode in kept}
+        return self._holding(
+            {name: self._storage(name) for name in modes}, labels, modes
+        )
 
     def _take(self, mode: str, positions: Array) -> Self:
         """Select indices of a mode."""

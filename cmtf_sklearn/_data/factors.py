@@ -1,19 +1,26 @@
 """The container for a coupled factorization."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from numbers import Integral
+from typing import Any, Self
 
 import numpy as np
 import tensorly as tl
 from scipy.special import expit
+from sklearn.utils import check_scalar
 from tensorly.cp_tensor import CPTensor
 
+from .._adapters.tables import labelled_frame
 from .._adapters.xarray import dims_of, with_coordinates
 from .._core.algebra import at_cells, cp_entries, cp_to_dense
 from .._core.checks import as_coords, as_floats, by_block, check_mode_names
 from .._core.limits import check_dense_size
-from .._core.support import Array, import_extra, public
+from .._core.nearest import check_known
+from .._core.support import Array, Modes, import_extra, public
+from .._labels.labels import Labels
 from .._storage.base import to_numpy
+from . import queries
 from .labelled import Labelled, check_labels
 
 INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {"log": np.exp, "logit": expit}
@@ -61,6 +68,8 @@ class CoupledFactors(Labelled):
     ...     {"ratings": ("user", "film")},
     ... )
     >>> model.predict_entries("ratings", ([0, 1], [1, 1]))
+    array([4., 8.])
+    >>> model.predict("ratings", {"user": [0, 1], "film": 1})
     array([4., 8.])
     """
 
@@ -198,6 +207,72 @@ class CoupledFactors(Labelled):
             entries += at_cells(offset, flat)
         return self._on_data_scale(block, entries.reshape(cells[0].shape))
 
+    def predict(self, block: str, cells: Any) -> Array:
+        """Return the model of a block at cells that are named by their labels.
+
+        Parameters
+        ----------
+        block : str
+            The block's name.
+        cells : table or mapping
+            A column of labels for each mode, or of positions for a mode that has no
+            labels. In a mapping, one label stands for all rows. A repeated mode's
+            second column has a prime: "user" and "user'".
+
+        Returns
+        -------
+        ndarray of shape (n_cells,)
+            The predictions, on the data's scale.
+        """
+        check_known([block], self.modes, "block")
+        positions = queries.locate(self, block, cells, "cells")
+        return self.predict_entries(block, list(positions.values()))
+
+    def top(
+        self, block: str, mode: str, given: Any, k: int = 10, exclude: Any = None
+    ) -> Any:
+        """Return the labels of a mode that have the highest predictions.
+
+        Parameters
+        ----------
+        block : str
+            The block's name.
+        mode : str
+            The mode to choose from, such as the items.
+        given : table or mapping
+            Labels of the block's other modes, as in `predict`.
+        k : int, default=10
+            How many to return for each row of `given`, if so many are left.
+        exclude : CoupledDataset, optional
+            Its observed cells are skipped, but not the zeros of a sparse block.
+
+        Returns
+        -------
+        table
+            A column for each mode and "prediction", best first for each row of
+            `given`. It is of that table's library, or else a pandas DataFrame.
+        """
+        check_known([block], self.modes, "block")
+        check_scalar(k, "k", Integral, min_val=1)
+        return queries.top(self, block, mode, given, k, exclude)
+
+    def to_frame(self, mode: str) -> Any:
+        """Return a copy of one factor, with its labels.
+
+        Parameters
+        ----------
+        mode : str
+            The mode's name.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each label, and a column for each component.
+        """
+        check_known([mode], self.factors, "mode")
+        frame = labelled_frame(self.factors[mode], self._rows(mode), mode)
+        return frame.rename_axis(columns="component")
+
     def to_cp_tensor(self, block: str) -> CPTensor:
         """Return the CP tensor of a block for TensorLy, in its current backend.
 
@@ -245,11 +320,53 @@ class CoupledFactors(Labelled):
         labels = {mode: self._labels(mode) for mode in self.labels}
         return with_coordinates(xarray.Dataset(variables, coords), labels)
 
+    @property
+    def _axes(self) -> Modes:
+        return self.modes
+
+    def _rows(self, mode: str) -> Labels:
+        """Return a mode's labels, or else its positions."""
+        if mode in self.labels:
+            return self._labels(mode)
+        return Labels.numbers(len(self.factors[mode]))
+
+    def _copy(self, deep: bool = True) -> Self:
+        """Return a model with mappings of its own, and if `deep`, arrays too."""
+        model = object.__new__(type(self))
+        parts = {name: dict(part) for name, part in vars(self).items()}
+        vars(model).update(copy.deepcopy(parts) if deep else parts)
+        return model
+
+    def _components(self, kept: Array) -> Self:
+        """Select components."""
+        model = self._copy(deep=False)
+        model.factors = {mode: each[:, kept] for mode, each in self.factors.items()}
+        model.weights = {name: each[kept] for name, each in self.weights.items()}
+        return model
+
+    def _take(self, mode: str, positions: Array) -> Self:
+        """Select indices of a mode, which loses its labels."""
+        model = self._along(mode, lambda array, axis: array.take(positions, axis))
+        model.factors[mode] = self.factors[mode][positions]
+        return model
+
+    def _along(self, mode: str, change: Callable[[Array, int], Array]) -> Self:
+        """Change the offsets that vary along a mode, and drop its labels."""
+        model = self._copy(deep=False)
+        for part in model.labels, model._levels, model._numbered:
+            part.pop(mode, None)
+        for name, offsets in self.offsets.items():
+            for axis in (
+                a for a, other in enumerate(self.modes[name]) if other == mode
+            ):
+                offsets = tuple(
+                    change(o, axis) if o.shape[axis] > 1 else o for o in offsets
+                )
+            model.offsets[name] = offsets
+        return model
+
     def _factors_of(self, block: str) -> list[Array]:
-        if block not in self.modes:
-            raise ValueError(
-                f"Unknown block {block!r}; the blocks are {list(self.modes)}."
-            )
+        check_known([block], self.modes, "block")
         return [self.factors[mode] for mode in self.modes[block]]
 
     def _weighted_factors(self, block: str) -> list[Array]:

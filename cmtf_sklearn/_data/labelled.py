@@ -5,6 +5,7 @@ from typing import Any
 
 from .._adapters import read_labels
 from .._adapters.saving import decode_labels, encode_labels
+from .._core.nearest import check_known
 from .._core.support import Array
 from .._labels.labels import Labels
 
@@ -46,11 +47,8 @@ class Labelled:
 def check_labels(given: Any, sizes: Mapping[str, int]) -> dict[str, Labels]:
     """Return a user's labels by mode: one for each index, none repeated."""
     labels = {mode: read_labels(values) for mode, values in (given or {}).items()}
+    check_known(labels, sizes, "mode", "labels")
     for mode, each in labels.items():
-        if mode not in sizes:
-            raise ValueError(
-                f"labels names the unknown mode {mode!r}; the modes are {list(sizes)}."
-            )
         if len(each) != sizes[mode]:
             raise ValueError(
                 f"Mode {mode!r} has size {sizes[mode]} but {len(each)} labels."

@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 from .._core.support import Array
@@ -19,8 +20,8 @@ from .._solvers.stopping import Run
 from . import diagnostics, parameters
 from .fitted import CoupledTransformer, SampleIndexMixin
 from .inputs import check_size, in_working_order, working_rank
-from .presentation import fitted_attributes
-from .progress import ProgressBar
+from .presentation import Result
+from .progress import FitBar
 from .restarts import best_fit
 from .samples import blocks_with_a_say
 
@@ -36,6 +37,8 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
     block_weights: Mapping[str, float] | str | None
     offsets: Mapping[str, str | None] | str | None
     nonnegative: Any
+    fixed: Mapping[str, Any] | None
+    smooth: Any
     warm_start: bool
     verbose: int
     random_state: Any
@@ -75,7 +78,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         offsets = parameters.check_offsets(self.offsets, list(data.blocks))
         rank = parameters.check_count(self.n_components, "n_components")
         check_size(data, rank)
-        arranged = in_working_order(data, offsets)
+        arranged = in_working_order(data, offsets, data.modes, data.sample_mode)
         procedure, occupancy = self._procedure(arranged, offsets, rank)
         starts = self._starts(data, procedure, occupancy)
 
@@ -85,13 +88,13 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         if self.block_weights is None:
             diagnostics.warn_lopsided(objective)
 
-        name, run = type(self).__name__, procedure.run
+        name = type(self).__name__
         remote = any(each.stays_in_process for each in data._storages.values())
-        with ProgressBar(name, run.tol, run.max_iter, verbose) as bar:
+        with FitBar(name, procedure.run, verbose) as bar:
             fit = best_fit(procedure, starts, bar, n_jobs, share_memory=remote)
         objective = objective.with_settings(fit.settings)
         self.__dict__.update(
-            fitted_attributes(data, objective, fit, occupancy, rank),
+            Result(objective, fit, occupancy).attributes(data, rank),
             _offset_kinds=offsets,
             _calibrations={},
         )
@@ -118,12 +121,14 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         loss, sparsity = self._loss_and_sparsity()
         losses = parameters.check_losses(loss, list(data.blocks))
         run = self._run(constrained=bool(nonnegative))
+        fixed = parameters.check_fixed(self.fixed, data, rank)
 
-        terms, stand_ins, occupancy = make_terms(data, losses, offsets)
-        rank = working_rank([term.block.shape for term in terms], rank)
+        terms, stand_ins, occupancy = make_terms(data, losses, offsets, whole=fixed)
+        most = working_rank([term.block.shape for term in terms], rank)
+        rank = rank if fixed else most
         weights = parameters.check_block_weights(self.block_weights, terms)
         objective, stand_in = (
-            Objective(reweighted(each, weights, alpha), nonnegative, sparsity)
+            Objective(reweighted(each, weights, alpha), nonnegative, sparsity, fixed)
             for each in (terms, stand_ins)
         )
         estimates = Estimates(
@@ -132,7 +137,19 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             feature_noise=self.block_weights == "feature_noise",
         )
         plain = run.solver is not lbfgs
-        return Procedure(objective, stand_in, rank, estimates, run, plain), occupancy
+        procedure = Procedure(
+            objective, stand_in, rank, estimates, run, plain, not fixed
+        )
+        return procedure, occupancy
+
+    def _refit(self, data: CoupledDataset, start: CoupledFactors) -> CoupledFactors:
+        """Return the nearest fit of other data, with all the start's components."""
+        rank, arranged = start.n_components, self._arranged(data)
+        procedure, occupancy = self._procedure(arranged, self._offset_kinds, rank)
+        x = to_point(procedure.objective, start, occupancy)
+        fit = replace(procedure, prunes=False).fit(x)
+        objective = procedure.objective.with_settings(fit.settings)
+        return Result(objective, fit, occupancy).model(data, rank)
 
     def _starts(
         self, data: CoupledDataset, procedure: Procedure, occupancy: Occupancy
@@ -157,23 +174,9 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         return first + rng.randint(2**31 - 1, size=n_init - len(first)).tolist()
 
     def _earlier_fit(self, data: CoupledDataset) -> CoupledFactors:
-        """Return the fitted model, with rows for the samples of `data`."""
-        model, mode = self.decomposition_, self.sample_mode_
-        # Solving for the rows anew would lose what a graph of the samples said.
-        if (
-            any(modes.count(mode) > 1 for modes in model.modes.values())
-            and len(model.factors[mode]) == len(data)
-            and parameters.same_labels(model, data, mode)
-        ):
-            return model
-        samples = self._sample_model()
         try:
-            rows, _ = samples.solve(self._arranged(self._aligned(data)[0]))
+            return self._model_of(self._aligned(data)[0])
         except ValueError as error:
             raise ValueError(
                 f"warm_start cannot continue the earlier fit on this data. {error}"
             ) from None
-        # A component of weight zero gets zero scores, and could never come back.
-        factor = samples.factor(rows)
-        factor[:, ~factor.any(axis=0)] = len(rows) ** -0.5
-        return samples.with_factor(factor, rows)

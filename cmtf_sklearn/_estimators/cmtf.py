@@ -55,6 +55,10 @@ class CMTF(BaseCMTF):
     nonnegative : bool or collection of str, default=False
         Whether all factors, or those of the named modes, must be nonnegative.
         It needs ``solver="lbfgs"``.
+    fixed : mapping of str to array-like of shape (mode size, n_components), optional
+        Known loadings, such as pure spectra. The components keep the order, sign
+        and direction of these columns, even those that die. A table's rows are
+        matched by label.
     sparsity : float, default=0.0
         An L1 penalty on each block's component weights, relative to the block's
         norm [2]_. With it, `weights_` shows which blocks a component is in.
@@ -95,6 +99,9 @@ class CMTF(BaseCMTF):
     r2_ : dict of str to float
         By block, 1 - residual sum of squares / sum of squares about the offsets,
         where observed.
+    component_r2_ : dict of str to ndarray of shape (n_components,)
+        By block, each component's share of `r2_`. Overlapping components split
+        what they have in common, and one that cancels others can be negative.
     block_weights_ : dict of str to float
         The weights that were given to the blocks' losses.
     loss_ : float
@@ -147,6 +154,8 @@ class CMTF(BaseCMTF):
         block_weights: Mapping[str, float] | str | None = None,
         offsets: Mapping[str, str | None] | str | None = None,
         nonnegative: bool | Collection[str] = False,
+        fixed: Mapping[str, Any] | None = None,
+        smooth: str | Collection[str] | Mapping[str, float | None] | None = None,
         sparsity: float = 0.0,
         loss: str | Mapping[str, str] = "squared",
         tol: float = 1e-8,
@@ -166,6 +175,8 @@ class CMTF(BaseCMTF):
         self.block_weights = block_weights
         self.offsets = offsets
         self.nonnegative = nonnegative
+        self.fixed = fixed
+        self.smooth = smooth
         self.sparsity = sparsity
         self.loss = loss
         self.tol = tol

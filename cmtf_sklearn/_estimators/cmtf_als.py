@@ -37,6 +37,8 @@ class CMTFALS(BaseCMTF):
         Additive terms that are fitted with the factors, as in `CMTF`.
     nonnegative : bool or collection of str, default=False
         Whether all factors, or those of the named modes, must be nonnegative.
+    fixed : mapping of str to array-like of shape (mode size, n_components), optional
+        Known loadings, as in `CMTF`.
     tol : float, default=1e-8
         Stop when a sweep lowers the objective by less than this share.
     max_iter : int, default=10000
@@ -52,7 +54,7 @@ class CMTFALS(BaseCMTF):
     ----------
     decomposition_, factors_, weights_, n_components_, sample_mode_
         The model, as in `CMTF`.
-    r2_, block_weights_
+    r2_, component_r2_, block_weights_
         By block, as in `CMTF`.
     loss_, loss_curve_, n_iter_, stop_reason_
         How the fit went, as in `CMTF`. An iteration is a sweep over all factors.
@@ -82,6 +84,8 @@ class CMTFALS(BaseCMTF):
         block_weights: Mapping[str, float] | str | None = None,
         offsets: Mapping[str, str | None] | str | None = None,
         nonnegative: bool | Collection[str] = False,
+        fixed: Mapping[str, Any] | None = None,
+        smooth: str | Collection[str] | Mapping[str, float | None] | None = None,
         tol: float = 1e-8,
         max_iter: int = 10000,
         warm_start: bool = False,
@@ -96,6 +100,8 @@ class CMTFALS(BaseCMTF):
         self.block_weights = block_weights
         self.offsets = offsets
         self.nonnegative = nonnegative
+        self.fixed = fixed
+        self.smooth = smooth
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start

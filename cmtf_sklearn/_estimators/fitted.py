@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.losses import LOSSES, Huber
 from .._core.support import Array
-from .._data.align import align, restore
+from .._data.align import align, check_blocks, restore
 from .._data.containers import (
     adapter_of,
     as_container,
@@ -27,11 +27,16 @@ from .._data.containers import (
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._fitting.calibration import Calibration
+from .._fitting.explained import explained
+from .._fitting.offsets import feature_modes, offset_axes
 from .diagnostics import warn_unobserved
+from .extension import extended
 from .inputs import check_size, in_working_order
-from .presentation import Uncertainty
+from .migration import migrated
+from .parameters import same_labels
+from .presentation import ModePrior, Uncertainty
 from .samples import SampleModel, blocks_with_a_say
-from .scoring import explained, held_out_deviances, held_out_squares
+from .scoring import held_out_deviances, held_out_squares
 
 
 class CoupledTransformer(
@@ -39,27 +44,21 @@ class CoupledTransformer(
 ):
     """Places samples in a fitted model, and predicts their entries."""
 
-    # Saved models hold these names: to change one, migrate it in __setstate__.
+    # Saved models hold these names: to change one, add a migration.
     decomposition_: CoupledFactors
     block_weights_: dict[str, float]
     sample_mode_: str
     _container: str
     _loss_names: dict[str, str]
     _huber_deltas: dict[str, float]
-    _sample_ridge: Array
-    _nonnegative_samples: bool
+    _priors: dict[str, ModePrior]
     _offset_kinds: dict[str, str]
     _stretches: dict[str, tuple[str, Array]]
     _uncertainty: Uncertainty | None
     _calibrations: dict[str, Calibration]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Format 1 had no offsets, and a ridge in place of a posterior.
-        added: dict[str, Any] = {"offsets": None}
-        if "decomposition_" in state:
-            added |= {"_offset_kinds": {}, "_stretches": {}, "_calibrations": {}}
-            added |= {"_uncertainty": None}
-        super().__setstate__(added | state)
+        super().__setstate__(migrated(state))
 
     @property
     def n_components_(self) -> int:
@@ -169,6 +168,30 @@ class CoupledTransformer(
         filled = {n: each.filled(models[n]) for n, each in data._storages.items()}
         return give_back(restore(data._holding(filled), given), like=X)
 
+    def extend(self, X: Any) -> CoupledFactors:
+        """Return the model with rows added for the labels that `fit` never saw.
+
+        They may be in any modes: new users, items or days. Each new row is solved
+        for as `transform` solves for a sample, together with its offsets. Fitted
+        rows stay as they are, and so does the estimator.
+
+        Parameters
+        ----------
+        X : CoupledDataset, xarray.Dataset or table
+            The new labels' entries. Blocks and fitted labels may be left out. A
+            mode without labels must be as it was in `fit`.
+
+        Returns
+        -------
+        CoupledFactors
+            The new rows follow the fitted ones, so columns are not of unit norm.
+        """
+        check_is_fitted(self)
+        data, model = as_dataset(X), self.decomposition_
+        check_blocks(data, model.modes, type(self).__name__)
+        check_size(data, model.n_components)
+        return extended(model, self._arranged(data), self._sample_model)
+
     def score(self, X: Any, y: Any = None) -> float:
         """Return how well entries are predicted when hidden from the projection.
 
@@ -224,26 +247,50 @@ class CoupledTransformer(
         )
         return data, given
 
+    def _model_of(self, data: CoupledDataset) -> CoupledFactors:
+        """Return the fitted model, with rows for the samples of some aligned data."""
+        model, mode = self.decomposition_, self.sample_mode_
+        # Solving for the rows anew would lose what a graph of the samples said.
+        if (
+            any(modes.count(mode) > 1 for modes in model.modes.values())
+            and len(model.factors[mode]) == len(data)
+            and same_labels(model, data, mode)
+        ):
+            return model
+        samples = self._sample_model()
+        rows, _ = samples.solve(self._arranged(data))
+        # A component of weight zero gets zero scores, and could never come back.
+        factor = samples.factor(rows)
+        factor[:, ~factor.any(axis=0)] = len(rows) ** -0.5
+        return samples.with_factor(factor, rows)
+
     def _arranged(self, data: CoupledDataset) -> CoupledDataset:
-        return in_working_order(data, self._offset_kinds)
+        modes = self.decomposition_.modes
+        return in_working_order(data, self._offset_kinds, modes, self.sample_mode_)
 
     def _warn_unobserved(self, data: CoupledDataset, observed: Array) -> None:
         warn_unobserved(data, self.sample_mode_, observed, bool(self._uncertainty))
 
-    def _sample_model(self) -> SampleModel:
+    def _sample_model(self, mode: str | None = None) -> SampleModel:
+        """Return the model with a mode's factor left open; by default, the samples'."""
+        model, mode = self.decomposition_, mode or self.sample_mode_
         losses = {block: LOSSES[name] for block, name in self._loss_names.items()}
         losses |= {block: Huber(delta) for block, delta in self._huber_deltas.items()}
+        own = []
+        for name in blocks_with_a_say(model.modes, mode):
+            modes, kind = model.modes[name], self._offset_kinds.get(name)
+            features = feature_modes(name, model.modes, self.sample_mode_)
+            own += [name] * ((modes.index(mode),) in offset_axes(kind, modes, features))
         return SampleModel(
-            self.decomposition_,
-            self.sample_mode_,
+            model._along(mode, lambda offset, axis: 0 * offset.take([0], axis)),
+            mode,
             losses,
             self.block_weights_,
-            self._sample_ridge,
-            self._nonnegative_samples,
-            self._offset_kinds,
+            self._priors[mode],
+            own,
             self._stretches,
             self._uncertainty,
-            self._calibrations,
+            self._calibrations if mode == self.sample_mode_ else {},
         )
 
     def _score_scale(self) -> Array:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 from .._core.limits import dense_limit
+from .._core.support import Modes
 from .._data.align import arrange
 from .._data.dataset import CoupledDataset
 from .._fitting.offsets import feature_modes
@@ -47,18 +48,18 @@ def working_rank(shapes: list[tuple[int, ...]], rank: int) -> int:
 
 
 def in_working_order(
-    data: CoupledDataset, offsets: Mapping[str, str]
+    data: CoupledDataset, offsets: Mapping[str, str], fitted: Modes, sample_mode: str
 ) -> CoupledDataset:
     """Return the data with each block's axes in the order that suits a fit.
 
     That is as they lie in memory, to spare a copy. But an offset that varies along
-    several axes needs them last.
+    several axes needs them last. `fitted` has the modes of all the fit's blocks.
     """
     wanted = {}
     for name, modes in data.modes.items():
         order = data._storage(name).memory_order
         wanted[name] = [modes[axis] for axis in order]
-        features = feature_modes(name, data.modes, data.sample_mode)
+        features = feature_modes(name, fitted, sample_mode)
         if offsets.get(name) == "features" and len(features) > 1:
             wanted[name].sort(key=features.__contains__)
     return arrange(data, wanted)

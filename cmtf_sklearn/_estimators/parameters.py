@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state, check_scalar
 
+from .._core.algebra import unit_columns
 from .._core.checks import by_block
 from .._core.losses import LOSSES, Loss
+from .._core.nearest import check_known
+from .._core.support import Array
+from .._data.coupling import rows_by_label
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._fitting.offsets import KINDS
@@ -134,12 +138,28 @@ def check_nonnegative(nonnegative: Any, modes: Sequence[str]) -> frozenset[str]:
         raise TypeError(
             f"nonnegative must be True, False or names of modes; got {nonnegative!r}."
         )
-    if unknown := [mode for mode in named if mode not in modes]:
-        raise ValueError(
-            f"nonnegative names the unknown mode {unknown[0]!r}; "
-            f"the modes are {list(modes)}."
-        )
+    check_known(named, modes, "mode", "nonnegative")
     return frozenset(named)
+
+
+def check_fixed(fixed: Any, data: CoupledDataset, rank: int) -> dict[str, Array]:
+    """Return the known factors by mode, in the data's order and at unit norm."""
+    if fixed is not None and not isinstance(fixed, Mapping):
+        raise TypeError(f"fixed must be a mapping of modes to arrays; got {fixed!r}.")
+    sizes, factors = data._sizes, {}
+    check_known(fixed or (), sizes, "mode", "fixed")
+    for mode, given in (fixed or {}).items():
+        what = f"fixed[{mode!r}]"
+        factor = rows_by_label(what, given, data._labelling.get(mode), mode)
+        if factor.shape != (sizes[mode], rank):
+            raise ValueError(
+                f"{what} has the shape {factor.shape}, but needs {(sizes[mode], rank)}"
+                ": a row for each index of the mode, and n_components columns."
+            )
+        if not (np.isfinite(factor).all() and factor.any(axis=0).all()):
+            raise ValueError(f"{what} must be finite, and have no column of zeros.")
+        factors[mode] = unit_columns(factor / abs(factor).max(axis=0))[0]
+    return factors
 
 
 def check_block_weights(block_weights: Any, terms: Sequence[Term]) -> list[float]:

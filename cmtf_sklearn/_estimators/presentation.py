@@ -1,19 +1,20 @@
 """Turn the end of a fit into an estimator's fitted attributes."""
 
-from collections.abc import Sequence
 from typing import Any, TypedDict
 
 import numpy as np
 
-from .._core.losses import SQUARED, Huber
+from .._core.losses import Huber
 from .._core.support import Array
 from .._data.dataset import CoupledDataset
+from .._data.factors import CoupledFactors
 from .._fitting.conversion import canonical, centred, to_factors, to_offsets
+from .._fitting.explained import shares_explained
 from .._fitting.occupancy import Occupancy
 from .._fitting.posterior import Posterior
 from .._fitting.procedure import Fit
+from .._fitting.pruning import living
 from .._objective.objective import Objective, squared_norms
-from .scoring import explained, squared_error
 
 
 class Uncertainty(TypedDict):
@@ -26,125 +27,131 @@ class Uncertainty(TypedDict):
     #: By block, its weight times its noise variance.
     heats: dict[str, float]
     firmness: dict[str, Array]
-    #: The prior on a sample's row, and by block that on its own offset.
-    typical: Array
-    precision: Array
+
+
+class ModePrior(TypedDict):
+    """What is assumed of a new row of a factor, on that scale. It is stored."""
+
+    #: The ridge on each column, as it stood when the fit ended.
+    ridge: Array
+    nonnegative: bool
+    #: For the living components, if the evidence set the shrinkage.
+    typical: Array | None
+    precision: Array | None
+    #: By block, that of the offset that varies along the mode.
     offset_precisions: dict[str, float]
+    smoothing: Any
 
 
-def fitted_attributes(
-    data: CoupledDataset,
-    objective: Objective,
-    fit: Fit,
-    occupancy: Occupancy,
-    rank: int,
-) -> dict[str, Any]:
-    """Return what a fit has found. `objective` has the settings that it ended with."""
-    # The evidence decides for itself where a mean belongs.
-    x = fit.point.x if fit.posterior else centred(objective, fit.point.x)
-    x, order = canonical(objective, x)
-    terms, compact = objective.terms, objective.split(x)
-    posterior = fit.posterior and fit.posterior.select(objective, order)
-    slots = list(compact)
-    for slot, mode in enumerate(objective.modes):
-        typical = posterior.priors[slot].typical(slots[slot]) if posterior else 0
-        slots[slot] = occupancy.expand(slots[slot], mode, typical)
-    offsets = {
-        t.name: to_offsets(t, [slots[s] for s in own], data.modes[t.name], occupancy)
-        for t, own in zip(terms, objective.offset_slots, strict=True)
-        if own
-    }
-    sample = objective.modes.index(data.sample_mode)
-    # The objective's ridge is on its own columns; ours are of unit norm.
-    ridge = objective.size_penalty(objective.split(fit.point.x))[1][sample, order]
-    ridge *= squared_norms([slots[sample]])[0]
-    curve = np.array(fit.run.curve or [fit.loss])
-    return {
-        "decomposition_": to_factors(objective, slots, data, rank, offsets),
-        "sample_mode_": data.sample_mode,
-        "block_weights_": {term.name: float(term.weight) for term in terms},
-        "loss_": float(fit.loss),
-        "loss_curve_": curve,
-        "n_iter_": len(curve),
-        "stop_reason_": fit.run.reason,
-        "r2_": _r2(objective, compact, fit.point.losses),
-        "_sample_ridge": np.pad(objective.unit * ridge, (0, rank - len(ridge))),
-        "_nonnegative_samples": objective.bounded[sample],
-        "_loss_names": {term.name: term.loss.name for term in terms},
-        "_huber_deltas": {
-            t.name: t.loss.delta for t in terms if isinstance(t.loss, Huber)
-        },
-        "_stretches": {
-            t.name: (mode, occupancy.expand(t.design.stretch, mode, 1))
-            for t in terms
-            if t.design.stretch is not None
-            for mode in [t.modes[t.design.axis]]
-        },
-        "_uncertainty": posterior
-        and _uncertainty(objective, compact, slots, posterior, occupancy, sample),
-    }
+class Result:
+    """The end of a fit in its standard form. `objective` has its last settings."""
 
+    def __init__(self, objective: Objective, fit: Fit, occupancy: Occupancy) -> None:
+        self._objective, self._fit, self._occupancy = objective, fit, occupancy
+        # The evidence decides for itself where a mean belongs.
+        x = fit.point.x if fit.posterior else centred(objective, fit.point.x)
+        x, self._order = canonical(objective, x)
+        self._posterior = fit.posterior and fit.posterior.select(objective, self._order)
+        self._compact = slots = objective.split(x)
+        if self._posterior and objective.fixed:  # the dead were not removed
+            alive = living(objective, slots, self._posterior.noise)
+            for slot in objective.own_slots:
+                slots[slot] *= alive
+        #: With the empty indices too.
+        self._slots = list(slots)
+        for slot, mode in enumerate(objective.modes):
+            prior = self._posterior and self._posterior.priors[slot]
+            typical = prior.typical(slots[slot]) if prior else 0
+            self._slots[slot] = occupancy.expand(slots[slot], mode, typical)
+        self._norms = squared_norms(self._slots[: objective.n_wide])
+        self._norms[self._norms < 1e-100] = 1
 
-def _r2(
-    objective: Objective, slots: Sequence[Array], losses: Sequence[float]
-) -> dict[str, float]:
-    plain = objective.with_terms([term.unstretched() for term in objective.terms])
-    r2 = {}
-    for index, (term, loss) in enumerate(zip(objective.terms, losses, strict=True)):
-        error, total = 2 * loss, term.block.sum_of_squares  # which spares two passes
-        if term.loss != SQUARED or term.design.stretch is not None:
-            error = squared_error(term.block, plain.model(index, slots), term.loss)
-        if term.design.offsets:
-            offsets = plain.model(index, plain.select(slots, np.arange(0)))
-            total = squared_error(term.block, offsets, term.loss)
-        r2[term.name] = explained(error, total)
-    return r2
-
-
-def _uncertainty(
-    objective: Objective,
-    compact: Sequence[Array],
-    slots: Sequence[Array],
-    posterior: Posterior,
-    occupancy: Occupancy,
-    sample: int,
-) -> Uncertainty:
-    """Return a posterior for unit-norm columns. `slots` has the empty indices too."""
-    norms = squared_norms(slots[: objective.n_wide])
-    norms[norms < 1e-100] = 1
-    variances = {}
-    for slot, mode in enumerate(objective.modes):
-        if slot != sample:
-            # An empty index is as uncertain as the least known of the others.
-            most = posterior.variances[slot].max(axis=0)
-            variances[mode] = (
-                occupancy.expand(posterior.variances[slot], mode, most) / norms[slot]
+    def model(self, data: CoupledDataset, rank: int) -> CoupledFactors:
+        """Return the model of the data that was fitted."""
+        objective, slots = self._objective, self._slots
+        offsets = {
+            term.name: to_offsets(
+                term, [slots[s] for s in own], data.modes[term.name], self._occupancy
             )
-    weight_variances, offset_precisions = {}, {}
-    for index, (term, own) in enumerate(
-        zip(objective.terms, objective.slots, strict=True)
-    ):
-        if len(own) > len(term.modes):
-            sizes = term.scale**2 * norms[own[:-1]].prod(axis=0)
-            weight_variances[term.name] = sizes * posterior.variances[own[-1]][0]
-        for number, axes in enumerate(term.design.offsets):
-            if [own[axis] for axis in axes] == [sample]:
-                prior = posterior.priors[objective.offset_slots[index][number]]
-                unit = term.offset_units[number]
-                offset_precisions[term.name] = float(prior.precision[0]) / unit**2
-    prior = posterior.priors[sample]
-    return Uncertainty(
-        variances=variances,
-        weight_variances=weight_variances,
-        heats={
-            t.name: t.weight * n
-            for t, n in zip(objective.terms, posterior.noise, strict=True)
-        },
-        firmness={
-            t.name: row
-            for t, row in zip(objective.terms, posterior.firmness, strict=True)
-        },
-        typical=prior.typical(compact[sample]) / np.sqrt(norms[sample]),
-        precision=prior.precision * norms[sample],
-        offset_precisions=offset_precisions,
-    )
+            for term, own in zip(objective.terms, objective.offset_slots, strict=True)
+            if own
+        }
+        return to_factors(objective, slots, data, rank, offsets)
+
+    def attributes(self, data: CoupledDataset, rank: int) -> dict[str, Any]:
+        """Return what the fit has found."""
+        objective, fit, terms = self._objective, self._fit, self._objective.terms
+        curve = np.array(fit.run.curve or [fit.loss])
+        r2, shares = shares_explained(objective, self._compact, fit.point.losses, rank)
+        return {
+            "decomposition_": self.model(data, rank),
+            "sample_mode_": data.sample_mode,
+            "block_weights_": {term.name: float(term.weight) for term in terms},
+            "loss_": float(fit.loss),
+            "loss_curve_": curve,
+            "n_iter_": len(curve),
+            "stop_reason_": fit.run.reason,
+            "r2_": r2,
+            "component_r2_": shares,
+            "_priors": self._priors(rank),
+            "_loss_names": {term.name: term.loss.name for term in terms},
+            "_huber_deltas": {
+                t.name: t.loss.delta for t in terms if isinstance(t.loss, Huber)
+            },
+            "_stretches": {
+                t.name: (mode, self._occupancy.expand(t.design.stretch, mode, 1))
+                for t in terms
+                if t.design.stretch is not None
+                for mode in [t.modes[t.design.axis]]
+            },
+            "_uncertainty": self._posterior and self._uncertainty(self._posterior),
+        }
+
+    def _priors(self, rank: int) -> dict[str, ModePrior]:
+        objective, posterior, priors = self._objective, self._posterior, {}
+        # The objective's ridge is on its own columns; ours are of unit norm.
+        ridges = objective.size_penalty(objective.split(self._fit.point.x))[1]
+        ridges = objective.unit * ridges[:, self._order] * self._norms
+        for slot, mode in enumerate(objective.modes):
+            priors[mode] = each = ModePrior(
+                ridge=np.pad(ridges[slot], (0, rank - len(self._order))),
+                nonnegative=mode in objective.nonnegative,
+                typical=None,
+                precision=None,
+                offset_precisions={},
+                smoothing=None,
+            )
+            if posterior:
+                prior, norms = posterior.priors[slot], self._norms[slot]
+                each["typical"] = prior.typical(self._compact[slot]) / np.sqrt(norms)
+                each["precision"] = prior.precision * norms
+        if not posterior:
+            return priors
+        for term, own in zip(objective.terms, objective.offset_slots, strict=True):
+            offsets = zip(own, term.design.offsets, term.offset_units, strict=True)
+            for slot, axes, unit in offsets:
+                for axis in axes:
+                    precision = float(posterior.priors[slot].precision[0]) / unit**2
+                    priors[term.modes[axis]]["offset_precisions"][term.name] = precision
+        return priors
+
+    def _uncertainty(self, posterior: Posterior) -> Uncertainty:
+        objective, norms, variances = self._objective, self._norms, {}
+        for slot, mode in enumerate(objective.modes):
+            # An empty index is as uncertain as the least known of the others.
+            own = posterior.variances[slot]
+            variances[mode] = self._occupancy.expand(own, mode, own.max(axis=0))
+            variances[mode] = variances[mode] / norms[slot]
+        weight_variances = {}
+        for term, slots in zip(objective.terms, objective.slots, strict=True):
+            if len(slots) > len(term.modes):
+                sizes = term.scale**2 * norms[slots[:-1]].prod(axis=0)
+                weight_variances[term.name] = sizes * posterior.variances[slots[-1]][0]
+        names = [term.name for term in objective.terms]
+        heats = np.array([term.weight for term in objective.terms]) * posterior.noise
+        return Uncertainty(
+            variances=variances,
+            weight_variances=weight_variances,
+            heats=dict(zip(names, heats.tolist(), strict=True)),
+            firmness=dict(zip(names, posterior.firmness, strict=True)),
+        )

@@ -3,30 +3,23 @@
 import math
 from typing import Any, Self
 
+from .._solvers.stopping import Run
+
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
 
 class ProgressBar:
-    """Shows how far a fit has come. A context manager; silent unless `shown`."""
+    """A context manager that shows a bar after `delay` seconds; with None, never."""
 
-    def __init__(self, title: str, tol: float, max_iter: int, shown: bool) -> None:
-        self._tol, self._max_iter = tol, max_iter
-        self._done, self._value = 0.0, math.inf
+    def __init__(self, title: str, delay: float | None) -> None:
+        self._done = 0.0
         self._bar: Any = None
-        if shown:
+        if delay is not None:
             from tqdm.auto import tqdm  # it looks for a notebook when it is imported
 
-            self._bar = tqdm(desc=title, total=100, bar_format=_FORMAT, miniters=0)
-
-    def iteration(self, number: int, value: float) -> None:
-        """Show one start's progress: how near its change has come to `tol`."""
-        change = abs(1 - value / self._value) if self._value else 0
-        self._value = value
-        settled = 0.0
-        if 0 < change < 1 and 0 < self._tol < 1:
-            settled = math.log(change) / math.log(self._tol)
-        done = min(max(self._done, settled, number / self._max_iter), 0.99)
-        self.show(done, f"iteration {number}, loss {value:.6g}")
+            self._bar = tqdm(
+                desc=title, total=100, bar_format=_FORMAT, miniters=0, delay=delay
+            )
 
     def show(self, done: float, text: str) -> None:
         """Move the bar to a share of the whole."""
@@ -41,3 +34,21 @@ class ProgressBar:
     def __exit__(self, *exception: Any) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+class FitBar(ProgressBar):
+    """Shows how far a fit has come."""
+
+    def __init__(self, title: str, run: Run, shown: bool) -> None:
+        super().__init__(title, 0 if shown else None)
+        self._tol, self._max_iter, self._value = run.tol, run.max_iter, math.inf
+
+    def iteration(self, number: int, value: float) -> None:
+        """Show one start's progress: how near its change has come to `tol`."""
+        change = abs(1 - value / self._value) if self._value else 0
+        self._value = value
+        settled = 0.0
+        if 0 < change < 1 and 0 < self._tol < 1:
+            settled = math.log(change) / math.log(self._tol)
+        done = min(max(self._done, settled, number / self._max_iter), 0.99)
+        self.show(done, f"iteration {number}, loss {value:.6g}")

@@ -1,7 +1,8 @@
 """Run a fit from several starts, and keep the best."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import tensorly as tl
 from sklearn.utils.parallel import Parallel, delayed
@@ -9,32 +10,23 @@ from sklearn.utils.parallel import Parallel, delayed
 from .._blocks.base import in_backend
 from .._core.support import Array
 from .._fitting.procedure import Fit, Procedure
-from .progress import ProgressBar
+from .progress import FitBar
 
 
 def best_fit(
     procedure: Procedure,
     starts: Sequence[Array | int | None],
-    bar: ProgressBar,
+    bar: FitBar,
     n_jobs: int | None,
     share_memory: bool,
 ) -> Fit:
-    """Return the fit with the lowest objective.
-
-    `share_memory` keeps the work in this process, for data on a device or cluster.
-    """
+    """Return the fit with the lowest objective."""
     if len(starts) == 1:
         procedure.run = replace(procedure.run, report=bar.iteration)
         best = procedure.fit(starts[0])
     else:
-        require = "sharedmem" if share_memory else None
-        try:
-            parallel = Parallel(n_jobs, return_as="generator", require=require)
-        except ValueError:  # a backend that gives all its results at the end
-            parallel = Parallel(n_jobs, require=require)
-        fits = parallel(
-            delayed(_fit)(procedure, start, tl.get_backend()) for start in starts
-        )
+        calls = [(procedure, start) for start in starts]
+        fits = in_parallel(Procedure.fit, calls, n_jobs, share_memory)
         for number, fit in enumerate(fits, 1):
             if number == 1 or procedure.is_better(fit, than=best):
                 best = fit
@@ -44,5 +36,23 @@ def best_fit(
     return best
 
 
-def _fit(procedure: Procedure, start: Array | int | None, backend: str) -> Fit:
-    return in_backend(backend, procedure.fit)(start)
+def in_parallel(
+    function: Callable[..., Any],
+    calls: Iterable[tuple[Any, ...]],
+    n_jobs: int | None,
+    share_memory: bool,
+) -> Iterable[Any]:
+    """Yield the results of some calls in order, each in TensorLy's present backend.
+
+    `share_memory` keeps the work in this process, for data on a device or cluster.
+    """
+    require, backend = "sharedmem" if share_memory else None, tl.get_backend()
+    try:
+        parallel = Parallel(n_jobs, return_as="generator", require=require)
+    except ValueError:  # a backend that gives all its results at the end
+        parallel = Parallel(n_jobs, require=require)
+    return parallel(delayed(_call)(backend, function, *call) for call in calls)
+
+
+def _call(backend: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    return in_backend(backend, function)(*arguments)

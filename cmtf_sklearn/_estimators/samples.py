@@ -17,8 +17,8 @@ from .._data.factors import CoupledFactors
 from .._fitting.calibration import Calibration, calibrate
 from .._fitting.projection import Evidence, Loadings, RowPrior, project
 from .._fitting.terms import checked_block
-from .._objective.design import Design
-from .presentation import Uncertainty
+from .._objective.design import Axes, Design
+from .presentation import ModePrior, Uncertainty
 
 # More samples than this add little to a calibration.
 _MOST_CALIBRATED = 2000
@@ -35,10 +35,9 @@ class SampleModel:
     sample_mode: str
     losses: dict[str, Loss]
     block_weights: dict[str, float]
-    #: The ridge on each column of the sample factor, as it stood when the fit ended.
-    ridge: Array
-    nonnegative: bool
-    offset_kinds: dict[str, str]
+    prior: ModePrior
+    #: The blocks in which a sample has an offset of its own, beyond the model's.
+    own_offsets: list[str]
     #: By block, a mode and the root of the weight of each of its indices.
     stretches: dict[str, tuple[str, Array]]
     uncertainty: Uncertainty | None
@@ -49,7 +48,7 @@ class SampleModel:
 
         A block that a sample lacks counts as if it held its calibrated prediction.
         """
-        parts = self._parts(data)
+        parts = self.parts(data)
         rows, observed = self.project(parts, len(data)), _any_data(parts)
         gram, rhs = np.zeros(1), np.zeros_like(rows)
         for name, each in self.calibrations.items():
@@ -64,7 +63,7 @@ class SampleModel:
         self, data: CoupledDataset
     ) -> tuple[dict[str, CoupledFactors], Array]:
         """Return a model of each block, and which samples have any data."""
-        parts = self._parts(data)
+        parts = self.parts(data)
         rows = self.project(parts, len(data))
         models = dict.fromkeys(self.model.modes, self.with_factor(self.factor(rows)))
         for name, _ in parts:
@@ -79,37 +78,36 @@ class SampleModel:
 
     def with_factor(self, factor: Array, rows: Array | None = None) -> CoupledFactors:
         """Return the model of other samples; their own offsets are those of `rows`."""
-        model, offsets = self.model, {}
-        for name, given in model.offsets.items():
-            modes = model.modes[name]
-            offsets[name] = given
-            if self.offset_kinds[name] == "modes":
-                own = np.zeros(1)
-                if rows is not None and name in self._own_offsets:
-                    own = rows[:, self._own_offsets[name]]
-                offsets[name] = given[:1] + tuple(
-                    along(own, axis, len(modes)) if mode == self.sample_mode else offset
-                    for axis, (mode, offset) in enumerate(
-                        zip(modes, given[1:], strict=True)
-                    )
-                )
-        other = CoupledFactors(
-            {**model.factors, self.sample_mode: factor},
-            model.modes,
-            model.weights,
-            links=model.links,
-            offsets=offsets,
-        )
-        labels = model._labelling
-        other._set_labelling({m: labels[m] for m in labels if m != self.sample_mode})
-        return other
+        model = self.model._copy(deep=False)
+        model.factors[self.sample_mode] = factor
+        if rows is None:
+            return model
+        for name, column in self.own_columns.items():
+            modes, offsets = model.modes[name], list(model.offsets[name])
+            axis = modes.index(self.sample_mode)
+            offsets[1 + axis] = along(rows[:, column], axis, len(modes))
+            model.offsets[name] = tuple(offsets)
+        return model
+
+    def offset_step(
+        self, data: CoupledDataset, name: str, rows: Array, departure: Array
+    ) -> Array:
+        """Return a Newton step for an offset by cell, which is so far off its mean."""
+        order = axis_order(data.modes[name], self.model.modes[name])
+        precision, each = self.prior["offset_precisions"], self.evidence(data, name)
+        pull = precision.get(name, 0) * each.heat / each.weight + 1e-100
+        slope, curvature = (a.transpose(order) for a in each.offset_derivatives(rows))
+        step = -(slope + pull * departure) / (curvature + pull)
+        return step.clip(-1, 1) if each.loss.link else step
 
     def calibrate(
         self, data: CoupledDataset, present: Sequence[Array]
     ) -> dict[str, Calibration]:
         """Return the `calibrations`, given which samples each block with a say has."""
         counts = np.sum(present, axis=0)
-        if not (self.uncertainty and np.any(counts > 1) and self._prior.typical.size):
+        if not (
+            self.uncertainty and np.any(counts > 1) and self.row_prior.typical.size
+        ):
             return {}
         data = arrange(data, {n: data.modes[n] for n in self.blocks_with_a_say(data)})
         if len(data) > _MOST_CALIBRATED:
@@ -117,7 +115,7 @@ class SampleModel:
             groups = np.flatnonzero(counts > 1), np.flatnonzero(counts == 1)
             some = [each[:: len(each) // _MOST_CALIBRATED + 1] for each in groups]
             data = data[np.sort(np.concatenate(some))]
-        calibrations = calibrate(dict(self._parts(data)), self._prior)
+        calibrations = calibrate(dict(self.parts(data)), self.row_prior)
         for name, each in calibrations.items():
             if shifts := each["shifts"]:
                 order = axis_order(data.modes[name], self.model.modes[name])
@@ -147,7 +145,7 @@ class SampleModel:
         if part is not None:
             storage, loadings = storage.take(*part), loadings.take(*part)
         block = checked_block(storage, loss, loadings.design.offsets)
-        heat, firmness = 1.0, np.ones(len(self._prior.typical))
+        heat, firmness = 1.0, np.ones(len(self.row_prior.typical))
         if self.uncertainty:
             heat = self.uncertainty["heats"][name]
             firmness[self._columns] = self.uncertainty["firmness"][name]
@@ -159,7 +157,7 @@ class SampleModel:
         """Return the rows that some evidence gives."""
         evidence = [each for _, each in parts]
         with np.errstate(over="ignore", invalid="ignore"):
-            rows = project(evidence, self._prior, n_samples, extra)
+            rows = project(evidence, self.row_prior, n_samples, extra)
             if np.isfinite(rows).all():
                 return rows
             squares = dict.fromkeys((name for name, _ in parts), 0.0)
@@ -172,7 +170,8 @@ class SampleModel:
             "was made, make the dataset again."
         )
 
-    def _parts(self, data: CoupledDataset) -> Parts:
+    def parts(self, data: CoupledDataset) -> Parts:
+        """Return the evidence of each block that has a say."""
         return [
             (name, self.evidence(data, name)) for name in self.blocks_with_a_say(data)
         ]
@@ -180,31 +179,32 @@ class SampleModel:
     @cached_property
     def _columns(self) -> Array:
         """The components that a row holds: all but the dead, which come last."""
-        if self.uncertainty:
-            return np.arange(len(self.uncertainty["typical"]))
+        if (typical := self.prior["typical"]) is not None:
+            return np.arange(len(typical))
         return np.arange(np.flatnonzero(self.model._alive).max(initial=-1) + 1)
 
     @cached_property
-    def _own_offsets(self) -> dict[str, int]:
+    def own_columns(self) -> dict[str, int]:
         """By block, the column of a row that holds the sample's offset in it."""
-        names = blocks_with_a_say(self.model.modes, self.sample_mode)
-        names = [name for name in names if self.offset_kinds.get(name) == "modes"]
-        return {name: column for column, name in enumerate(names, len(self._columns))}
+        first = len(self._columns)
+        return {name: column for column, name in enumerate(self.own_offsets, first)}
 
     def _widened(self, array: Array) -> Array:
         """Return an array with a column for each component as one like a row."""
-        zeros = np.zeros((*array.shape[:-1], len(self._own_offsets)))
+        zeros = np.zeros((*array.shape[:-1], len(self.own_columns)))
         return np.concatenate([array[..., self._columns], zeros], axis=-1)
 
     @cached_property
-    def _prior(self) -> RowPrior:
-        ridge = self._widened(self.ridge)
-        bounded = self._widened(np.full(len(self.ridge), self.nonnegative)) > 0
-        if (known := self.uncertainty) is None:
+    def row_prior(self) -> RowPrior:
+        """What is assumed of a row."""
+        prior = self.prior
+        ridge = self._widened(prior["ridge"])
+        bounded = self._widened(np.full(len(prior["ridge"]), prior["nonnegative"])) > 0
+        if prior["typical"] is None or prior["precision"] is None:
             return RowPrior(ridge, bounded, np.zeros_like(ridge), None)
-        own = [known["offset_precisions"][name] for name in self._own_offsets]
-        typical = self._widened(known["typical"])
-        return RowPrior(ridge, bounded, typical, np.append(known["precision"], own))
+        own = [prior["offset_precisions"][name] for name in self.own_offsets]
+        typical = self._widened(prior["typical"])
+        return RowPrior(ridge, bounded, typical, np.append(prior["precision"], own))
 
     def _loadings(self, name: str, modes: Sequence[str], n_samples: int) -> Loadings:
         """Return a block's loadings, for its axes in the order of `modes`."""
@@ -217,9 +217,9 @@ class SampleModel:
             for mode in modes
         ]
         features = [other for other in range(len(modes)) if other != axis]
-        if name in self._own_offsets:  # it is a component whose loadings are ones
+        if name in self.own_columns:  # it is a component whose loadings are ones
             for each in (weights, *(factors[other] for other in features)):
-                each[..., self._own_offsets[name]] = 1
+                each[..., self.own_columns[name]] = 1
         squares = None
         if known:
             heat = known["heats"][name]
@@ -232,10 +232,8 @@ class SampleModel:
 
         order = axis_order(self.model.modes[name], modes)
         offsets = [o.transpose(order) for o in self.model.offsets.get(name, ())]
-        axes = [tuple(features)] if offsets else []
-        if name in self._own_offsets:
-            axes = [(), *((other,) for other in features)]
-            offsets = [offsets[0], *(offsets[1 + order[other]] for other in features)]
+        offsets = [offset for offset in offsets if offset.any() or offset.size > 1]
+        axes = list(map(_varying_axes, offsets))
         design = Design(tuple(map(len, factors)), tuple(axes))
         if name in self.stretches:
             mode, stretch = self.stretches[name]
@@ -274,6 +272,12 @@ class SampleModel:
 def blocks_with_a_say(modes: dict[str, tuple[str, ...]], sample_mode: str) -> list[str]:
     """Return the blocks in which a sample's entries depend on no other sample."""
     return [name for name, each in modes.items() if each.count(sample_mode) == 1]
+
+
+def _varying_axes(offset: Array) -> Axes:
+    """Return the `Axes` of an offset that broadcasts against its block."""
+    axes = np.flatnonzero(np.greater(offset.shape, 1)).tolist()
+    return tuple(range(axes[0], offset.ndim) if len(axes) > 1 else axes)
 
 
 def _any_data(parts: Parts) -> Array:

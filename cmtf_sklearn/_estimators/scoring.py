@@ -10,6 +10,7 @@ from .._blocks.base import Block
 from .._core.losses import SQUARED, Huber, Loss
 from .._core.support import Array
 from .._data.dataset import CoupledDataset
+from .._fitting.explained import squared_error
 from .._fitting.offsets import longest_feature_axis
 from .._fitting.robust import huber_for
 from .._fitting.terms import checked_block
@@ -47,18 +48,6 @@ def held_out_squares(
         error += squared_error(block, model, samples.losses[name])
         total += block.sum_of_squares
     return _with_tie_broken(samples, error, total), total
-
-
-def squared_error(block: Block, model: list[Array], loss: Loss) -> float:
-    """Return the sum of squared errors of a model, on the data's scale."""
-    if loss.link is None:
-        return 2 * block.loss(model, SQUARED)
-    return block.total(lambda x, m: (loss.prediction(m) - x) ** 2, model)
-
-
-def explained(error: float, total: float) -> float:
-    """Return 1 - error / total; of nothing, a model explains all or none."""
-    return 1 - error / total if total > 0 else float(error == 0)
 
 
 def _with_tie_broken(samples: "SampleModel", error: float, total: float) -> float:

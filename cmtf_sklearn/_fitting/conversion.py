@@ -84,11 +84,8 @@ def centred(objective: Objective, x: Array) -> Array:
             if others in term.design.offsets:
                 holders.append((index, axis, term.design.offsets.index(others)))
         repeated = objective.incidence[:, slot].max() > 1
-        if (
-            repeated
-            or objective.bounded[slot]
-            or len(holders) < len(objective.users[slot])
-        ):
+        held = objective.bounded[slot] or slot in objective.fixed
+        if repeated or held or len(holders) < len(objective.users[slot]):
             continue
         for index, axis, number in holders:
             term = objective.terms[index]
@@ -107,15 +104,17 @@ def canonical(objective: Objective, x: Array) -> tuple[Array, Array]:
 
     The strongest component comes first. In each column the entry of largest
     magnitude is positive, except in one slot of each block, which takes the sign.
+    Fixed slots keep their order and signs.
     """
     slots = objective.split(x)
     strengths = objective.shares @ normalize(objective, slots)[1] ** 2
-    order = np.argsort(-strengths, kind="stable")
+    order = np.argsort(-strengths * (not objective.fixed), kind="stable")
     slots = objective.select(slots, order)
     for slot, factor in enumerate(slots[: objective.n_wide]):
         users = np.flatnonzero(objective.incidence[:, slot] % 2)
         takers = [objective.own_slots[index] for index in users]
-        if slot in takers or any(objective.bounded[taker] for taker in takers):
+        bounded = any(objective.bounded[taker] for taker in takers)
+        if slot in takers or slot in objective.fixed or bounded:
             continue
         peaks = factor[abs(factor).argmax(axis=0), np.arange(len(order))]
         for flipped in (slot, *takers):

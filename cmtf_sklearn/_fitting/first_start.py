@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 from .._core.support import Array
 from .._objective.objective import Objective
+from .._solvers.point import Point
 from .._solvers.stopping import Run
 from .compression import compress
 from .growth import grow
-from .starts import svd_start
+from .starts import starts_around_fixed, svd_start
 from .subspaces import OVERSAMPLING, Subspaces, leading_subspaces
 
 #: An objective below this is an exact fit.
@@ -33,6 +34,8 @@ class FirstStart:
     def find(self, rank: int) -> tuple[Array, bool]:
         """Return the point, and whether its components have formed."""
         found = leading_subspaces(self.objective, rank)
+        if self.objective.fixed:
+            return self._around_fixed(found, rank), False
         fewer = self.shrinkage and 0 < found.shown < rank
         if fewer and (x := self._as_shown(found)) is not None:
             return x, True
@@ -43,6 +46,18 @@ class FirstStart:
         if whole and (small := compress(self.objective, found.bases)):
             return small.expand(grow(small.objective, small.axes, rank, self.run)), True
         return grow(self.objective, found.bases, rank, self.run), True
+
+    def _around_fixed(self, found: Subspaces, rank: int) -> Array:
+        objective = self.objective
+        free = Objective(objective.terms, objective.nonnegative)
+        x = replace(self, objective=free, shrinkage=False).find(rank)[0]
+        factors = free.split(self._roughly(free, x).x)[: len(free.modes)]
+        starts = starts_around_fixed(objective, found, factors)
+        points = [self._roughly(objective, x) for x in starts]
+        return min(points, key=lambda point: point.value).x
+
+    def _roughly(self, objective: Objective, x: Array) -> Point:
+        return replace(self.run).minimize(objective, x, 1e-3, patience=30, damping=0.1)
 
     def _as_shown(self, found: Subspaces) -> Array | None:
         """Return a fit of the components that show, if it leaves only white noise."""

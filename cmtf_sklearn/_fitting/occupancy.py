@@ -1,6 +1,6 @@
 """Leave out of a fit the indices at which nothing is observed, and put them back."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,12 +18,14 @@ class Occupancy:
     observed: dict[str, Array]
 
     @classmethod
-    def of(cls, blocks: Mapping[str, Block], modes: Modes) -> "Occupancy":
-        """Return that of some blocks."""
+    def of(
+        cls, blocks: Mapping[str, Block], modes: Modes, whole: Collection[str]
+    ) -> "Occupancy":
+        """Return that of some blocks. The modes in `whole` keep all their indices."""
         observed: dict[str, Array] = {}
         for name, block in blocks.items():
             for mode, counts in zip(modes[name], block.row_counts, strict=True):
-                observed[mode] = observed.get(mode, False) | (counts > 0)
+                observed[mode] = observed.get(mode, mode in whole) | (counts > 0)
         return cls(observed)
 
     def compact(self, data: CoupledDataset) -> CoupledDataset:

@@ -19,6 +19,8 @@ from .priors import Prior, Spread
 
 # A variance that is this share of its squared mean shows in a float32 sum.
 _VISIBLE = 1e-3
+# Known loadings count as so many times their data.
+_CERTAIN = 1e12
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,7 @@ class Posterior:
             users, wide = objective.users[slot], slot < objective.n_wide
             terms = [index for index, _ in users]
             divergence = belief.prior.divergence(slots[slot], belief.spread)
+            divergence *= slot not in objective.fixed
             held = np.vstack(belief.held) + 1e-200
             divided = held / held.sum(axis=0) * divergence
             np.add.at(bills, terms, divided.sum(axis=1))
@@ -113,6 +116,8 @@ class Posterior:
             anchor = column_means(pull) * (prior.anchor / prior.precision)
             ridge = total([f * each for f, each in zip(firm, ridges, strict=True)])
             shrinkage.append(Shrinkage(prior.length, pull, ridge, anchor))
+        for slot in objective.fixed:
+            shrinkage[slot] = Shrinkage.none(slots[slot])
         priors, dofs = [b.prior for b in beliefs], [each.dofs for each in doubts]
         for each, twice in zip(
             dofs, _counted_twice(objective, slots, beliefs), strict=True
@@ -138,6 +143,8 @@ class Posterior:
         # bend any component to it, whatever that predicts in the others.
         heat = np.maximum(temperature(curvatures, own), temperature(held, own))
         information = total(curvatures) / heat + self.blur[slot]
+        if slot in objective.fixed:
+            information = _CERTAIN * column_means(information + prior.precision)[None]
         prior = prior.revised(rows, information) if learn else prior
         return _Belief(prior, prior.spread(information), curvatures, held, heat)
 

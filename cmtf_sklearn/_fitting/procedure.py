@@ -56,6 +56,8 @@ class Procedure:
     run: Run
     #: Whether the solver is one of the paper's, which keep its plain start.
     as_in_the_paper: bool = False
+    #: Whether components may be removed. If not, dead ones keep their places.
+    prunes: bool = True
 
     def fit(self, start: Array | int | None) -> Fit:
         """Fit from a point, from a random start of this seed, or from the SVD.
@@ -64,7 +66,9 @@ class Procedure:
         many, which then all die. So thin data begins with fewer, and gets more only
         if it uses most of them.
         """
-        if isinstance(start, np.ndarray) or not self.estimates.shrinkage:
+        if isinstance(start, np.ndarray) or not (
+            self.estimates.shrinkage and self.prunes
+        ):
             return self._fit(start)
         entries = sum(term.block.n_observed for term in self.objective.terms)
         rank = max(
@@ -96,17 +100,15 @@ class Procedure:
                 x, formed = exact, True
         posterior = bound = None
         if self.estimates.any_in(objective):
-            state, point = Tuning(self.estimates, run).minimize(objective, x, formed)
+            tuning = Tuning(self.estimates, run, self.prunes)
+            state, point = tuning.minimize(objective, x, formed)
             objective, bound = state.objective, state.bound
             posterior = state.posterior if self.estimates.shrinkage else None
         else:
             point = run.minimize(objective, x)
         run.forget()
-        loss, settings = (
-            point.value * objective.unit,
-            [t.settings for t in objective.terms],
-        )
-        return Fit(point, loss, run, settings, bound, posterior)
+        settings = [term.settings for term in objective.terms]
+        return Fit(point, point.value * objective.unit, run, settings, bound, posterior)
 
     def is_better(self, fit: Fit, than: Fit) -> bool:
         """Tell whether one fit beats another, by more than rounding."""

@@ -97,6 +97,21 @@ class Evidence:
         )
         return self.weight * gram, self.weight * rhs
 
+    def offset_derivatives(self, rows: Array) -> tuple[Array, Array]:
+        """Return the loss's slope and curvature along the block's one offset."""
+        design, model = self.loadings.design, self.loadings.model(rows)
+        ones = [np.ones_like(offset) for offset in self.loadings.offsets]
+        factors = self.loadings.with_rows(self.loadings.factors, rows)
+        matrices = design.model(factors, ones, 2)[: len(design.shape)]
+        slopes = self._data.loss_and_gradients(model, self.loss)[1]
+        curvatures = self._data.curvature_products(model, self.loss, matrices)
+        slope, curvature = (
+            design.pull_back(parts, rows.shape[1], power)[1][0]
+            for parts, power in ((slopes, 1), (curvatures, 2))
+        )
+        shape = design.offset_shapes[0]
+        return slope.reshape(shape), curvature.reshape(shape)
+
     def remembering(self, rows: Array) -> "Evidence":
         """Return evidence that forms its equations once, if they depend on no rows."""
         if self.loss != SQUARED:

@@ -12,6 +12,8 @@ from .._objective.objective import Objective, squared_norms
 from .posterior import Posterior
 
 _MOSTLY_TAKEN_OVER = 0.2
+# A component that accounts for less log-likelihood than this is dead.
+_DEAD = 0.1
 
 
 class Takeovers:
@@ -74,6 +76,11 @@ def strengths(
         term.energy / variance * size / 2
         for term, variance, size in zip(objective.terms, noise, sizes, strict=True)
     )
+
+
+def living(objective: Objective, slots: Sequence[Array], noise: list[float]) -> Array:
+    """Return True for the components that have not died."""
+    return strengths(objective, slots, noise) > _DEAD
 
 
 def cheapest_removal(

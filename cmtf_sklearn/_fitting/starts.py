@@ -1,6 +1,9 @@
 """Points to start from."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from .._core.algebra import unit_columns
 from .._core.rows import solve_rows
@@ -22,6 +25,25 @@ def svd_start(objective: Objective, subspaces: Subspaces, rank: int) -> Array:
         mixed = basis @ rng.standard_normal((basis.shape[1], rank))
         factors.append(np.hstack([basis, mixed])[:, :rank])
     return _fit_sizes(objective, factors)
+
+
+def starts_around_fixed(
+    objective: Objective, subspaces: Subspaces, free: Sequence[Array]
+) -> list[Array]:
+    """Return two starts for known loadings, given the factors of a fit without them.
+
+    One pairs that fit's components with the known ones. The other begins with all
+    components nearly alike, for when the data alone does not part them.
+    """
+    units, rng = [unit_columns(factor)[0] for factor in free], np.random.default_rng(0)
+    cosines = [known.T @ units[slot] for slot, known in objective.fixed.items()]
+    _, order = linear_sum_assignment(abs(np.prod(cosines, axis=0)), maximize=True)
+    alike = [
+        basis[:, :1] + 0.1 * basis @ rng.standard_normal((basis.shape[1], len(order)))
+        for basis in subspaces.bases
+    ]
+    paired = [factor[:, order] for factor in units]
+    return [_fit_sizes(objective, factors) for factors in (paired, alike)]
 
 
 def random_start(objective: Objective, rank: int, seed: int) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -21,6 +21,10 @@ from .offsets import feature_modes, fit_offsets, longest_feature_axis, offset_ax
 from .robust import huber_for
 
 
+class NothingObservedError(ValueError):
+    """A block cannot be fitted, since all of it is missing."""
+
+
 def checked_block(storage: Storage, loss: Loss, offsets: Sequence[Axes] = ()) -> Block:
     """Return a stored block, having checked that it suits its loss."""
     shift_axes = max((len(axes) for axes in offsets if len(axes) > 1), default=0)
@@ -35,11 +39,15 @@ def checked_block(storage: Storage, loss: Loss, offsets: Sequence[Axes] = ()) ->
 
 
 def make_terms(
-    data: CoupledDataset, losses: Mapping[str, Loss], offsets: Mapping[str, str]
+    data: CoupledDataset,
+    losses: Mapping[str, Loss],
+    offsets: Mapping[str, str],
+    whole: Collection[str] = (),
 ) -> tuple[list[Term], list[Term], Occupancy]:
     """Return the terms to fit, stand-ins to start from, and the indices they keep.
 
     A stand-in has the squared loss, and a first guess at the offsets taken out.
+    The modes in `whole` keep their empty indices.
     """
     features = {n: feature_modes(n, data.modes, data.sample_mode) for n in data.modes}
     axes = {
@@ -55,7 +63,7 @@ def make_terms(
     for name, block in blocks.items():
         _check_fittable(name, block)
         _check_offsets(name, block.shape, axes[name])
-    occupancy = Occupancy.of(blocks, data.modes)
+    occupancy = Occupancy.of(blocks, data.modes, whole)
     if (compact := occupancy.compact(data)) is not data:
         del blocks, block
         blocks = make_blocks(compact)
@@ -122,7 +130,7 @@ def _check_offsets(name: str, shape: Sequence[int], offsets: Sequence[Axes]) -> 
 
 def _check_fittable(name: str, block: Block) -> None:
     if block.n_observed == 0:
-        raise ValueError(
+        raise NothingObservedError(
             f"Block {name!r} has no observed entry, so it cannot be fitted. "
             "Leave it out, or check its mask (1 means observed)."
         )

@@ -13,14 +13,12 @@ from .._solvers.point import Point
 from .._solvers.stopping import Run
 from .evidence import Bound, Estimates, State
 from .posterior import Posterior
-from .pruning import cheapest_removal, strengths
+from .pruning import cheapest_removal, living
 
 # The iterations between revisions: of shrinkage, of the noise alone, and at the end.
 _SHORT, _LONG, _LAST = 5, 30, 20
 # So many times a little gain is a change that matters.
 _MUCH = 10
-# A component that accounts for less log-likelihood than this is dead.
-_DEAD = 0.1
 # The bound overcharges a component, the more the more parameters it has. So dropping
 # one must gain this share of its cost.
 _SLACK = 0.1
@@ -55,6 +53,8 @@ class Tuning:
 
     estimates: Estimates
     run: Run
+    #: Whether components may be removed.
+    prunes: bool = True
 
     def minimize(
         self, objective: Objective, x: Array, formed: bool
@@ -71,7 +71,7 @@ class Tuning:
             state = self.estimates.at(objective, x, Posterior.vague(objective, x, flat))
         while True:
             state = self._settled(state)
-            while shrinkage and (lighter := self._pruned(state)):
+            while shrinkage and self.prunes and (lighter := self._pruned(state)):
                 state = lighter
             point, restless = self._converged(state)
             if restless is None:
@@ -153,9 +153,9 @@ class Tuning:
     def _revised(self, state: State, point: Point) -> State:
         """Return the state at a new point, without the components that have died."""
         objective, posterior = state.objective, state.posterior
-        if self.estimates.shrinkage:
+        if self.estimates.shrinkage and self.prunes:
             slots = objective.split(point.x)
-            alive = strengths(objective, slots, posterior.noise) > _DEAD
+            alive = living(objective, slots, posterior.noise)
             if not alive.all():
                 return self._with_only(state, slots, np.flatnonzero(alive))
         return self.estimates.at(objective, point.x, posterior, point.losses)

@@ -46,6 +46,20 @@ def join(axes: Sequence[Axis]) -> tuple[Labels, list[Array]]:
     return labels, positions
 
 
+def appended(mode: str, known: Labels, new: Labels) -> Labels:
+    """Return a mode's labels and then some new ones, which must not look like them."""
+    axes = [Axis("the fit", mode, known), Axis("X", mode, new.with_levels_of(known))]
+    if known.values.dtype.kind == new.values.dtype.kind != "O":
+        values = np.concatenate([known.values, new.values])
+    else:
+        values = Labels.of([*known.shown(), *axes[1].labels.shown()]).plain().values
+    labels = Labels(values, known.names)
+    if values.dtype.kind in "OU":
+        positions = np.split(np.arange(len(labels)), [len(known)])
+        _refuse_lookalikes(axes, labels, positions)
+    return labels
+
+
 def _union_of_numbers(axes: Sequence[Axis]) -> tuple[Array, Array]:
     """Return the distinct labels as they first appear, and each label's position."""
     every = np.concatenate([axis.labels.values for axis in axes])

@@ -129,6 +129,19 @@ class Labels:
         order = [ours.index(name) for name in theirs]
         return Labels.of((tuple(v[i] for i in order) for v in self.values), theirs)
 
+    def coordinates(self) -> Array | None:
+        """Return numbers as floats and times as seconds; None for other labels."""
+        values = self.plain().values
+        if values.dtype.kind in "Mm":
+            return values.astype(f"{values.dtype.kind}8[us]").astype(np.int64) / 1e6
+        if values.dtype.kind in "iuf":
+            return values.astype(float)
+        if all(isinstance(value, datetime.datetime) for value in values):
+            return np.array([value.timestamp() for value in values])
+        if all(isinstance(value, datetime.timedelta) for value in values):
+            return np.array([value.total_seconds() for value in values])
+        return None
+
     def plain(self) -> "Labels":
         """Return the labels in one type, however their table stored them."""
         values = self.values

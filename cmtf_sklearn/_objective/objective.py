@@ -1,7 +1,7 @@
 """The function that solvers minimise."""
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -30,13 +30,13 @@ class Objective(Slots):
         terms: Sequence[Term],
         nonnegative: Collection[str] = (),
         sparsity: float = 0.0,
-        shrinkage: Sequence[Shrinkage] = (),
+        fixed: Mapping[str, Array] | None = None,
     ) -> None:
-        super().__init__(terms, nonnegative)
+        super().__init__(terms, nonnegative, fixed or {})
         self.sparsity = sparsity
         #: The least relative change of the value that is more than rounding.
         self.precision = 10 * max(float(np.finfo(t.block.dtype).eps) for t in terms)
-        self._weigh(terms, shrinkage)
+        self._weigh(terms, ())
 
     def _weigh(self, terms: Sequence[Term], shrinkage: Sequence[Shrinkage]) -> None:
         self.terms, self.shrinkage = tuple(terms), shrinkage
@@ -159,6 +159,8 @@ class Objective(Slots):
             value += weight * loss
             for slot, part in zip(own, parts, strict=True):
                 gradients[slot] += weight * part
+        for slot in self.fixed:
+            gradients[slot][:] = 0
         return value, gradient, [loss for loss, _ in slopes]
 
     def penalty(self, x: Array) -> tuple[float, Array]:

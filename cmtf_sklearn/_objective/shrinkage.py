@@ -25,6 +25,12 @@ class Shrinkage:
     ridge: Array
     anchor: Array
 
+    @classmethod
+    def none(cls, rows: Array) -> "Shrinkage":
+        """Return no penalty on a slot."""
+        zeros = np.zeros((1, rows.shape[1]))
+        return cls(len(rows), zeros, zeros, np.ones(rows.shape[1]))
+
     @cached_property
     def _shares(self) -> Array:
         return self.pull / (self.length * self.means[0] + self.anchor)

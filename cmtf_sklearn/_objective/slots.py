@@ -3,7 +3,7 @@
 import itertools
 import operator
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -20,7 +20,12 @@ class Slots:
     many columns `x` has room for.
     """
 
-    def __init__(self, terms: Sequence[Term], nonnegative: Collection[str]) -> None:
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        nonnegative: Collection[str],
+        fixed: Mapping[str, Array],
+    ) -> None:
         self.terms = tuple(terms)
         self.nonnegative = frozenset(nonnegative)
         sizes = {
@@ -33,7 +38,9 @@ class Slots:
         #: The number of rows of each slot.
         self.lengths = list(sizes.values())
         #: Whether each slot must be nonnegative.
-        self.bounded = [mode in self.nonnegative for mode in sizes]
+        self.bounded = [m in self.nonnegative and m not in fixed for m in sizes]
+        #: The slots that are known, with their unit-norm columns.
+        self.fixed = {self.modes.index(mode): known for mode, known in fixed.items()}
         #: For each term, the slot of each axis, then that of its weights if any.
         self.slots: list[list[int]] = []
         #: For each term, a slot that it alone uses and that takes its weights.
@@ -42,6 +49,7 @@ class Slots:
             slots = [self.modes.index(mode) for mode in term.modes]
             # By name, so that the order of the axes makes no difference.
             own = [self.modes.index(m) for m in sorted(term.modes) if uses[m] == 1]
+            own = [slot for slot in own if slot not in self.fixed]
             if not own:
                 own = [self._add(1, self.nonnegative.issuperset(term.modes))]
                 slots += own
@@ -95,8 +103,9 @@ class Slots:
     def stack(self, factors: Sequence[Array]) -> Array:
         """Return the point with these factors, free weights of one, and first offsets.
 
-        The weights may also be given, after the factors.
+        The weights may also be given, after the factors. Fixed slots keep their own.
         """
+        factors = [self.fixed.get(slot, given) for slot, given in enumerate(factors)]
         weights = np.ones((self.n_wide - len(factors), factors[0].shape[1]))
         offsets = [
             offset / unit

@@ -19,6 +19,7 @@ def als(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
     order = [*range(objective.n_wide, len(objective.lengths))]  # the offsets
     if objective.rank(x):
         order += np.lexsort((names, objective.incidence.sum(axis=0))).tolist()
+    order = [slot for slot in order if slot not in objective.fixed]
     point, reach = evaluate.without_gradient(x), 0.5
     previous = None
     yield point

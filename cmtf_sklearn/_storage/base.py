@@ -80,6 +80,21 @@ class Storage(ABC):
     def observed(self) -> Any:
         """Return True where a cell is observed, or None if that would be too large."""
 
+    def cell_weights(self) -> Array:
+        """Return the weights in memory, so that they broadcast against the block."""
+        return np.asarray(self.weights)
+
+    def entries(self) -> tuple[Array, ...]:
+        """Return the coordinates of the observed cells, but for a sparse zero."""
+        return np.nonzero(np.asarray(self.observed()))
+
+    def reweighted(self, draw: Callable[[tuple[int, ...]], Array]) -> "Storage":
+        """Multiply the `entries`' weights by those that are drawn for a shape."""
+        weights = draw(self.shape)
+        return self.weighted(
+            weights if self.weights is None else self.weights * weights
+        )
+
     @abstractmethod
     def describe(self) -> str:
         """Return what a summary says of the block after its shape, if anything."""

@@ -72,6 +72,16 @@ class SparseStorage(Storage):
     def observed(self) -> None:
         return None
 
+    def entries(self) -> tuple[Array, ...]:
+        filled = (self.values.values != 0) | (self.values.absent == "missing")
+        return _only(self.values, self._counted() & filled).coords
+
+    def reweighted(self, draw: Callable[[tuple[int, ...]], Array]) -> Storage:
+        if (by_cell := self._by_cell) is not None:  # it cannot have both kinds
+            return self.weighted(by_cell * draw(by_cell.shape))
+        before = 1 if self._by_entry is None else self._by_entry
+        return self.weighted(before * draw((self.values.nnz,)))
+
     def describe(self) -> str:
         return f"{self.values.nnz:,} entries, the rest {self.values.absent}"
 
@@ -91,10 +101,10 @@ class SparseStorage(Storage):
         check_dense_size(self._what, self.shape, alternative)
         dense = self.values.to_dense()
         if self.weights is not None:
-            np.copyto(dense, np.nan, where=self._dense_weights() == 0)
+            np.copyto(dense, np.nan, where=self.cell_weights() == 0)
         return dense
 
-    def _dense_weights(self) -> Array:
+    def cell_weights(self) -> Array:
         if self._by_entry is None:
             return self.weights
         weights = np.ones(self.shape)
@@ -206,7 +216,7 @@ class SparseStorage(Storage):
         dense = ArrayStorage(self.name, block.to_dense())
         if self.weights is None:
             return dense_block(dense.values, shift_axes=shift_axes)
-        return dense.weighted(self._dense_weights()).block(loss, shift_axes)
+        return dense.weighted(self.cell_weights()).block(loss, shift_axes)
 
 
 def _only(block: SparseBlock, kept: Array) -> SparseBlock:

@@ -56,14 +56,23 @@ def read_long(
     return cells
 
 
-def _locate(table: Table, column: Any) -> tuple[Table, int]:
+def find_column(table: Table, column: Any) -> tuple[Table, int] | None:
     """Return a column, or the level of the index that has its name."""
-    sources = [table] if (levels := table.levels()) is None else [table, levels]
     for loosely in (False, True):
-        for source in sources:
+        for source in _sources(table):
             if (position := source.position(column, loosely)) is not None:
                 return source, position
-    found = [name for source in sources for name in source.columns.shown()]
+    return None
+
+
+def _sources(table: Table) -> list[Table]:
+    return [table] if (levels := table.levels()) is None else [table, levels]
+
+
+def _locate(table: Table, column: Any) -> tuple[Table, int]:
+    if place := find_column(table, column):
+        return place
+    found = [name for source in _sources(table) for name in source.columns.shown()]
     raise ValueError(
         f"Block {table.name!r} has no column {column!r}; its columns are {found[:12]}. "
         "Check the file's separator and header row, rename the column, or name it in "

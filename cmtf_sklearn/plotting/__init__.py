@@ -2,7 +2,19 @@
 
 from ._convergence import ConvergenceDisplay
 from ._factors import FactorDisplay
+from ._loadings import LoadingDisplay
+from ._outliers import OutlierDisplay
 from ._ranks import RankCurveDisplay
-from ._weights import WeightDisplay
+from ._scores import ScoreDisplay
+from ._weights import ExplainedDisplay, WeightDisplay
 
-__all__ = ["ConvergenceDisplay", "FactorDisplay", "RankCurveDisplay", "WeightDisplay"]
+__all__ = [
+    "ConvergenceDisplay",
+    "ExplainedDisplay",
+    "FactorDisplay",
+    "LoadingDisplay",
+    "OutlierDisplay",
+    "RankCurveDisplay",
+    "ScoreDisplay",
+    "WeightDisplay",
+]

@@ -4,7 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._common import fitted_model, integer_ticks, make_axes
+from .._estimators.pipelines import fitted_model
+from ._common import integer_ticks, make_axes
 
 
 class ConvergenceDisplay:

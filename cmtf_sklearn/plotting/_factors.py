@@ -8,21 +8,37 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import check_scalar
 
-from .._core.support import Array
+from .._core.nearest import check_known
+from .._core.support import Array, import_extra
 from .._data.factors import CoupledFactors
-from ._common import fitted_model, integer_ticks, label_text, make_axes
+from .._estimators.parameters import check_choice
+from .._estimators.pipelines import fitted_model
+from ._common import (
+    INCHES_PER_CHARACTER,
+    chosen_components,
+    colour,
+    interval_ends,
+    label_text,
+    legend_inches,
+    make_axes,
+    open_frame,
+    row_texts,
+    side_legend,
+)
 
 _MAX_LABELS = 45
 _INCHES_PER_LABEL = 0.15
 
 
 class FactorDisplay:
-    """A heat map of each mode's factor: a row per label, a column per component.
+    """Each mode's factor, as lines over its coordinates or as a heat map.
 
     Parameters
     ----------
     decomposition : CoupledFactors
         The model to show.
+    sample_mode : str, optional
+        A mode whose whole numbers are ids, not coordinates.
 
     Attributes
     ----------
@@ -31,51 +47,57 @@ class FactorDisplay:
         One for each mode shown.
     """
 
-    def __init__(self, decomposition: CoupledFactors) -> None:
+    def __init__(
+        self, decomposition: CoupledFactors, *, sample_mode: str | None = None
+    ) -> None:
         self.decomposition = decomposition
+        self.sample_mode = sample_mode
 
     @classmethod
-    def from_estimator(
-        cls,
-        estimator: Any,
-        *,
-        modes: str | Sequence[str] | None = None,
-        top: int | None = None,
-        axes: Any = None,
-    ) -> Self:
+    def from_estimator(cls, estimator: Any, **options: Any) -> Self:
         """Plot the factors of a fitted model.
 
         Parameters
         ----------
         estimator : CMTF or CMTFALS, or a Pipeline or search that holds one
             The fitted model.
-        modes, top, axes
-            As in `plot`.
+        **options
+            Passed to `plot`.
 
         Returns
         -------
         FactorDisplay
         """
-        display = cls(fitted_model(estimator).decomposition_)
-        return display.plot(modes=modes, top=top, axes=axes)
+        model = fitted_model(estimator)
+        return cls(model.decomposition_, sample_mode=model.sample_mode_).plot(**options)
 
     def plot(
         self,
         *,
         modes: str | Sequence[str] | None = None,
+        kind: str = "auto",
+        components: int | Sequence[int] | None = None,
+        intervals: Any = None,
         top: int | None = None,
         axes: Any = None,
     ) -> Self:
-        """Draw the heat maps.
+        """Draw the factors.
 
         Parameters
         ----------
         modes : str or list of str, optional
             The modes to show; by default, all.
+        kind : {"auto", "line", "heatmap"}, default="auto"
+            "auto" draws lines for modes that are labelled by numbers or dates,
+            unless `top` is given.
+        components : int or list of int, optional
+            By default, the living ones.
+        intervals : FactorIntervals, optional
+            Drawn as bands around the lines. `LoadingDisplay` shows them on bars.
         top : int, optional
-            Show only this many rows of a longer mode: the components take turns
-            to pick their largest loading. By default all rows are shown, with
-            as many labels as fit.
+            Show only this many rows of a heat map: the components take turns to
+            pick their largest loading. By default all rows are shown, with as many
+            labels as fit.
         axes : array-like of matplotlib.axes.Axes, optional
             One for each mode. By default, a new figure.
 
@@ -83,44 +105,89 @@ class FactorDisplay:
         -------
         FactorDisplay
         """
-        factors = self.decomposition.factors
-        modes = [modes] if isinstance(modes, str) else list(modes or factors)
-        if unknown := [mode for mode in modes if mode not in factors]:
-            raise ValueError(
-                f"Unknown mode {unknown[0]!r}; the modes are {list(factors)}."
-            )
+        model = self.decomposition
+        modes = [modes] if isinstance(modes, str) else list(modes or model.factors)
+        check_known(modes, model.factors, "mode")
+        check_choice(kind, "kind", ["auto", "line", "heatmap"])
         if top is not None:
             check_scalar(top, "top", Integral, min_val=1)
-        rows = {mode: _strongest_rows(factors[mode], top) for mode in modes}
-        self.axes_ = make_axes(axes, len(rows), self._figure_size(rows))
+        columns = chosen_components(components, model._alive)
+        ends = {m: interval_ends(intervals, m, model.factors[m]) for m in modes}
+        automatic = kind == "auto" and top is None
+        lines = [m for m in ends if kind == "line" or (automatic and self._is_axis(m))]
+        rows = {
+            mode: _strongest_rows(model.factors[mode][:, columns], top)
+            for mode in ends
+            if mode not in lines
+        }
+        self.axes_ = make_axes(axes, len(ends), self._size(rows, lines, columns))
         self.figure_ = self.axes_[0].figure
-        for ax, (mode, shown) in zip(self.axes_, rows.items(), strict=True):
-            self._draw(ax, mode, shown)
+        for ax, mode in zip(self.axes_, ends, strict=True):
+            if mode in rows:
+                self._draw_map(ax, mode, rows[mode], columns)
+                continue
+            handles = self._draw_lines(ax, mode, columns, ends[mode])
+            if rows and axes is None:  # a heat map may have made the figure tall
+                ax.set(box_aspect=0.8, anchor="N")
+            if mode == lines[-1]:
+                side_legend(ax, handles, columns, "Component")
         return self
 
-    def _labels(self, mode: str, rows: Array) -> list[str]:
-        model = self.decomposition
-        shown = model._labels(mode).take(rows).shown() if mode in model.labels else rows
-        return [label_text(label) for label in shown]
+    def _is_axis(self, mode: str) -> bool:
+        """Tell whether a mode's labels are coordinates."""
+        labels = self.decomposition._rows(mode).plain()
+        ids = mode == self.sample_mode and labels.values.dtype.kind in "iu"
+        return not (labels.numbered or ids or labels.coordinates() is None)
 
-    def _figure_size(self, rows: dict[str, Array]) -> tuple[float, float]:
-        characters = sum(
-            max(
-                map(
-                    len,
-                    self._labels(mode, shown[:: math.ceil(len(shown) / _MAX_LABELS)]),
-                )
-            )
-            for mode, shown in rows.items()
-        )
-        panel = 1.2 + np.clip(0.25 * self.decomposition.n_components, 1.5, 4)
-        lines = min(max(map(len, rows.values())), _MAX_LABELS)
-        return panel * len(rows) + 0.07 * characters, 1.6 + _INCHES_PER_LABEL * max(
-            lines, 8
-        )
+    def _size(
+        self, rows: dict[str, Array], lines: list[str], columns: list[int]
+    ) -> tuple[float, float]:
+        width = 4.2 * len(lines) + (legend_inches(columns) + 0.3 if lines else 0)
+        for mode, shown in rows.items():
+            some = shown[:: math.ceil(len(shown) / _MAX_LABELS)]
+            characters = max(map(len, row_texts(self.decomposition, mode, some)))
+            width += 1.2 + min(max(0.25 * len(columns), 1.5), 4)
+            width += INCHES_PER_CHARACTER * characters
+        count = min(max(map(len, rows.values()), default=0), _MAX_LABELS)
+        return width, 1.6 + _INCHES_PER_LABEL * max(count, 11 if lines else 8)
 
-    def _draw(self, ax: Any, mode: str, rows: Array) -> None:
-        factor = self.decomposition.factors[mode]
+    def _draw_lines(
+        self, ax: Any, mode: str, columns: list[int], ends: tuple[Array, Array] | None
+    ) -> list[Any]:
+        model, handles = self.decomposition, []
+        labels = model._rows(mode).plain()
+        if (coordinates := labels.coordinates()) is None:
+            order = np.arange(len(labels))
+            x: Any = order
+            some = order[:: math.ceil(len(order) / 20)]
+            ax.set_xticks(some, row_texts(model, mode, some), rotation=90, size=8)
+        else:
+            order = np.argsort(coordinates)
+            x = labels.values[order]
+            if x.dtype.kind == "m":
+                x = x / np.timedelta64(1, "D")
+                ax.set_xlabel("Days")
+        for number, column in enumerate(columns):
+            style = {"color": colour(number, len(columns))}
+            marker = "o" if len(x) <= 30 else None
+            values = model.factors[mode][order, column]
+            handles += ax.plot(x, values, marker=marker, markersize=3, **style)
+            if ends:
+                low, high = (end[order, column] for end in ends)
+                ax.fill_between(x, low, high, alpha=0.2, linewidth=0, **style)
+        if x.dtype.kind in "MO":
+            dates = import_extra("matplotlib.dates", "Plotting")
+            locator = dates.AutoDateLocator(maxticks=7)
+            ax.xaxis.set_major_locator(locator)
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        ax.grid(axis="y", alpha=0.25)
+        ax.set_title(label_text(mode), size=10)
+        ax.set_ylabel("Loading")
+        open_frame(ax)
+        return handles
+
+    def _draw_map(self, ax: Any, mode: str, rows: Array, columns: list[int]) -> None:
+        factor = self.decomposition.factors[mode][:, columns]
         limit = abs(factor).max() or 1
         image = ax.imshow(
             factor[rows],
@@ -135,17 +202,17 @@ class FactorDisplay:
 
         inches = ax.get_position().height * ax.figure.bbox.height / ax.figure.dpi
         step = math.ceil(len(rows) / max(inches // (0.85 * _INCHES_PER_LABEL), 1))
-        ax.set_yticks(
-            range(0, len(rows), step), self._labels(mode, rows[::step]), size=8
-        )
+        texts = row_texts(self.decomposition, mode, rows[::step])
+        ax.set_yticks(range(0, len(rows), step), texts, size=8)
         notes = []
         if len(rows) < len(factor):
             notes.append(f"top {len(rows):,} of {len(factor):,}")
         if step > 1:
             notes.append(f"1 label in {step:,} shown")
         ax.set_title("\n".join([label_text(mode), *notes]), size=10)
+        step = math.ceil(len(columns) / 10)
+        ax.set_xticks(range(0, len(columns), step), columns[::step])
         ax.set_xlabel("Component")
-        integer_ticks(ax.xaxis)
 
 
 def _strongest_rows(factor: Array, top: int | None) -> Array:

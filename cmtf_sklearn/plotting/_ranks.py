@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from .._core.support import import_extra
 from ..model_selection import RankSelection, select_rank
-from ._common import block_legend, integer_ticks, legend_inches, make_axes
+from ._common import integer_ticks, legend_inches, make_axes, side_legend
 
 
 class RankCurveDisplay:
@@ -87,7 +87,7 @@ class RankCurveDisplay:
             r2.plot(found.ranks, values, **style)[0] for values in found.r2.values()
         ]
         r2.set_ylabel("R² on all the data")
-        block_legend(r2, lines, list(found.r2))
+        side_legend(r2, lines, list(found.r2))
 
         for ax in self.axes_:
             ax.axvline(found.recommended_rank, color="grey", linestyle="--", zorder=0)

@@ -1,11 +1,14 @@
-"""The plot of component weights."""
+"""The plots of each component's part in each block."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
+from .._core.support import Array
 from .._data.factors import CoupledFactors
-from ._common import block_legend, fitted_model, integer_ticks, legend_inches, make_axes
+from .._estimators.pipelines import fitted_model
+from ._common import integer_ticks, legend_inches, make_axes, open_frame, side_legend
 
 
 class WeightDisplay:
@@ -56,17 +59,84 @@ class WeightDisplay:
         -------
         WeightDisplay
         """
-        weights = self.decomposition.weights
-        (ax,) = make_axes(ax, 1, (5.5 + legend_inches(weights), 3.5))
-        components = np.arange(self.decomposition.n_components)
-        width = 0.8 / len(weights)
-        bars = [
-            ax.bar(components - 0.4 + number * width, heights, width, align="edge")
-            for number, heights in enumerate(weights.values())
-        ]
-        ax.axhline(0, color="black", linewidth=0.8)
-        ax.set(xlabel="Component", ylabel="Weight", xlim=(-0.6, len(components) - 0.4))
-        integer_ticks(ax.xaxis, 20)
-        block_legend(ax, bars, list(weights))
-        self.figure_, self.ax_ = ax.figure, ax
+        self.ax_ = _bars(ax, self.decomposition.weights, "Weight")
+        self.figure_ = self.ax_.figure
         return self
+
+
+class ExplainedDisplay:
+    """Bars of the share of each block that each component explains.
+
+    Parameters
+    ----------
+    component_r2 : mapping of str to array-like of shape (n_components,)
+        The shares by block, as in an estimator's `component_r2_`.
+
+    Attributes
+    ----------
+    figure_ : matplotlib.figure.Figure
+    ax_ : matplotlib.axes.Axes
+    """
+
+    def __init__(self, component_r2: Mapping[str, Any]) -> None:
+        self.component_r2 = component_r2
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Plot the `component_r2_` of a fitted model.
+
+        Parameters
+        ----------
+        estimator : CMTF or CMTFALS, or a Pipeline or search that holds one
+            The fitted model.
+        ax : matplotlib.axes.Axes, optional
+            By default, a new figure.
+
+        Returns
+        -------
+        ExplainedDisplay
+        """
+        model = fitted_model(estimator)
+        if not hasattr(model, "component_r2_"):
+            raise ValueError(
+                "This model was saved without component_r2_, which needs the training "
+                "data. Fit it again; warm_start=True keeps its components."
+            )
+        return cls(model.component_r2_).plot(ax=ax)
+
+    def plot(self, *, ax: Any = None) -> Self:
+        """Draw the bars, with each block's total in the legend.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, a new figure.
+
+        Returns
+        -------
+        ExplainedDisplay
+        """
+        shares = {
+            f"{name} ({np.sum(each):.0%})": 100 * np.asarray(each)
+            for name, each in self.component_r2.items()
+        }
+        self.ax_ = _bars(ax, shares, "Explained, %")
+        self.figure_ = self.ax_.figure
+        return self
+
+
+def _bars(ax: Any, by_block: Mapping[str, Array], label: str) -> Any:
+    """Draw a bar for each block in a group for each component, and return the axes."""
+    (ax,) = make_axes(ax, 1, (5.5 + legend_inches(by_block), 3.5))
+    components = np.arange(max(map(len, by_block.values())))
+    width = 0.8 / len(by_block)
+    bars = [
+        ax.bar(components - 0.4 + number * width, heights, width, align="edge")
+        for number, heights in enumerate(by_block.values())
+    ]
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set(xlabel="Component", ylabel=label, xlim=(-0.6, len(components) - 0.4))
+    integer_ticks(ax.xaxis, 20)
+    open_frame(ax)
+    side_legend(ax, bars, list(by_block))
+    return ax

@@ -5,12 +5,13 @@ from functools import partial
 import pytest
 
 from cmtf_sklearn import CMTF
+from cmtf_sklearn.inspection import sample_diagnostics
 
 pytest.importorskip("pandas")
 pytest.importorskip("tqdm")
 import peers
 from real_data import FOR_COHORTS, FOR_RATINGS, cohort_trial, fill, rate, ratings_trial
-from real_sets import Unavailable, kinetic
+from real_sets import SPECTRA, Unavailable, kinetic
 
 
 def error(trial, *arguments):
@@ -57,3 +58,12 @@ def test_cohorts(name):
         for each in (partial(fill, model=CMTF(15)), peers.ridge)
     )
     assert ours < min(ridge + 0.08, 1)
+
+
+def test_the_known_outliers_of_dorrit_are_flagged():
+    try:
+        dorrit = SPECTRA["dorrit"]()
+    except Unavailable as reason:
+        pytest.skip(str(reason))
+    flags = sample_diagnostics(CMTF(4, nonnegative=True).fit(dorrit), dorrit)["outlier"]
+    assert flags[[1, 2, 4]].all() and flags.sum() <= 6

@@ -1,0 +1,158 @@
+"""Add rows to a fitted model for labels that its fit never saw."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._core.support import Array
+from .._data.align import positions_among
+from .._data.dataset import CoupledDataset
+from .._data.factors import CoupledFactors
+from .._labels.joining import appended
+from .._labels.labels import Labels
+from .samples import SampleModel
+
+# Entries between two new labels, and offsets by cell, take some rounds to settle.
+_ROUNDS = 12
+
+
+def extended(
+    model: CoupledFactors, data: CoupledDataset, placer: Callable[[str], SampleModel]
+) -> CoupledFactors:
+    """Return a model with rows for the data's new labels, each mode's solved in turn.
+
+    `placer` gives, for a mode, the fitted model with that mode's factor left open.
+    """
+    labels, targets = _all_labels(model, data)
+    sizes = {mode: len(factor) for mode, factor in model.factors.items()}
+    added = {
+        mode: np.arange(sizes[mode], len(each))
+        for mode, each in labels.items()
+        if len(each) > sizes[mode]
+    }
+    placers, grown = {mode: placer(mode) for mode in added}, model._copy()
+    grown._set_labelling(labels)
+    for mode, each in placers.items():
+        grown = _with_prior_rows(grown, mode, each, len(added[mode]))
+    parts = {mode: _part(data, mode, labels, targets, sizes[mode]) for mode in added}
+    start = grown._copy()
+    by_cell = any(
+        np.sum(np.greater(o.shape, 1)) > 1 for o, *_ in grown.offsets.values()
+    )
+    for _ in range(_ROUNDS if len(added) > 1 or by_cell else 1):
+        for mode, positions in added.items():
+            _place(grown, start, placers[mode], parts[mode], positions)
+    return grown
+
+
+def _all_labels(
+    model: CoupledFactors, data: CoupledDataset
+) -> tuple[dict[str, Labels], dict[str, Array]]:
+    """Return the fitted labels and then the new ones, and the data's among them."""
+    labels, given, targets = model._labelling, data._labelling, {}
+    for mode, size in data._sizes.items():
+        found = positions_among(given.get(mode), labels.get(mode))
+        if found is not None:
+            if (unseen := found < 0).any():
+                found[unseen] = len(labels[mode]) + np.arange(unseen.sum())
+                labels[mode] = appended(mode, labels[mode], given[mode].take(unseen))
+            targets[mode] = found
+        elif size != len(model.factors[mode]):
+            raise ValueError(
+                f"Mode {mode!r} has size {size}, and had {len(model.factors[mode])} in "
+                "fit. To tell which indices are new, extend needs labels for it, both "
+                "in fit and now. For new samples without labels, use transform."
+            )
+    return labels, targets
+
+
+def _part(
+    data: CoupledDataset,
+    mode: str,
+    labels: Mapping[str, Labels],
+    targets: Mapping[str, Array],
+    n_fitted: int,
+) -> CoupledDataset:
+    """Return a mode's new indices as samples, with all the labels of the others."""
+    blocks = {name: modes for name, modes in data.modes.items() if mode in modes}
+    part = data._only(blocks)._take(mode, np.flatnonzero(targets[mode] >= n_fitted))
+    for other in part._sizes.keys() & targets.keys() - {mode}:
+        if not np.array_equal(targets[other], np.arange(len(labels[other]))):
+            part = part._scatter(other, targets[other], labels[other])
+    part.sample_mode = mode
+    return part
+
+
+def _with_prior_rows(
+    model: CoupledFactors, mode: str, placer: SampleModel, count: int
+) -> CoupledFactors:
+    """Return a model with more rows, and offsets, that are as a mode's are expected."""
+    factor = model.factors[mode]
+    rows = np.tile(placer.factor(placer.row_prior.typical[None]), (count, 1))
+    model.factors[mode] = np.vstack([factor, rows.astype(factor.dtype)])
+    for name, offsets in model.offsets.items():
+        wider = list(offsets)
+        for number, offset in enumerate(offsets):
+            for axis, other in enumerate(model.modes[name]):
+                if other == mode and offset.shape[axis] > 1:
+                    more = offset.mean(axis, keepdims=True).repeat(count, axis)
+                    wider[number] = offset = np.concatenate([offset, more], axis)
+        model.offsets[name] = tuple(wider)
+    return model
+
+
+def _place(
+    model: CoupledFactors,
+    start: CoupledFactors,
+    placer: SampleModel,
+    part: CoupledDataset,
+    positions: Array,
+) -> None:
+    """Solve in place for a mode's new rows and their offsets, the rest being fixed."""
+    mode, varying = placer.sample_mode, {}
+    for name in placer.blocks_with_a_say(part):
+        axis = model.modes[name].index(mode)
+        where: Any = (*[slice(None)] * axis, positions)
+        for number, offset in enumerate(model.offsets.get(name, ())):
+            if offset.shape[axis] > 1:
+                varying[name] = offset, where, start.offsets[name][number][where]
+    for name in varying.keys() & placer.own_columns.keys():
+        offset, where, expected = varying[name]
+        offset[where] = expected  # since a row holds the whole departure from that
+    placer = _for_rows(placer, model, positions)
+    rows = placer.solve(part)[0]
+    model.factors[mode][positions] = placer.factor(rows)
+    for name, (offset, where, expected) in varying.items():
+        if name in placer.own_columns:
+            offset[where] += rows[:, placer.own_columns[name]].reshape(expected.shape)
+        else:
+            departure = offset[where] - expected
+            offset[where] += placer.offset_step(part, name, rows, departure)
+
+
+def _for_rows(
+    placer: SampleModel, model: CoupledFactors, positions: Array
+) -> SampleModel:
+    """Return a placer of some rows of a model that has grown."""
+    mode, known = placer.sample_mode, placer.uncertainty
+
+    def padded(array: Array, other: str, fill: Array | float) -> Array:
+        more = len(model.factors[other]) - len(array)
+        return np.concatenate([array, np.broadcast_to(fill, (more, *array.shape[1:]))])
+
+    if known:
+        known = known.copy()
+        # A new row is as uncertain as the least known of the others.
+        known["variances"] = {
+            other: padded(each, other, each.max(axis=0))
+            for other, each in known["variances"].items()
+        }
+    stretches = {
+        name: (other, padded(stretch, other, 1.0))
+        for name, (other, stretch) in placer.stretches.items()
+        if other != mode
+    }
+    model = model._take(mode, positions)
+    return replace(placer, model=model, uncertainty=known, stretches=stretches)

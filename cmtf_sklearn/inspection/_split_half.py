@@ -1,0 +1,81 @@
+"""Whether two halves of the samples show the same components."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._data.containers import as_dataset
+from .._estimators import parameters
+from .._estimators.pipelines import final_step
+from .._estimators.restarts import in_parallel
+from ..metrics import factor_match_score
+
+
+def split_half(
+    estimator: Any,
+    X: Any,
+    *,
+    n_splits: int = 5,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+) -> float:
+    """Return how well the loadings agree when fitted to two halves of the samples.
+
+    Parameters
+    ----------
+    estimator : CMTF or CMTFALS, or a Pipeline that ends in one
+        It is cloned, not changed. All its steps are fitted to each half.
+    X : CoupledDataset, xarray.Dataset, DataFrame or array-like
+        The data. A block without the sample mode goes whole into both halves, which
+        flatters the agreement.
+    n_splits : int, default=5
+        The number of random ways to halve the samples.
+    n_jobs : int, optional
+        How many fits run at once, as in joblib.
+    random_state : int or RandomState, optional
+        Seeds the halves, and an estimator that has no seed.
+
+    Returns
+    -------
+    float
+        The median over the splits of the halves' factor match score, without the
+        sample mode and the weights. It follows the worst-matched component, and is
+        0 if the halves keep different numbers of components, or none. Above 0.9,
+        all components replicate.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled(random_state=0)
+    >>> split_half(CMTF(3), data, random_state=0) > 0.99
+    True
+    """
+    n_splits = parameters.check_count(n_splits, "n_splits")
+    model, prefix = final_step(estimator)
+    rng, data = parameters.check_seed(random_state), as_dataset(X)
+    if len(data) < 4:
+        raise ValueError(f"X has {len(data)} samples, but two halves need at least 4.")
+    estimator = clone(estimator)
+    if model.random_state is None:
+        estimator.set_params(**{f"{prefix}random_state": rng.randint(2**31 - 1)})
+    halves = [
+        (estimator, data, np.sort(rows))
+        for _ in range(n_splits)
+        for rows in np.array_split(rng.permutation(len(data)), 2)
+    ]
+    remote = any(each.stays_in_process for each in data._storages.values())
+    fits = list(in_parallel(_fit, halves, parameters.check_n_jobs(n_jobs), remote))
+    scores = [
+        factor_match_score(
+            one, other, consider_weights=False, skip_modes=data.sample_mode
+        )
+        * (one.n_components_ == other.n_components_ > 0)
+        for one, other in zip(fits[::2], fits[1::2], strict=True)
+    ]
+    return float(np.median(scores))
+
+
+def _fit(estimator: Any, data: Any, rows: Any) -> Any:
+    return final_step(clone(estimator).fit(data[rows]))[0]

@@ -1,0 +1,102 @@
+"""The plot of the samples' residuals against their leverages."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from ..inspection import sample_diagnostics
+from ._common import label_text, make_axes, open_frame
+
+_MOST_NAMED = 8
+
+
+class OutlierDisplay:
+    """Each sample's residual against its leverage, with the worst outliers named.
+
+    A sample to the right bends the model, and one high up does not fit it.
+
+    Parameters
+    ----------
+    diagnostics : pandas.DataFrame
+        The result of `inspection.sample_diagnostics`.
+
+    Attributes
+    ----------
+    figure_ : matplotlib.figure.Figure
+    ax_ : matplotlib.axes.Axes
+    """
+
+    def __init__(self, diagnostics: Any) -> None:
+        self.diagnostics = diagnostics
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, X: Any, *, ax: Any = None) -> Self:
+        """Run `inspection.sample_diagnostics` and plot its result.
+
+        Parameters
+        ----------
+        estimator, X
+            As in `sample_diagnostics`.
+        ax : matplotlib.axes.Axes, optional
+            By default, a new figure.
+
+        Returns
+        -------
+        OutlierDisplay
+        """
+        return cls(sample_diagnostics(estimator, X)).plot(ax=ax)
+
+    def plot(self, *, ax: Any = None) -> Self:
+        """Draw the samples.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, a new figure.
+
+        Returns
+        -------
+        OutlierDisplay
+        """
+        table = self.diagnostics
+        points, flagged = (
+            table[["leverage", "residual"]].to_numpy(),
+            table["outlier"].to_numpy(),
+        )
+        (ax,) = make_axes(ax, 1, (5.5, 4))
+        for some, shade in (~flagged, "grey"), (flagged, "C3"):
+            ax.scatter(*points[some].T, s=18, color=shade, alpha=0.8, linewidths=0)
+        ax.set(xlabel="Leverage", ylabel="Squared residual / the median's")
+        ax.set(xlim=(0, None), ylim=(0, None))
+        ax.set_title(f"{flagged.sum()} of {len(flagged)} samples flagged", size=10)
+        open_frame(ax)
+        shares = points / (ax.get_xlim()[1], ax.get_ylim()[1])
+        worst = sorted(np.flatnonzero(flagged), key=lambda row: -np.hypot(*shares[row]))
+        boxes: list[Any] = []
+        for row in worst[:_MOST_NAMED]:
+            name = label_text(table.index[row])
+            boxes += _name(ax, name, points[row], shares[row, 0] > 0.5, boxes)
+        self.figure_, self.ax_ = ax.figure, ax
+        return self
+
+
+def _name(
+    ax: Any, name: str, point: Any, leftward: bool, taken: list[Any]
+) -> list[Any]:
+    """Write a name beside a point where there is room, and return the box it takes."""
+    side, align = (-5, "right") if leftward else (5, "left")
+    for rise in (0, 9, -9):
+        text = ax.annotate(
+            name,
+            point,
+            (side, rise),
+            textcoords="offset points",
+            size=8,
+            ha=align,
+            va="center",
+        )
+        text.set_in_layout(False)
+        if not (box := text.get_window_extent()).count_overlaps(taken):
+            return [box]
+        text.remove()
+    return []

@@ -1,0 +1,145 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+
+from cmtf_sklearn import CMTF, CoupledDataset, SparseBlock
+from cmtf_sklearn.datasets import make_coupled
+from cmtf_sklearn.inspection import (
+    core_consistency,
+    factor_intervals,
+    sample_diagnostics,
+    split_half,
+)
+from cmtf_sklearn.preprocessing import BlockScaler
+
+
+@pytest.mark.parametrize("layout", ["scenario1", "scenario3", "figure1"])
+def test_intervals_cover_about_as_often_as_they_say(planted, layout):
+    data, truth = planted(layout, noise=0.15, missing=0.2)
+    model = CMTF(4).fit(data)
+    found = factor_intervals(model, data, level=0.8, n_resamples=40, random_state=0)
+    assert found.low.keys() == model.factors_.keys() - {"A"}
+    hits = []
+    for mode, low in found.low.items():
+        high, factor = found.high[mode], model.factors_[mode]
+        assert (low <= factor).all() and (factor <= high).all()
+        assert_array_equal(low[:, 3], high[:, 3])
+        true = truth.factors[mode] * np.sign(
+            (truth.factors[mode] * factor[:, :3]).sum(0)
+        )
+        hits += [*((low[:, :3] <= true) & (true <= high[:, :3])).flat]
+    assert 0.6 < np.mean(hits) < 0.97
+    for name, weights in model.weights_.items():
+        assert (found.weights_low[name][:3] < weights[:3]).all()
+        assert (weights[:3] < found.weights_high[name][:3]).all()
+
+
+def test_intervals_of_a_pipeline_repeat_whatever_n_jobs(Estimator, pair, capsys):
+    data = CoupledDataset(pair)
+    model = make_pipeline(BlockScaler(), Estimator(2, verbose=1)).fit(data)
+    one, two = (
+        factor_intervals(model, data, n_resamples=4, n_jobs=n, random_state=0)
+        for n in (1, 2)
+    )
+    assert_allclose(one.low["block0_1"], two.low["block0_1"], atol=1e-8)
+    assert "4 of 4" in capsys.readouterr().err
+
+
+def test_intervals_keep_to_bounds_and_known_loadings(planted):
+    data, truth = planted("scenario3", nonnegative=True)
+    Z = abs(data.blocks["Z"])
+    Z = SparseBlock(Z.nonzero(), Z.ravel(), Z.shape, absent="missing")
+    data = CoupledDataset(data.blocks | {"Z": Z}, modes=data.modes)
+    model = CMTF(3, nonnegative=True, fixed={"C": truth.factors["C"]}).fit(data)
+    found = factor_intervals(model, data, n_resamples=5, random_state=0)
+    assert min(low.min() for low in found.low.values()) >= 0
+    assert_allclose(found.low["C"], found.high["C"], atol=1e-12)
+    assert np.median(found.high["W"] - found.low["W"]) > 0.01
+
+
+def test_intervals_say_why_they_cannot_be_had(pair):
+    data = CoupledDataset(pair)
+    with pytest.raises(NotFittedError):
+        factor_intervals(CMTF(), data)
+    with pytest.raises(ValueError, match="level"):
+        factor_intervals(CMTF().fit(data), data, level=95)
+    with pytest.raises(ValueError, match="lacks the block 'block1'"):
+        factor_intervals(CMTF().fit(data), CoupledDataset(pair[:1]))
+    with pytest.warns(UserWarning, match="rotation"):
+        factor_intervals(CMTF().fit(pair[1]), pair[1], n_resamples=2)
+    graph = CoupledDataset(
+        [pair[1], pair[1] @ pair[1].T], modes=[("a", "b"), ("a", "a")]
+    )
+    with pytest.raises(ValueError, match="links the samples"):
+        factor_intervals(CMTF().fit(graph), graph)
+    pair[1][1:] = np.nan
+    rare = CoupledDataset(pair)
+    with pytest.raises(ValueError, match="many resamples lack it"):
+        factor_intervals(CMTF().fit(rare), rare, n_resamples=20, random_state=0)
+
+
+@pytest.mark.parametrize("missing", [0, 0.3])
+def test_halves_agree_at_the_planted_rank_only(missing):
+    data, _ = make_coupled([(40, 10, 8), (40, 6)], missing=missing, random_state=0)
+    right, over = (
+        split_half(CMTF(rank, alpha=0), data, n_splits=3, random_state=0)
+        for rank in (3, 4)
+    )
+    assert right > 0.95 and over < 0.7
+    pipeline = make_pipeline(BlockScaler(center=False), CMTF(5))
+    assert split_half(pipeline, data, n_splits=1, random_state=0) > 0.95
+    assert not hasattr(pipeline[-1], "r2_")
+
+
+@pytest.mark.parametrize("missing", [0, 0.3])
+@pytest.mark.parametrize("rank", [3, 4])
+def test_core_consistency_is_that_of_a_least_squares_core(missing, rank):
+    data, _ = make_coupled(
+        [(9, 8, 7), (9, 5)], noise=0.2, missing=missing, random_state=0
+    )
+    model = CMTF(rank, alpha=0, offsets="features", tol=1e-12).fit(data)
+    fit = model.decomposition_
+    weights, (A, B, C) = fit.to_cp_tensor("block0")
+    X = (data.blocks["block0"] - sum(fit.offsets["block0"])).ravel()
+    seen = ~np.isnan(X)
+    core = np.linalg.lstsq(
+        np.kron(np.kron(A * weights, B), C)[seen], X[seen], rcond=None
+    )[0]
+    core[:: rank**2 + rank + 1] -= 1
+    expected = 100 * (1 - core @ core / rank)
+    assert core_consistency(model, data) == pytest.approx(expected, rel=1e-3)
+    with pytest.raises(ValueError, match="three or more modes"):
+        core_consistency(model, data, block="block1")
+
+
+def test_core_consistency_refuses_counts(pair):
+    counts = np.random.default_rng(0).poisson(np.exp(pair[0].clip(-2, 2)))
+    with pytest.raises(ValueError, match="log link"):
+        core_consistency(CMTF(loss="poisson").fit(counts), counts)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+def test_a_noisy_and_an_extreme_sample_are_flagged_and_few_others():
+    data, truth = make_coupled([(150, 8, 6), (150, 7)], missing=0.3, random_state=0)
+    X, Y = data.blocks.values()
+    rng = np.random.default_rng(0)
+    Y[3] += rng.normal(0, Y[~np.isnan(Y)].std(), 7)
+    X[4] += 8 * truth.reconstruct("block0")[4]
+    Y[4] += 8 * truth.reconstruct("block1")[4]
+    X[5], Y[5], Y[6] = np.nan, np.nan, np.nan
+    data = CoupledDataset([X, Y], labels={"sample": [f"s{n}" for n in range(150)]})
+    model = CMTF(3).fit(data)
+    found = sample_diagnostics(model, data)
+    assert (found["residual"].idxmax(), found["leverage"].idxmax()) == ("s3", "s4")
+    assert found["outlier"][["s3", "s4"]].all() and found["outlier"].sum() < 7
+    assert found.index[found["residual"].isna()].tolist() == ["s5"]
+    scores = np.delete(model.factors_["sample"], 5, axis=0)
+    hats = np.diag(scores @ np.linalg.pinv(scores))
+    assert_allclose(found["leverage"].dropna(), hats, atol=1e-3)
+
+
+def test_exact_data_has_no_residual_outlier():
+    data, _ = make_coupled(noise=0, random_state=0)
+    assert sample_diagnostics(CMTF(3).fit(data), data)["outlier"].sum() <= 1
