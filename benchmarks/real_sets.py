@@ -128,7 +128,8 @@ def cohort(name: str) -> Blocks:
         return {block: arrays[block].astype(float) for block in blocks}
 
 
-def _eem(name: str, key: str = "eem") -> np.ndarray:
+def array_of(name: str, key: str = "eem") -> np.ndarray:
+    """Return one array of a data set."""
     with np.load(_path(name, "data.npz")) as arrays:
         return arrays[key].astype(float)
 
@@ -141,10 +142,10 @@ def kinetic() -> np.ndarray:
 
 #: Fluorescence tensors, with the samples on the first axis.
 SPECTRA = {
-    "amino": partial(_eem, "amino"),
-    "dorrit": partial(_eem, "dorrit"),
-    "dorrit, raw": partial(_eem, "dorrit", "eem_raw"),
-    "sugar": partial(_eem, "sugar"),
+    "amino": partial(array_of, "amino"),
+    "dorrit": partial(array_of, "dorrit"),
+    "dorrit, raw": partial(array_of, "dorrit", "eem_raw"),
+    "sugar": partial(array_of, "sugar"),
     "Kinetic": kinetic,
 }
 
@@ -170,11 +171,24 @@ def hide_assays(blocks: Blocks, rng: np.random.Generator) -> Blocks:
     return hidden
 
 
+def hide_visits(blocks: Blocks, rng: np.random.Generator) -> Blocks:
+    """Hide, with chance 0.2, all that a tensor has of a sample on one day."""
+    return {
+        name: np.broadcast_to(rng.random((len(b), 1, b.shape[2])) < 0.2, b.shape)
+        for name, b in blocks.items()
+    }
+
+
 def hide_nothing(blocks: Blocks, rng: np.random.Generator) -> Blocks:
     return {name: np.zeros(block.shape, bool) for name, block in blocks.items()}
 
 
-HIDE = {"cells": hide_cells, "assays": hide_assays, "nothing": hide_nothing}
+HIDE = {
+    "cells": hide_cells,
+    "assays": hide_assays,
+    "visits": hide_visits,
+    "nothing": hide_nothing,
+}
 
 
 def split_cohort(blocks: Blocks, way: str, seed: int) -> tuple[Blocks, Blocks]:

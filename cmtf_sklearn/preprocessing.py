@@ -94,10 +94,11 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         """
         check_scalar(self.center, "center", (bool, np.bool_))
         check_scalar(self.scale, "scale", (bool, np.bool_))
-        data = read_input(self, X)
+        given = read_input(self, X)
+        data = given._flat
         chosen = _names("blocks", self.blocks, data.blocks)
         names = list(data.blocks) if self.blocks is None else chosen
-        within = self._check_within(data, names)
+        within = self._check_within(given, names)
 
         means, scales = {}, {}
         for name in names:
@@ -225,6 +226,11 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         within = _names("within", self.within, data._sizes)
         if within and not self.scale:
             raise ValueError("within chooses how to scale, so it needs scale=True.")
+        if mapped := set(within) & set().union(*data.maps.values()):
+            raise ValueError(
+                f"within names the mapped mode {min(mapped)!r}, but scaling its "
+                "indices apart would make the map untrue. Name another mode."
+            )
         if data.sample_mode in within:
             raise ValueError(
                 f"within names the sample mode {data.sample_mode!r}, but new samples "

@@ -6,11 +6,13 @@ import numpy as np
 
 from cmtf_sklearn import CoupledDataset
 from cmtf_sklearn._core.losses import LOSSES
+from cmtf_sklearn._core.roughness import Roughness
 from cmtf_sklearn._estimators.inputs import in_working_order
 from cmtf_sklearn._fitting.evidence import Estimates
 from cmtf_sklearn._fitting.posterior import Posterior
 from cmtf_sklearn._fitting.terms import make_terms
 from cmtf_sklearn._objective.objective import Objective
+from cmtf_sklearn._objective.smoothing import Course
 from cmtf_sklearn._storage import storage_type
 
 RANK = 2
@@ -30,6 +32,9 @@ PENALTIES = {
     "restraint": {"restraint": np.array([0.02, 0.05])},
     "sparsity": {"sparsity": 0.05},
     "shrinkage": {"shrinkage": True},
+    "smooth": {"smooth": None},
+    "smooth, given": {"smooth": 3.0, "shrinkage": True},
+    "smooth, learned": {"smooth": None, "shrinkage": True},
     "all": {"alpha": 0.05, "sparsity": 0.05, "shrinkage": True},
 }
 EXTRAS = {
@@ -57,22 +62,36 @@ def problem(
     weighted=False,
     shrinkage=False,
     feature_noise=False,
+    smooth=False,
+    mapped=False,
     **settings,
 ):
     rng = np.random.default_rng(0)
     modes = {name: tuple(name) for name in LAYOUTS[layout]}
-    blocks = {name: DRAW[loss](rng, [SIZES[m] for m in name]) for name in modes}
+    maps = {name: {} for name in modes}
+    for name in modes if mapped else ():  # its last mode, which is never the samples'
+        mode = name.rstrip("A")[-1]
+        maps[name][mode] = rng.standard_normal((len(name) + 2, SIZES[mode]))
+    blocks = {
+        name: DRAW[loss](rng, [len(maps[name].get(m, range(SIZES[m]))) for m in name])
+        for name in modes
+    }
     masks = {name: rng.random(b.shape) > 0.3 * masked for name, b in blocks.items()}
     weights = {name: rng.random(b.shape) for name, b in blocks.items() if weighted}
-    data = CoupledDataset(blocks, modes=modes, masks=masks, weights=weights)
+    data = CoupledDataset(blocks, modes=modes, masks=masks, weights=weights, maps=maps)
     kinds = dict.fromkeys(modes, offsets)
     losses = dict.fromkeys(modes, LOSSES[loss])
     terms, *_ = make_terms(in_working_order(data, kinds, modes, "A"), losses, kinds)
     terms = [replace(t, weight=1.0 + i, **settings) for i, t in enumerate(terms)]
-    objective = Objective(terms, sparsity=sparsity)
+    courses = {
+        mode: Course(Roughness.along(rng.permutation(SIZES[mode]) ** 1.3), smooth)
+        for mode in "BC" * (smooth is not False)
+        if mode in data._sizes
+    }
+    objective = Objective(terms, sparsity=sparsity, smooth=courses)
     ones = [np.ones((SIZES[mode], RANK)) for mode in objective.modes]
     x = 0.4 * rng.standard_normal(objective.stack(ones).size)
-    if shrinkage or feature_noise:
+    if shrinkage or feature_noise or courses:
         vague = Posterior.vague(objective, x, np.ones((objective.n_wide, RANK)))
         state = Estimates(shrinkage, False, feature_noise).at(objective, x, vague)
         objective = state.objective

@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._core.nearest import nearest
 from .._core.support import Array
 from .._labels.labels import Labels
 from .dataset import CoupledDataset
+from .maps import Mapped
 
 
 def align(
@@ -22,8 +24,10 @@ def align(
     """Return data with the fitted axes, and the fitted indices of each feature mode.
 
     Indices are matched by label where both sides have labels, and otherwise by
-    position. A fitted label that the data lacks becomes absent cells.
+    position. A fitted label that the data lacks becomes absent cells. Mapped axes
+    count as modes, in the arguments and in the result.
     """
+    data = data._flat
     check_blocks(data, modes, fitted_by)
     _check_sample_mode(data, sample_mode, fitted_by)
     data = arrange(data, modes)
@@ -51,7 +55,7 @@ def restore(
 
     With `fitted_order`, the labels stay in the order that they were aligned to.
     """
-    data, labels = arrange(aligned, like.modes), like._labelling
+    data, labels = arrange(aligned._flat, like._axes), like._labelling
     for mode, own in data._labelling.items():
         positions = (
             None if mode == like.sample_mode else positions_among(labels.get(mode), own)
@@ -111,6 +115,44 @@ def check_blocks(
                 f"Block {name!r} has the modes {given}, but {fitted_by} was fitted "
                 f"with {tuple(modes[name])}. Give it the same modes."
             )
+
+
+def check_maps(data: CoupledDataset, fitted: Mapped, fitted_by: str) -> None:
+    """Raise unless the data's blocks have the maps that were fitted, by label."""
+    given, known = data._labelling, fitted._labelling
+    for name in data.blocks.keys() & fitted.modes.keys():
+        ours, theirs = fitted.maps.get(name, {}), data.maps.get(name, {})
+        for mode in ours.keys() | theirs.keys():
+            if same := mode in ours and mode in theirs:
+                axis = data._axes[name][data.modes[name].index(mode)]
+                places = (
+                    positions_among(given.get(e), known.get(e)) for e in (axis, mode)
+                )
+                same = _same_rows(theirs[mode], ours[mode], *places)
+            if not same:
+                raise ValueError(
+                    f"Block {name!r} does not map mode {mode!r} as it did when "
+                    f"{fitted_by} was fitted. Pass a CoupledDataset with the same maps."
+                )
+
+
+def _same_rows(
+    given: csr_array, fitted: csr_array, rows: Array | None, columns: Array | None
+) -> bool:
+    """Tell whether a map is some rows of another. None stands for all, in order."""
+    if rows is not None and (rows < 0).any():
+        return False
+    fitted = fitted if rows is None else fitted[rows]
+    if columns is not None:
+        if (targets := columns[given.indices]).min(initial=0) < 0:
+            return False
+        given = csr_array(
+            (given.data, targets, given.indptr), (given.shape[0], fitted.shape[1])
+        )
+    return (
+        given.shape == fitted.shape
+        and abs(given - fitted).max() <= 1e-9 * abs(fitted).max()
+    )
 
 
 def _check_sample_mode(data: CoupledDataset, sample_mode: str, fitted_by: str) -> None:

@@ -18,11 +18,12 @@ from .._storage import Storage, storage_type
 from .._tables.assemble import read_frames
 from . import layout
 from .coupling import couple, store
-from .labelled import Labelled, check_labels
+from .labelled import check_labels
+from .maps import Mapped, axis_names, placed_maps, read_maps
 
 
 @public
-class CoupledDataset(Labelled):
+class CoupledDataset(Mapped):
     """Matrices and tensors that share modes, sliceable by sample.
 
     Arrays of float32 or float64 are held without a copy and never written to.
@@ -50,6 +51,12 @@ class CoupledDataset(Labelled):
         Nonnegative weights on the losses of a block's entries, such as inverse
         variances: an array that broadcasts against the block, or a vector with
         one for each stored entry of a sparse block. Zero is missing.
+    maps : mapping of str to mapping of str to matrix, optional
+        By block and mode, a dense or sparse matrix `H`: that axis of the block sees
+        ``H @ factor``, such as weekly sums of a daily mode. `H` has a row for each
+        index of the axis and a column for each of the mode, and a table is matched
+        by label. The axis's own labels go by the name "<mode>@<block>". The sample
+        mode cannot be mapped.
 
     Attributes
     ----------
@@ -58,6 +65,7 @@ class CoupledDataset(Labelled):
     sample_mode : str
     labels : dict of str to ndarray
         Only the modes that have labels.
+    maps : dict of str to dict of str to scipy.sparse.csr_array
 
     Examples
     --------
@@ -78,23 +86,29 @@ class CoupledDataset(Labelled):
         sample_mode: str | None = None,
         labels: Mapping[str, Any] | None = None,
         weights: Mapping[str, Any] | Sequence[Any] | None = None,
+        maps: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         given = _name_blocks(blocks)
         names = list(given)
-        masks, weights = (
-            by_block("masks", masks, names),
-            by_block("weights", weights, names),
-        )
+        masks = by_block("masks", masks, names)
+        weights = by_block("weights", weights, names)
         given_modes = layout.check_modes(names, modes)
         storages, pieces, self.modes = {}, {}, dict[str, tuple[str, ...]]()
         for name, values in given.items():
             storages[name], pieces[name], self.modes[name] = store(
                 name, values, given_modes, masks.get(name), weights.get(name)
             )
-        layout.check_sizes(storages, self.modes)
+        given_maps = read_maps(maps, self.modes)
+        axes = axis_names(self.modes, given_maps)
+        sizes = layout.check_sizes(storages, axes)
         layout.check_connected(self.modes)
-        storages, found = couple(storages, pieces, self.modes)
+        storages, found = couple(storages, pieces, axes)
         self._set_storages(storages)
+        for each in given_maps.values():
+            sizes = {mode: H.values.shape[1] for mode, H in each.items()} | sizes
+        found |= check_labels(labels, sizes)
+        self.maps = placed_maps(given_maps, self.modes, sizes, found)
+        self._set_labelling(found)
         sizes = self._sizes
         self.sample_mode = next(iter(sizes)) if sample_mode is None else sample_mode
         if self.sample_mode not in sizes:
@@ -102,7 +116,11 @@ class CoupledDataset(Labelled):
                 f"sample_mode={sample_mode!r} is not one of the modes {list(sizes)}. "
                 f"Did you mean {nearest(sample_mode, sizes)!r}?"
             )
-        self._set_labelling(found | check_labels(labels, sizes))
+        if mapped := [b for b, each in self.maps.items() if self.sample_mode in each]:
+            raise ValueError(
+                f"Block {mapped[0]!r} maps the sample mode {self.sample_mode!r}, so it "
+                "could not be split by sample. Choose another sample_mode."
+            )
 
     @classmethod
     def from_frames(
@@ -243,7 +261,8 @@ class CoupledDataset(Labelled):
 
         Notes
         -----
-        The entries' weights are not included.
+        The entries' weights and the maps are not included. A mapped axis becomes
+        the dimension "<mode>@<block>".
         """
         return DatasetAdapter().write(self._contents)
 
@@ -260,21 +279,42 @@ class CoupledDataset(Labelled):
     @property
     def shape(self) -> tuple[int, int]:
         """Number of samples, and of cells that a sample has in its own blocks."""
-        sizes = self._sizes
+        sizes = self._flat._sizes
         cells = sum(
             math.prod(sizes[mode] for mode in modes if mode != self.sample_mode)
-            for modes in self.modes.values()
+            for modes in self._axes.values()
             if modes.count(self.sample_mode) == 1
         )
-        return sizes[self.sample_mode], cells
+        return len(self), cells
 
     @property
     def _sizes(self) -> dict[str, int]:
         return {
-            mode: int(size)
+            mode: maps[mode].shape[1] if mode in maps else int(size)
             for name, block in self.blocks.items()
+            for maps in [self.maps.get(name, {})]
             for mode, size in zip(self.modes[name], block.shape, strict=True)
         }
+
+    @property
+    def _flat(self) -> Self:
+        """The dataset without maps, in which each mapped axis is a mode."""
+        if not self.maps:
+            return self
+        flat = self._holding(self._storages, modes=self._axes)
+        flat.maps = {}
+        return flat._only(flat.modes)
+
+    def _mapped_as(self, other: Mapped) -> Self:
+        """Undo `_flat`, for data that has another's maps."""
+        if not other.maps:
+            return self
+        known = {
+            m: each for m, each in other._labelling.items() if m not in self._sizes
+        }
+        data = self._holding(self._storages, known | self._labelling)
+        data.maps = other.maps
+        return data._only({name: other.modes[name] for name in self.blocks})
 
     def __len__(self) -> int:
         return self._sizes[self.sample_mode]
@@ -308,7 +348,8 @@ class CoupledDataset(Labelled):
 
     @property
     def _contents(self) -> Contents:
-        return Contents(self._storages, self.modes, self._labelling, self.sample_mode)
+        flat = self._flat
+        return Contents(flat._storages, flat.modes, flat._labelling, flat.sample_mode)
 
     def _set_storages(self, storages: Mapping[str, Storage]) -> None:
         # Kept as plain mappings, which is how they are saved.
@@ -333,18 +374,26 @@ class CoupledDataset(Labelled):
 
     def _only(self, modes: Modes) -> Self:
         """Keep some blocks."""
-        kept = set().union(*modes.values())
+        maps = {name: each for name, each in self.maps.items() if name in modes}
+        kept = set().union(*modes.values(), *axis_names(modes, maps).values())
         labels = {mode: each for mode, each in self._labelling.items() if mode in kept}
-        return self._holding(
+        data = self._holding(
             {name: self._storage(name) for name in modes}, labels, modes
         )
+        data.maps = maps
+        return data
 
     def _take(self, mode: str, positions: Array) -> Self:
         """Select indices of a mode."""
         labels = {m: each for m, each in self._labelling.items() if m != mode}
         if mode in self.labels:
             labels = self._labelling | {mode: self._labels(mode).take(positions)}
-        return self._along(mode, lambda each, axis: each.take(axis, positions), labels)
+        data = self._along(mode, lambda each, axis: each.take(axis, positions), labels)
+        data.maps = {
+            name: {m: H[:, positions] if m == mode else H for m, H in each.items()}
+            for name, each in self.maps.items()
+        }
+        return data
 
     def _scatter(self, mode: str, targets: Array, labels: Labels) -> Self:
         """Move the indices of a mode to their places among other labels."""
@@ -361,7 +410,7 @@ class CoupledDataset(Labelled):
         labels: Mapping[str, Labels],
     ) -> Self:
         storages = self._storages
-        for name, modes in self.modes.items():
+        for name, modes in self._axes.items():
             for axis in (axis for axis, other in enumerate(modes) if other == mode):
                 storages[name] = change(storages[name], axis)
         return self._holding(storages, labels)
@@ -378,7 +427,7 @@ class CoupledDataset(Labelled):
     def __repr__(self) -> str:
         lines = [f"CoupledDataset of {len(self):,} samples (mode {self.sample_mode!r})"]
         for name, storage in self._storages.items():
-            axes = zip(self.modes[name], storage.shape, strict=True)
+            axes = zip(self._axes[name], storage.shape, strict=True)
             shape = " x ".join(f"{mode} ({size:,})" for mode, size in axes)
             notes = storage.describe(), "weighted" * (storage.weights is not None)
             lines.append(", ".join(filter(None, [f"  {name}: {shape}", *notes])))

@@ -17,17 +17,18 @@ from .._core.algebra import at_cells, cp_entries, cp_to_dense
 from .._core.checks import as_coords, as_floats, by_block, check_mode_names
 from .._core.limits import check_dense_size
 from .._core.nearest import check_known
-from .._core.support import Array, Modes, import_extra, public
+from .._core.support import Array, import_extra, public
 from .._labels.labels import Labels
 from .._storage.base import to_numpy
 from . import queries
-from .labelled import Labelled, check_labels
+from .labelled import check_labels
+from .maps import Mapped, axis_names, placed_maps, read_maps
 
 INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {"log": np.exp, "logit": expit}
 
 
 @public
-class CoupledFactors(Labelled):
+class CoupledFactors(Mapped):
     """One factor matrix for each mode, and component weights for each block.
 
     A block is modelled as the CP tensor of its modes' factors with its weights,
@@ -49,6 +50,8 @@ class CoupledFactors(Labelled):
     offsets : mapping of str to tuple of array-like, optional
         For a block named here, arrays that broadcast against it and are added
         to its CP tensor, on the link's scale.
+    maps : mapping of str to mapping of str to matrix, optional
+        As in `CoupledDataset`: that axis of the block sees ``H @ factor``.
 
     Attributes
     ----------
@@ -60,6 +63,7 @@ class CoupledFactors(Labelled):
     offsets : dict of str to tuple of ndarray
         Each array has as many axes as its block. A fit with "features" gives one
         array; one with "modes" gives the constant, then an array for each axis.
+    maps : dict of str to dict of str to scipy.sparse.csr_array
 
     Examples
     --------
@@ -82,6 +86,7 @@ class CoupledFactors(Labelled):
         labels: Mapping[str, Any] | None = None,
         links: Mapping[str, str] | None = None,
         offsets: Mapping[str, Any] | None = None,
+        maps: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         for what, given in (("factors", factors), ("modes", modes)):
             if not isinstance(given, Mapping) or not given:
@@ -95,7 +100,13 @@ class CoupledFactors(Labelled):
         given = by_block("weights", weights, list(self.modes))
         self.weights = {name: self._check_weights(name, given) for name in self.modes}
         sizes = {mode: len(factor) for mode, factor in self.factors.items()}
-        self._set_labelling(check_labels(labels, sizes))
+        given_maps = read_maps(maps, self.modes)
+        for name, axes in axis_names(self.modes, given_maps).items():
+            for mode, H in given_maps.get(name, {}).items():
+                sizes[axes[self.modes[name].index(mode)]] = H.values.shape[0]
+        found = check_labels(labels, sizes)
+        self.maps = placed_maps(given_maps, self.modes, sizes, found)
+        self._set_labelling(found)
         self.links = by_block("links", links, list(self.modes))
         for name, link in self.links.items():
             if link not in INVERSE_LINKS:
@@ -314,21 +325,25 @@ class CoupledFactors(Labelled):
         for name, offsets in self.offsets.items():
             for number, offset in enumerate(offsets):
                 variables[f"{name}_offset_{number}"] = _varying(
-                    offset, self.modes[name]
+                    offset, self._axes[name]
                 )
         coords = {component: np.arange(self.n_components), block: list(self.weights)}
         labels = {mode: self._labels(mode) for mode in self.labels}
         return with_coordinates(xarray.Dataset(variables, coords), labels)
 
     @property
-    def _axes(self) -> Modes:
-        return self.modes
+    def _seen(self) -> dict[str, Array]:
+        """The `factors`, and that of each mapped axis."""
+        seen = dict(self.factors)
+        for name in self.maps:
+            seen.update(zip(self._axes[name], self._factors_of(name), strict=True))
+        return seen
 
     def _rows(self, mode: str) -> Labels:
         """Return a mode's labels, or else its positions."""
         if mode in self.labels:
             return self._labels(mode)
-        return Labels.numbers(len(self.factors[mode]))
+        return Labels.numbers(len(self._seen[mode]))
 
     def _copy(self, deep: bool = True) -> Self:
         """Return a model with mappings of its own, and if `deep`, arrays too."""
@@ -357,7 +372,7 @@ class CoupledFactors(Labelled):
             part.pop(mode, None)
         for name, offsets in self.offsets.items():
             for axis in (
-                a for a, other in enumerate(self.modes[name]) if other == mode
+                a for a, other in enumerate(self._axes[name]) if other == mode
             ):
                 offsets = tuple(
                     change(o, axis) if o.shape[axis] > 1 else o for o in offsets
@@ -367,7 +382,12 @@ class CoupledFactors(Labelled):
 
     def _factors_of(self, block: str) -> list[Array]:
         check_known([block], self.modes, "block")
-        return [self.factors[mode] for mode in self.modes[block]]
+        maps = self.maps.get(block, {})
+        return [
+            (maps[mode] @ factor).astype(factor.dtype) if mode in maps else factor
+            for mode in self.modes[block]
+            for factor in [self.factors[mode]]
+        ]
 
     def _weighted_factors(self, block: str) -> list[Array]:
         *leading, last = self._factors_of(block)
@@ -378,8 +398,9 @@ class CoupledFactors(Labelled):
 
     def __repr__(self) -> str:
         lines = [f"CoupledFactors with {self.n_components} components"]
-        for name, modes in self.modes.items():
-            axes = " x ".join(f"{mode} ({len(self.factors[mode]):,})" for mode in modes)
+        seen = self._seen
+        for name, modes in self._axes.items():
+            axes = " x ".join(f"{mode} ({len(seen[mode]):,})" for mode in modes)
             weights = ", ".join(f"{weight:.3g}" for weight in self.weights[name])
             lines.append(f"  {name}: {axes}, weights [{weights}]")
             lines[-1] += ", with offsets" if name in self.offsets else ""

@@ -28,8 +28,8 @@ def modes_for(name: str, ndim: int, given: Modes | None) -> tuple[str, ...]:
     return given[name]
 
 
-def check_sizes(blocks: Mapping[str, Any], modes: Modes) -> None:
-    """Raise if two axes of one mode differ in size."""
+def check_sizes(blocks: Mapping[str, Any], modes: Modes) -> dict[str, int]:
+    """Return each mode's size, or raise if two of its axes differ."""
     seen: dict[str, tuple[str, int]] = {}
     for name, block in blocks.items():
         for mode, size in zip(modes[name], block.shape, strict=True):
@@ -38,8 +38,10 @@ def check_sizes(blocks: Mapping[str, Any], modes: Modes) -> None:
                 raise ValueError(
                     f"Mode {mode!r} has size {expected} in block {first!r} but {size} "
                     f"in block {name!r}. Add NaN rows for what a block lacks, or join "
-                    "labelled tables with CoupledDataset.from_frames."
+                    "labelled tables with CoupledDataset.from_frames. For another "
+                    "grid, pass maps."
                 )
+    return {mode: int(size) for mode, (_, size) in seen.items()}
 
 
 def check_connected(modes: Modes) -> None:

@@ -124,14 +124,16 @@ def _observed_cells(model: "CoupledFactors", block: str, exclude: Any) -> list[A
             f"Block {block!r} of exclude has the modes {data.modes[block]}, but the "
             f"model's has {model.modes[block]}. Give it the same modes."
         )
-    data, known = arrange(data, {block: model._axes[block]}), model._labelling
+    data, known = arrange(data, {block: model.modes[block]})._flat, model._labelling
     labels: Mapping[str, Labels] = data._labelling
     coords = list(data._storage(block).entries())
-    for axis, mode in enumerate(model._axes[block]):
-        places = positions_among(labels.get(mode), known.get(mode))
+    for axis, (own, mode) in enumerate(
+        zip(data.modes[block], model._axes[block], strict=True)
+    ):
+        places = positions_among(labels.get(own), known.get(mode))
         if places is not None:
             coords[axis] = places[coords[axis]]
-        elif (size := data._sizes[mode]) != len(model._rows(mode)):
+        elif (size := data._sizes[own]) != len(model._rows(mode)):
             raise ValueError(
                 f"Mode {mode!r} has size {size} in exclude but {len(model._rows(mode))}"
                 " in the model. Label it in both, or give it the model's size."

@@ -110,7 +110,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             if term.name in blocks_with_a_say(data.modes, mode)
         ]
         del procedure, objective  # their blocks may be copies of the data
-        self._calibrations = self._sample_model().calibrate(arranged, present)
+        self._calibrations = self._sample_model().calibrate(arranged._flat, present)
 
     def _procedure(
         self, data: CoupledDataset, offsets: Mapping[str, str], rank: int
@@ -122,13 +122,18 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         losses = parameters.check_losses(loss, list(data.blocks))
         run = self._run(constrained=bool(nonnegative))
         fixed = parameters.check_fixed(self.fixed, data, rank)
+        smooth = parameters.check_smooth(self.smooth, data, fixed)
 
-        terms, stand_ins, occupancy = make_terms(data, losses, offsets, whole=fixed)
+        terms, stand_ins, occupancy = make_terms(
+            data, losses, offsets, [*fixed, *smooth]
+        )
         most = working_rank([term.block.shape for term in terms], rank)
         rank = rank if fixed else most
         weights = parameters.check_block_weights(self.block_weights, terms)
         objective, stand_in = (
-            Objective(reweighted(each, weights, alpha), nonnegative, sparsity, fixed)
+            Objective(
+                reweighted(each, weights, alpha), nonnegative, sparsity, fixed, smooth
+            )
             for each in (terms, stand_ins)
         )
         estimates = Estimates(
@@ -144,8 +149,9 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
 
     def _refit(self, data: CoupledDataset, start: CoupledFactors) -> CoupledFactors:
         """Return the nearest fit of other data, with all the start's components."""
-        rank, arranged = start.n_components, self._arranged(data)
-        procedure, occupancy = self._procedure(arranged, self._offset_kinds, rank)
+        rank, kinds = start.n_components, self._offset_kinds
+        arranged = in_working_order(data, kinds, data.modes, data.sample_mode)
+        procedure, occupancy = self._procedure(arranged, kinds, rank)
         x = to_point(procedure.objective, start, occupancy)
         fit = replace(procedure, prunes=False).fit(x)
         objective = procedure.objective.with_settings(fit.settings)

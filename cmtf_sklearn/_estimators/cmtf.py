@@ -59,6 +59,11 @@ class CMTF(BaseCMTF):
         Known loadings, such as pure spectra. The components keep the order, sign
         and direction of these columns, even those that die. A table's rows are
         matched by label.
+    smooth : str, collection of str, or mapping of str to float, optional
+        Modes whose loadings and offsets vary smoothly along their labels, which are
+        numbers or dates, or else along their positions. An index with no data is
+        interpolated. Each component's strength is learned, unless a mapping gives
+        one: a strength of `s` averages over about ``3 * s ** 0.25`` indices.
     sparsity : float, default=0.0
         An L1 penalty on each block's component weights, relative to the block's
         norm [2]_. With it, `weights_` shows which blocks a component is in.

@@ -39,6 +39,8 @@ class CMTFALS(BaseCMTF):
         Whether all factors, or those of the named modes, must be nonnegative.
     fixed : mapping of str to array-like of shape (mode size, n_components), optional
         Known loadings, as in `CMTF`.
+    smooth : str, collection of str, or mapping of str to float, optional
+        Modes that vary smoothly along their labels, as in `CMTF`.
     tol : float, default=1e-8
         Stop when a sweep lowers the objective by less than this share.
     max_iter : int, default=10000

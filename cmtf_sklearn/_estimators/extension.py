@@ -5,13 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.sparse import csr_array
 
+from .._core.roughness import bending_at
 from .._core.support import Array
 from .._data.align import positions_among
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._labels.joining import appended
 from .._labels.labels import Labels
+from .parameters import coordinates_of
 from .samples import SampleModel
 
 # Entries between two new labels, and offsets by cell, take some rounds to settle.
@@ -26,7 +30,7 @@ def extended(
     `placer` gives, for a mode, the fitted model with that mode's factor left open.
     """
     labels, targets = _all_labels(model, data)
-    sizes = {mode: len(factor) for mode, factor in model.factors.items()}
+    sizes = {mode: len(factor) for mode, factor in model._seen.items()}
     added = {
         mode: np.arange(sizes[mode], len(each))
         for mode, each in labels.items()
@@ -35,7 +39,7 @@ def extended(
     placers, grown = {mode: placer(mode) for mode in added}, model._copy()
     grown._set_labelling(labels)
     for mode, each in placers.items():
-        grown = _with_prior_rows(grown, mode, each, len(added[mode]))
+        _add_expected_rows(grown, each, len(added[mode]))
     parts = {mode: _part(data, mode, labels, targets, sizes[mode]) for mode in added}
     start = grown._copy()
     by_cell = any(
@@ -59,9 +63,9 @@ def _all_labels(
                 found[unseen] = len(labels[mode]) + np.arange(unseen.sum())
                 labels[mode] = appended(mode, labels[mode], given[mode].take(unseen))
             targets[mode] = found
-        elif size != len(model.factors[mode]):
+        elif size != (before := len(model._rows(mode))):
             raise ValueError(
-                f"Mode {mode!r} has size {size}, and had {len(model.factors[mode])} in "
+                f"Mode {mode!r} has size {size}, and had {before} in "
                 "fit. To tell which indices are new, extend needs labels for it, both "
                 "in fit and now. For new samples without labels, use transform."
             )
@@ -85,22 +89,29 @@ def _part(
     return part
 
 
-def _with_prior_rows(
-    model: CoupledFactors, mode: str, placer: SampleModel, count: int
-) -> CoupledFactors:
-    """Return a model with more rows, and offsets, that are as a mode's are expected."""
+def _add_expected_rows(model: CoupledFactors, placer: SampleModel, count: int) -> None:
+    """Give a mode more rows and offsets, such as are expected before any data."""
+    mode = placer.sample_mode
     factor = model.factors[mode]
+
+    def longer(offset: Array, axis: int) -> Array:
+        more = offset.mean(axis, keepdims=True).repeat(count, axis)
+        if placer.prior["smoothing"] is not None:
+            old, new = np.split(coordinates_of(model._labels(mode), mode), [-count])
+            order = np.argsort(old)
+            line = make_interp_spline(
+                old[order], offset.take(order, axis), 1, axis=axis
+            )
+            more = line(new.clip(old.min(), old.max())).astype(offset.dtype)
+        return np.concatenate([offset, more], axis)
+
+    model.offsets = model._along(mode, longer).offsets
     rows = np.tile(placer.factor(placer.row_prior.typical[None]), (count, 1))
     model.factors[mode] = np.vstack([factor, rows.astype(factor.dtype)])
-    for name, offsets in model.offsets.items():
-        wider = list(offsets)
-        for number, offset in enumerate(offsets):
-            for axis, other in enumerate(model.modes[name]):
-                if other == mode and offset.shape[axis] > 1:
-                    more = offset.mean(axis, keepdims=True).repeat(count, axis)
-                    wider[number] = offset = np.concatenate([offset, more], axis)
-        model.offsets[name] = tuple(wider)
-    return model
+    for maps in model.maps.values():
+        if (H := maps.get(mode)) is not None:
+            shape = H.shape[0], len(factor) + count
+            maps[mode] = csr_array((H.data, H.indices, H.indptr), shape)
 
 
 def _place(
@@ -113,7 +124,7 @@ def _place(
     """Solve in place for a mode's new rows and their offsets, the rest being fixed."""
     mode, varying = placer.sample_mode, {}
     for name in placer.blocks_with_a_say(part):
-        axis = model.modes[name].index(mode)
+        axis = model._axes[name].index(mode)
         where: Any = (*[slice(None)] * axis, positions)
         for number, offset in enumerate(model.offsets.get(name, ())):
             if offset.shape[axis] > 1:
@@ -122,7 +133,11 @@ def _place(
         offset, where, expected = varying[name]
         offset[where] = expected  # since a row holds the whole departure from that
     placer = _for_rows(placer, model, positions)
-    rows = placer.solve(part)[0]
+    if (smoothing := placer.prior["smoothing"]) is None:
+        rows = placer.solve(part)[0]
+    else:
+        extra = _pull_of_neighbours(start, placer, smoothing, positions[0])
+        rows = placer.project(placer.parts(part), len(part), extra)
     model.factors[mode][positions] = placer.factor(rows)
     for name, (offset, where, expected) in varying.items():
         if name in placer.own_columns:
@@ -132,14 +147,28 @@ def _place(
             offset[where] += placer.offset_step(part, name, rows, departure)
 
 
+def _pull_of_neighbours(
+    model: CoupledFactors, placer: SampleModel, smoothing: Array, n_fitted: int
+) -> tuple[Array, Array]:
+    """Return what a smooth mode adds to the normal equations of its new rows."""
+    mode, (pull, stiffness) = placer.sample_mode, smoothing
+    old, new = np.split(coordinates_of(model._labels(mode), mode), [n_fitted])
+    rows = model.factors[mode][:n_fitted, : len(pull)].astype(float)
+    diagonal, rhs = (stiffness * each for each in bending_at(old, rows, new))
+    if not placer.uncertainty:  # or else the prior of any row has it
+        diagonal, rhs = diagonal + pull, rhs + pull * rows.mean(axis=0)
+    diagonal, rhs = map(placer.widened, (diagonal, rhs))
+    return diagonal[:, :, None] * np.eye(rhs.shape[1]), rhs
+
+
 def _for_rows(
     placer: SampleModel, model: CoupledFactors, positions: Array
 ) -> SampleModel:
     """Return a placer of some rows of a model that has grown."""
-    mode, known = placer.sample_mode, placer.uncertainty
+    mode, known, seen = placer.sample_mode, placer.uncertainty, model._seen
 
     def padded(array: Array, other: str, fill: Array | float) -> Array:
-        more = len(model.factors[other]) - len(array)
+        more = len(seen[other]) - len(array)
         return np.concatenate([array, np.broadcast_to(fill, (more, *array.shape[1:]))])
 
     if known:

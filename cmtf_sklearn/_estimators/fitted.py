@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.losses import LOSSES, Huber
 from .._core.support import Array
-from .._data.align import align, check_blocks, restore
+from .._data.align import align, check_blocks, check_maps, restore
 from .._data.containers import (
     adapter_of,
     as_container,
@@ -136,6 +136,7 @@ class CoupledTransformer(
             {name: model.reconstruct(name) for name in model.modes},
             modes=model.modes,
             sample_mode=self.sample_mode_,
+            maps=model.maps,
         )
         labels = model._labelling
         # Not through the constructor: a bootstrap sample repeats its labels.
@@ -188,6 +189,7 @@ class CoupledTransformer(
         """
         check_is_fitted(self)
         data, model = as_dataset(X), self.decomposition_
+        check_maps(data, model, type(self).__name__)
         check_blocks(data, model.modes, type(self).__name__)
         check_size(data, model.n_components)
         return extended(model, self._arranged(data), self._sample_model)
@@ -237,15 +239,16 @@ class CoupledTransformer(
         check_is_fitted(self)
         given, model = self._read(X, reset=False), self.decomposition_
         check_size(given, model.n_components)
+        check_maps(given, model, type(self).__name__)
         data = align(
             given,
-            modes=model.modes,
-            sizes={mode: len(factor) for mode, factor in model.factors.items()},
+            modes=model._axes,
+            sizes={mode: len(factor) for mode, factor in model._seen.items()},
             labels=model._labelling,
             sample_mode=self.sample_mode_,
             fitted_by=type(self).__name__,
         )
-        return data, given
+        return data._mapped_as(model), given
 
     def _model_of(self, data: CoupledDataset) -> CoupledFactors:
         """Return the fitted model, with rows for the samples of some aligned data."""
@@ -266,7 +269,9 @@ class CoupledTransformer(
 
     def _arranged(self, data: CoupledDataset) -> CoupledDataset:
         modes = self.decomposition_.modes
-        return in_working_order(data, self._offset_kinds, modes, self.sample_mode_)
+        return in_working_order(
+            data, self._offset_kinds, modes, self.sample_mode_
+        )._flat
 
     def _warn_unobserved(self, data: CoupledDataset, observed: Array) -> None:
         warn_unobserved(data, self.sample_mode_, observed, bool(self._uncertainty))
@@ -277,7 +282,7 @@ class CoupledTransformer(
         losses = {block: LOSSES[name] for block, name in self._loss_names.items()}
         losses |= {block: Huber(delta) for block, delta in self._huber_deltas.items()}
         own = []
-        for name in blocks_with_a_say(model.modes, mode):
+        for name in blocks_with_a_say(model._axes, mode):
             modes, kind = model.modes[name], self._offset_kinds.get(name)
             features = feature_modes(name, model.modes, self.sample_mode_)
             own += [name] * ((modes.index(mode),) in offset_axes(kind, modes, features))

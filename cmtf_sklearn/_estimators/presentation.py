@@ -40,7 +40,8 @@ class ModePrior(TypedDict):
     precision: Array | None
     #: By block, that of the offset that varies along the mode.
     offset_precisions: dict[str, float]
-    smoothing: Any
+    #: For a smooth mode, a row of the `Smoothing.pull` and one of its stiffness.
+    smoothing: Array | None
 
 
 class Result:
@@ -98,14 +99,20 @@ class Result:
             "_huber_deltas": {
                 t.name: t.loss.delta for t in terms if isinstance(t.loss, Huber)
             },
-            "_stretches": {
-                t.name: (mode, self._occupancy.expand(t.design.stretch, mode, 1))
-                for t in terms
-                if t.design.stretch is not None
-                for mode in [t.modes[t.design.axis]]
-            },
-            "_uncertainty": self._posterior and self._uncertainty(self._posterior),
+            "_stretches": self._stretches(data),
+            "_uncertainty": self._posterior
+            and self._uncertainty(self._posterior, data),
         }
+
+    def _stretches(self, data: CoupledDataset) -> dict[str, tuple[str, Array]]:
+        stretches = {}
+        for term in self._objective.terms:
+            if (stretch := term.design.stretch) is not None:
+                axis, name = term.design.axis, term.name
+                stretch = self._occupancy.expand(stretch, term.axis_names[axis], 1)
+                place = data.modes[name].index(term.modes[axis])
+                stretches[name] = data._axes[name][place], stretch
+        return stretches
 
     def _priors(self, rank: int) -> dict[str, ModePrior]:
         objective, posterior, priors = self._objective, self._posterior, {}
@@ -121,6 +128,9 @@ class Result:
                 offset_precisions={},
                 smoothing=None,
             )
+            if smooth := self._fit.smoothing.get(slot):
+                both = np.array([smooth.means[0], smooth.stiffness])[:, self._order]
+                each["smoothing"] = both * self._norms[slot]
             if posterior:
                 prior, norms = posterior.priors[slot], self._norms[slot]
                 each["typical"] = prior.typical(self._compact[slot]) / np.sqrt(norms)
@@ -130,22 +140,31 @@ class Result:
         for term, own in zip(objective.terms, objective.offset_slots, strict=True):
             offsets = zip(own, term.design.offsets, term.offset_units, strict=True)
             for slot, axes, unit in offsets:
-                for axis in axes:
+                for axis in set(axes) - term.maps.keys():
                     precision = float(posterior.priors[slot].precision[0]) / unit**2
                     priors[term.modes[axis]]["offset_precisions"][term.name] = precision
         return priors
 
-    def _uncertainty(self, posterior: Posterior) -> Uncertainty:
+    def _uncertainty(self, posterior: Posterior, data: CoupledDataset) -> Uncertainty:
         objective, norms, variances = self._objective, self._norms, {}
         for slot, mode in enumerate(objective.modes):
             # An empty index is as uncertain as the least known of the others.
             own = posterior.variances[slot]
             variances[mode] = self._occupancy.expand(own, mode, own.max(axis=0))
             variances[mode] = variances[mode] / norms[slot]
+        for name, maps in data.maps.items():
+            for mode, H in maps.items():
+                axis, own = (
+                    data._axes[name][data.modes[name].index(mode)],
+                    variances[mode],
+                )
+                variances[axis] = (H * H) @ np.broadcast_to(
+                    own, (H.shape[1], own.shape[1])
+                )
         weight_variances = {}
         for term, slots in zip(objective.terms, objective.slots, strict=True):
             if len(slots) > len(term.modes):
-                sizes = term.scale**2 * norms[slots[:-1]].prod(axis=0)
+                sizes = term.unit_weight**2 * norms[slots[:-1]].prod(axis=0)
                 weight_variances[term.name] = sizes * posterior.variances[slots[-1]][0]
         names = [term.name for term in objective.terms]
         heats = np.array([term.weight for term in objective.terms]) * posterior.noise

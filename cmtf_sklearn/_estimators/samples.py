@@ -93,7 +93,7 @@ class SampleModel:
         self, data: CoupledDataset, name: str, rows: Array, departure: Array
     ) -> Array:
         """Return a Newton step for an offset by cell, which is so far off its mean."""
-        order = axis_order(data.modes[name], self.model.modes[name])
+        order = axis_order(data.modes[name], self.model._axes[name])
         precision, each = self.prior["offset_precisions"], self.evidence(data, name)
         pull = precision.get(name, 0) * each.heat / each.weight + 1e-100
         slope, curvature = (a.transpose(order) for a in each.offset_derivatives(rows))
@@ -118,7 +118,7 @@ class SampleModel:
         calibrations = calibrate(dict(self.parts(data)), self.row_prior)
         for name, each in calibrations.items():
             if shifts := each["shifts"]:
-                order = axis_order(data.modes[name], self.model.modes[name])
+                order = axis_order(data.modes[name], self.model._axes[name])
                 each["shifts"] = [shifts[axis] for axis in order]
         return calibrations
 
@@ -184,12 +184,16 @@ class SampleModel:
         return np.arange(np.flatnonzero(self.model._alive).max(initial=-1) + 1)
 
     @cached_property
+    def _factors(self) -> dict[str, Array]:
+        return self.model._seen
+
+    @cached_property
     def own_columns(self) -> dict[str, int]:
         """By block, the column of a row that holds the sample's offset in it."""
         first = len(self._columns)
         return {name: column for column, name in enumerate(self.own_offsets, first)}
 
-    def _widened(self, array: Array) -> Array:
+    def widened(self, array: Array) -> Array:
         """Return an array with a column for each component as one like a row."""
         zeros = np.zeros((*array.shape[:-1], len(self.own_columns)))
         return np.concatenate([array[..., self._columns], zeros], axis=-1)
@@ -198,22 +202,22 @@ class SampleModel:
     def row_prior(self) -> RowPrior:
         """What is assumed of a row."""
         prior = self.prior
-        ridge = self._widened(prior["ridge"])
-        bounded = self._widened(np.full(len(prior["ridge"]), prior["nonnegative"])) > 0
+        ridge = self.widened(prior["ridge"])
+        bounded = self.widened(np.full(len(prior["ridge"]), prior["nonnegative"])) > 0
         if prior["typical"] is None or prior["precision"] is None:
             return RowPrior(ridge, bounded, np.zeros_like(ridge), None)
         own = [prior["offset_precisions"][name] for name in self.own_offsets]
-        typical = self._widened(prior["typical"])
+        typical = self.widened(prior["typical"])
         return RowPrior(ridge, bounded, typical, np.append(prior["precision"], own))
 
     def _loadings(self, name: str, modes: Sequence[str], n_samples: int) -> Loadings:
         """Return a block's loadings, for its axes in the order of `modes`."""
         axis, known = modes.index(self.sample_mode), self.uncertainty
-        weights = self._widened(self.model.weights[name])
+        weights = self.widened(self.model.weights[name])
         factors = [
             np.zeros((n_samples, 0))
             if mode == self.sample_mode
-            else self._widened(self.model.factors[mode])
+            else self.widened(self._factors[mode])
             for mode in modes
         ]
         features = [other for other in range(len(modes)) if other != axis]
@@ -225,12 +229,12 @@ class SampleModel:
             heat = known["heats"][name]
             squares = [factor**2 for factor in factors]
             for other in features:
-                squares[other] += heat * self._widened(known["variances"][modes[other]])
+                squares[other] += heat * self.widened(known["variances"][modes[other]])
             doubt = known["weight_variances"].get(name, np.zeros(len(self._columns)))
-            squares[axis - 1] *= weights**2 + heat * self._widened(doubt)
+            squares[axis - 1] *= weights**2 + heat * self.widened(doubt)
         factors[axis - 1] *= weights
 
-        order = axis_order(self.model.modes[name], modes)
+        order = axis_order(self.model._axes[name], modes)
         offsets = [o.transpose(order) for o in self.model.offsets.get(name, ())]
         offsets = [offset for offset in offsets if offset.any() or offset.size > 1]
         axes = list(map(_varying_axes, offsets))

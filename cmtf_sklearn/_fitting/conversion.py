@@ -30,7 +30,7 @@ def to_point(
     for index, term in enumerate(objective.terms):
         axes = objective.slots[index][: len(term.modes)]
         sizes = model.weights[term.name] * np.prod([norms[s] for s in axes], axis=0)
-        slots[objective.own_slots[index]] *= sizes / (term.scale or 1)
+        slots[objective.own_slots[index]] *= sizes / (term.unit_weight or 1)
         if term.name in model.offsets:
             offsets = _given_offsets(term, model, occupancy)
             for slot, offset in zip(
@@ -48,7 +48,7 @@ def _given_offsets(
     for offset in model.offsets[term.name]:
         offset = offset.transpose(axis_order(model.modes[term.name], term.modes))
         for axis in np.flatnonzero(np.greater(offset.shape, 1)).tolist():
-            offset = occupancy.compress(offset, term.modes[axis], axis)
+            offset = occupancy.compress(offset, term.axis_names[axis], axis)
         for total in totals:
             if np.less_equal(offset.shape, total.shape).all():
                 total += offset
@@ -81,7 +81,7 @@ def centred(objective: Objective, x: Array) -> Array:
         for index, axis in objective.users[slot]:
             term = objective.terms[index]
             others = tuple(other for other in range(len(term.modes)) if other != axis)
-            if others in term.design.offsets:
+            if others in term.design.offsets and axis not in term.maps:
                 holders.append((index, axis, term.design.offsets.index(others)))
         repeated = objective.incidence[:, slot].max() > 1
         held = objective.bounded[slot] or slot in objective.fixed
@@ -149,9 +149,10 @@ def to_factors(
         {mode: by_mode[mode].astype(dtype) for mode in data._sizes},
         data.modes,
         {
-            t.name: (t.scale * row).astype(dtype)
+            t.name: (t.unit_weight * row).astype(dtype)
             for t, row in zip(terms, sizes, strict=True)
         },
+        maps=data.maps,
         links={term.name: term.loss.link for term in terms if term.loss.link},
         offsets={
             name: tuple(offset.astype(dtype) for offset in each)
@@ -180,7 +181,7 @@ def to_offsets(
         offset = slots[number] * term.offset_units[number] - means[number]
         offset = offset.reshape(design.offset_shapes[number])
         for axis in axes:
-            offset = occupancy.expand(offset, term.modes[axis], 0, axis)
+            offset = occupancy.expand(offset, term.axis_names[axis], 0, axis)
         offsets.append(offset.transpose(order))
     if not several:
         return (offsets[0] + means[0],)

@@ -53,7 +53,7 @@ class Estimates:
     def any_in(self, objective: Objective) -> bool:
         """Tell whether anything is to be estimated."""
         robust = any(isinstance(term.loss, Huber) for term in objective.terms)
-        return self.shrinkage or self.block_noise or robust
+        return self.shrinkage or self.block_noise or robust or bool(objective.courses)
 
     def at(
         self,
@@ -81,7 +81,7 @@ class Estimates:
             if self.block_noise:
                 term = replace(term, weight=noise_weight(term, level, dof))
             if self.shrinkage:
-                factors = [slots[slot] for slot in objective.slots[index]]
+                factors = objective.seen(index, slots)[: len(objective.slots[index])]
                 term, fines[index] = _restrained(term, factors, dof, level)
             terms.append(term)
             noise.append(level * boldness)
@@ -92,10 +92,10 @@ class Estimates:
         objective = objective.with_terms(terms)
         losses = objective.losses(x) if stale else losses
         posterior, shrinkage = replace(posterior, noise=noise).revised(
-            objective, x, learn and self.shrinkage
+            objective, x, learn, self.shrinkage
         )
         parts = -np.array(list(map(surprise, terms, losses, noise)))
-        if self.shrinkage:
+        if self.shrinkage or objective.courses:
             objective = objective.with_terms(terms, shrinkage)
             parts -= posterior.bills + fines
         heats = np.array([t.weight * (t.energy > 0) for t in terms]) * noise

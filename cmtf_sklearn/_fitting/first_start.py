@@ -8,7 +8,7 @@ from .._solvers.point import Point
 from .._solvers.stopping import Run
 from .compression import compress
 from .growth import grow
-from .starts import starts_around_fixed, svd_start
+from .starts import start_through_maps, starts_around_fixed, svd_start
 from .subspaces import OVERSAMPLING, Subspaces, leading_subspaces
 
 #: An objective below this is an exact fit.
@@ -33,9 +33,11 @@ class FirstStart:
 
     def find(self, rank: int) -> tuple[Array, bool]:
         """Return the point, and whether its components have formed."""
-        found = leading_subspaces(self.objective, rank)
         if self.objective.fixed:
-            return self._around_fixed(found, rank), False
+            return self._around_fixed(rank), False
+        if any(term.maps for term in self.objective.terms):
+            return self._through_maps(rank), False
+        found = leading_subspaces(self.objective, rank)
         fewer = self.shrinkage and 0 < found.shown < rank
         if fewer and (x := self._as_shown(found)) is not None:
             return x, True
@@ -47,14 +49,21 @@ class FirstStart:
             return small.expand(grow(small.objective, small.axes, rank, self.run)), True
         return grow(self.objective, found.bases, rank, self.run), True
 
-    def _around_fixed(self, found: Subspaces, rank: int) -> Array:
+    def _around_fixed(self, rank: int) -> Array:
         objective = self.objective
         free = Objective(objective.terms, objective.nonnegative)
         x = replace(self, objective=free, shrinkage=False).find(rank)[0]
         factors = free.split(self._roughly(free, x).x)[: len(free.modes)]
-        starts = starts_around_fixed(objective, found, factors)
+        starts = starts_around_fixed(objective, factors)
         points = [self._roughly(objective, x) for x in starts]
         return min(points, key=lambda point: point.value).x
+
+    def _through_maps(self, rank: int) -> Array:
+        terms = [replace(t, modes=t.axis_names, maps={}) for t in self.objective.terms]
+        apart = Objective(terms, self.objective.nonnegative)
+        x = self._roughly(apart, replace(self, objective=apart).find(rank)[0]).x
+        factors = dict(zip(apart.modes, apart.split(x), strict=False))
+        return start_through_maps(self.objective, factors)
 
     def _roughly(self, objective: Objective, x: Array) -> Point:
         return replace(self.run).minimize(objective, x, 1e-3, patience=30, damping=0.1)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._blocks.base import Block
-from .._core.support import Array, Modes
+from .._core.support import Array
 from .._data.dataset import CoupledDataset
 
 
@@ -19,12 +19,16 @@ class Occupancy:
 
     @classmethod
     def of(
-        cls, blocks: Mapping[str, Block], modes: Modes, whole: Collection[str]
+        cls, blocks: Mapping[str, Block], data: CoupledDataset, whole: Collection[str]
     ) -> "Occupancy":
-        """Return that of some blocks. The modes in `whole` keep all their indices."""
+        """Return that of some data. Mapped axes and the modes in `whole` keep all."""
         observed: dict[str, Array] = {}
         for name, block in blocks.items():
-            for mode, counts in zip(modes[name], block.row_counts, strict=True):
+            axes = data.modes[name], data._axes[name], block.row_counts
+            for mode, axis, counts in zip(*axes, strict=True):
+                if axis != mode:
+                    observed[axis] = np.full(len(counts), True)
+                    counts = abs(data.maps[name][mode]).T @ counts
                 observed[mode] = observed.get(mode, mode in whole) | (counts > 0)
         return cls(observed)
 

@@ -15,7 +15,9 @@ from .._core.algebra import column_means, column_sums, total
 from .._core.support import Array
 from .._objective.objective import Objective
 from .._objective.shrinkage import Shrinkage, prior_pull, temperature
+from .._objective.smoothing import Smoothing
 from .priors import Prior, Spread
+from .smooth_prior import SmoothPrior
 
 # A variance that is this share of its squared mean shows in a float32 sum.
 _VISIBLE = 1e-3
@@ -51,6 +53,8 @@ class Posterior:
         slots, wide = objective.split(x), objective.n_wide
         priors = [Prior.broad(len(s), n) for s, n in zip(slots, norms, strict=False)]
         priors += [Prior.about_a_free_mean(offset) for offset in slots[wide:]]
+        for slot, course in objective.courses.items():
+            priors[slot] = SmoothPrior.like(priors[slot], course)
         zeros = [np.zeros((1, slot.shape[1])) for slot in slots]
         n_terms, rank = len(objective.terms), objective.rank(x)
         noise, dofs = [1.0] * n_terms, [np.zeros(1)] * n_terms
@@ -70,18 +74,20 @@ class Posterior:
         )
 
     def revised(
-        self, objective: Objective, x: Array, learn: bool
+        self, objective: Objective, x: Array, learn: bool, everywhere: bool = True
     ) -> tuple["Posterior", list[Shrinkage]]:
         """Return the posterior at a point, and the penalty that it puts on the means.
 
-        With `learn`, the priors are revised first.
+        With `learn`, the priors are revised first. Unless `everywhere`, only those of
+        smooth slots are, and only they have a penalty.
         """
         slots, indices = objective.split(x), range(len(objective.terms))
         heats = np.array([term.weight for term in objective.terms]) * self.noise
         squares = [slot * slot for slot in slots]
         sharp = [_diagonals(objective, index, slots, squares) for index in indices]
+        penalized = [everywhere or s in objective.courses for s in range(len(slots))]
         beliefs = [
-            self._belief(objective, slot, rows, sharp, heats, learn)
+            self._belief(objective, slot, rows, sharp, heats, learn and penalized[slot])
             for slot, rows in enumerate(slots)
         ]
         variances = [each.spread.variances / each.heat for each in beliefs]
@@ -108,16 +114,15 @@ class Posterior:
             ridges = [doubts[index].ridges[place] for index, place in users]
             blur.append(total(ridges) / belief.heat)
             firm = firmness[terms] if wide else np.ones((len(terms), 1))
-            prior = belief.prior
-            given = heats[terms], firm, prior.precision, total(belief.curvatures)
-            pull = prior_pull(belief.curvatures, *given)
-            if len(users) > 1:
-                pull = np.maximum(pull, prior_pull(belief.held, *given))
-            anchor = column_means(pull) * (prior.anchor / prior.precision)
-            ridge = total([f * each for f, each in zip(firm, ridges, strict=True)])
-            shrinkage.append(Shrinkage(prior.length, pull, ridge, anchor))
-        for slot in objective.fixed:
-            shrinkage[slot] = Shrinkage.none(slots[slot])
+            if slot in objective.fixed or not penalized[slot]:
+                shrinkage.append(Shrinkage.none(slots[slot]))
+                continue
+            penalty = _shrinkage(belief, heats[terms], firm, ridges)
+            if isinstance(belief.prior, SmoothPrior):
+                penalty = _smoothing(
+                    penalty, belief.prior, belief, slots[slot], wide, everywhere
+                )
+            shrinkage.append(penalty)
         priors, dofs = [b.prior for b in beliefs], [each.dofs for each in doubts]
         for each, twice in zip(
             dofs, _counted_twice(objective, slots, beliefs), strict=True
@@ -145,6 +150,7 @@ class Posterior:
         information = total(curvatures) / heat + self.blur[slot]
         if slot in objective.fixed:
             information = _CERTAIN * column_means(information + prior.precision)[None]
+        prior = prior.following(information)
         prior = prior.revised(rows, information) if learn else prior
         return _Belief(prior, prior.spread(information), curvatures, held, heat)
 
@@ -169,6 +175,40 @@ class _Doubt(NamedTuple):
     #: The variance of its model over that of its noise, by slice and by component.
     dofs: Array
     by_component: Array
+
+
+def _shrinkage(
+    belief: _Belief, heats: Array, firmness: Array, ridges: Sequence[Array]
+) -> Shrinkage:
+    """Return a slot's penalty, given the heat, firmness and ridge of each user."""
+    prior = belief.prior
+    given = heats, firmness, prior.precision, total(belief.curvatures)
+    pull = prior_pull(belief.curvatures, *given)
+    if len(heats) > 1:
+        pull = np.maximum(pull, prior_pull(belief.held, *given))
+    anchor = column_means(pull) * (prior.anchor / prior.precision)
+    ridge = total([f * each for f, each in zip(firmness, ridges, strict=True)])
+    return Shrinkage(prior.length, pull, ridge, anchor)
+
+
+def _smoothing(
+    plain: Shrinkage,
+    prior: SmoothPrior,
+    belief: _Belief,
+    rows: Array,
+    wide: bool,
+    everywhere: bool,
+) -> Smoothing:
+    """Return a smooth slot's penalty. An offset has no size to trade with others."""
+    roughness, strength = prior.course
+    curvature, size_weights = total(belief.curvatures), None
+    stiffness = plain.means[0] * prior.stiffness / prior.precision
+    if strength is not None:
+        stiffness = strength * column_means(curvature)
+    if wide and (strength is not None or not everywhere):
+        size_weights = curvature / (column_sums(curvature * rows**2) + 1e-200)
+    parts = plain.length, plain.pull, plain.ridge * everywhere, plain.anchor
+    return Smoothing(*parts, roughness, stiffness, size_weights, not everywhere)
 
 
 def _diagonals(
@@ -215,7 +255,8 @@ def _doubt(
         if slot >= objective.n_wide
     )
     shares = term.block.row_counts[axis] / term.block.n_observed
-    dofs = by_entry @ np.ones(len(zoom)) + shares * of_offsets
+    dofs = by_entry @ np.ones(len(zoom))
+    dofs = (shares * dofs.sum() if axis in term.maps else dofs) + shares * of_offsets
     return _Doubt(ridges, dofs, column_sums(by_entry))
 
 

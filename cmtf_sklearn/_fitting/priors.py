@@ -3,8 +3,8 @@
 *Information* is the data's curvature along an entry, over the noise variance.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -55,6 +55,10 @@ class Prior:
         """Return the prior of some columns."""
         return Prior(self.length, self.precision[components], self.anchor[components])
 
+    def following(self, information: Array) -> "Prior":
+        """Return the prior with whatever is tied to the information brought along."""
+        return self
+
     def spread(self, information: Array) -> Spread:
         """Return the posterior's spread, given the information on each entry."""
         variances = 1 / (information + self.precision)
@@ -80,16 +84,21 @@ class Prior:
 
         Each variance becomes a sum of squares over the parameters it determines.
         """
-        spread, typical = self.spread(information), self.typical(rows)
-        firmest = _FIRMEST * column_means(information)
-        own_dof, squares = spread.dof - spread.typical_dof, _squares(rows - typical)
+        spread = self.spread(information)
+        return self._given(rows, information, spread, spread.dof - spread.typical_dof)
+
+    def _given(
+        self, rows: Array, information: Array, spread: Spread, own_dof: Array
+    ) -> Self:
+        """Return the prior for rows whose scatter accounts for `own_dof`."""
+        typical, firmest = self.typical(rows), _FIRMEST * column_means(information)
+        squares = _squares(rows - typical)
         precision = _precision(own_dof, squares, self.length, self.precision, firmest)
         anchor = _precision(
             spread.typical_dof, typical**2, 1, self.anchor, self.length * firmest
         )
-        return Prior(
-            self.length, precision, np.where(self.anchor == _FREE, _FREE, anchor)
-        )
+        anchor = np.where(self.anchor == _FREE, _FREE, anchor)
+        return replace(self, precision=precision, anchor=anchor)
 
     def divergence(self, rows: Array, spread: Spread) -> Array:
         """Return each column's Kullback-Leibler divergence from this prior."""

@@ -1,12 +1,13 @@
 """One fit, from a start to a converged point."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .._core.support import Array
 from .._objective.objective import Objective
+from .._objective.smoothing import Smoothing
 from .._solvers.point import Point
 from .._solvers.stopping import Run
 from .evidence import Bound, Estimates
@@ -41,6 +42,8 @@ class Fit:
     bound: Bound | None = None
     #: Only if the evidence set the shrinkage.
     posterior: Posterior | None = None
+    #: The penalty on each smooth slot.
+    smoothing: dict[int, Smoothing] = field(default_factory=dict)
 
 
 @dataclass
@@ -108,7 +111,13 @@ class Procedure:
             point = run.minimize(objective, x)
         run.forget()
         settings = [term.settings for term in objective.terms]
-        return Fit(point, point.value * objective.unit, run, settings, bound, posterior)
+        smoothing = {
+            slot: each
+            for slot, each in enumerate(objective.shrinkage)
+            if isinstance(each, Smoothing)
+        }
+        loss = point.value * objective.unit
+        return Fit(point, loss, run, settings, bound, posterior, smoothing)
 
     def is_better(self, fit: Fit, than: Fit) -> bool:
         """Tell whether one fit beats another, by more than rounding."""

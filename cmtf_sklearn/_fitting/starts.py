@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from .._core.algebra import unit_columns
 from .._core.rows import solve_rows
 from .._core.support import Array
+from .._objective.equations import normal_equations
 from .._objective.objective import Objective
 from .rotation import rotate
 from .subspaces import Subspaces
@@ -27,9 +28,7 @@ def svd_start(objective: Objective, subspaces: Subspaces, rank: int) -> Array:
     return _fit_sizes(objective, factors)
 
 
-def starts_around_fixed(
-    objective: Objective, subspaces: Subspaces, free: Sequence[Array]
-) -> list[Array]:
+def starts_around_fixed(objective: Objective, free: Sequence[Array]) -> list[Array]:
     """Return two starts for known loadings, given the factors of a fit without them.
 
     One pairs that fit's components with the known ones. The other begins with all
@@ -40,10 +39,20 @@ def starts_around_fixed(
     _, order = linear_sum_assignment(abs(np.prod(cosines, axis=0)), maximize=True)
     alike = [
         basis[:, :1] + 0.1 * basis @ rng.standard_normal((basis.shape[1], len(order)))
-        for basis in subspaces.bases
+        for basis in (np.linalg.svd(factor, full_matrices=False)[0] for factor in free)
     ]
     paired = [factor[:, order] for factor in units]
     return [_fit_sizes(objective, factors) for factors in (paired, alike)]
+
+
+def start_through_maps(objective: Objective, factors: dict[str, Array]) -> Array:
+    """Start from the factors of a fit in which mapped axes were modes of their own."""
+    for term in objective.terms:
+        for axis, each in term.maps.items():
+            factors.setdefault(
+                term.modes[axis], each.pull_back(factors[each.axis_name])
+            )
+    return _fit_sizes(objective, [factors[mode] for mode in objective.modes])
 
 
 def random_start(objective: Objective, rank: int, seed: int) -> Array:
@@ -62,7 +71,7 @@ def _fit_sizes(objective: Objective, factors: list[Array]) -> Array:
         own = objective.split(x)[slot]
         if not objective.bounded[slot]:
             fitted, norms = unit_columns(
-                solve_rows(*objective.normal_equations(slot, x))
+                solve_rows(*normal_equations(objective, slot, x))
             )
             own[:] = np.where(norms > 0, fitted, own)
             # A component that explains little starts small, but not dead.

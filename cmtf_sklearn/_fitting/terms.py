@@ -14,6 +14,7 @@ from .._core.losses import SQUARED, Huber, Loss
 from .._core.support import Array
 from .._data.dataset import CoupledDataset
 from .._objective.design import Axes, Design
+from .._objective.maps import Map
 from .._objective.term import Term
 from .._storage import Storage
 from .occupancy import Occupancy
@@ -63,7 +64,7 @@ def make_terms(
     for name, block in blocks.items():
         _check_fittable(name, block)
         _check_offsets(name, block.shape, axes[name])
-    occupancy = Occupancy.of(blocks, data.modes, whole)
+    occupancy = Occupancy.of(blocks, data, whole)
     if (compact := occupancy.compact(data)) is not data:
         del blocks, block
         blocks = make_blocks(compact)
@@ -73,9 +74,20 @@ def make_terms(
         longest = longest_feature_axis(modes, block.shape, features[name])
         design = Design(block.shape, axes[name], longest)
         term, linear = _term(name, modes, block, design, losses[name])
-        terms.append(term)
+        terms.append(term := replace(term, maps=_maps(compact, name)))
         stand_ins.append(_stand_in(term, linear))
     return terms, stand_ins, occupancy
+
+
+def _maps(data: CoupledDataset, name: str) -> dict[int, Map]:
+    """Return a block's maps by axis, but for identities, which change nothing."""
+    maps = {}
+    for axis, mode in enumerate(data.modes[name]):
+        if (H := data.maps.get(name, {}).get(mode)) is None:
+            continue
+        if not H.shape[0] == H.shape[1] == H.nnz or (H.diagonal() != 1).any():
+            maps[axis] = Map.of(data._axes[name][axis], H)
+    return maps
 
 
 def _term(
@@ -115,7 +127,8 @@ def _stand_in(term: Term, block: Block) -> Term:
     squares = block.sum_of_squares
     scale, weight = math.sqrt(squares / block.density), term.energy / (squares or 1)
     design = Design(block.shape)
-    return Term(term.name, term.modes, block, design, scale, squares, weight=weight)
+    parts = term.name, term.modes, block, design, scale, squares
+    return Term(*parts, weight=weight, maps=term.maps)
 
 
 def _check_offsets(name: str, shape: Sequence[int], offsets: Sequence[Axes]) -> None:

@@ -67,8 +67,10 @@ class Tuning:
         if shrinkage:
             state = self._warmed_up(objective, x, _FORMED if formed else _RAW)
         else:
-            flat = 1e12 * squared_norms(objective.split(x)[: objective.n_wide]) + 1e-20
-            state = self.estimates.at(objective, x, Posterior.vague(objective, x, flat))
+            room = squared_norms(objective.split(x)[: objective.n_wide]) + 1e-32
+            room[[s not in objective.courses for s in range(len(room))]] *= 1e12
+            vague = Posterior.vague(objective, x, room)
+            state = self.estimates.at(objective, x, vague, learn=False)
         while True:
             state = self._settled(state)
             while shrinkage and self.prunes and (lighter := self._pruned(state)):

@@ -22,20 +22,28 @@ class Curvature:
 
     def __init__(self, objective: Objective, slots: Sequence[Array]) -> None:
         self._objective = objective
-        ones = [np.ones((length, 1)) for length in objective.lengths]
-        # For each term and each of its `all_slots`, the curvature along a row if all
-        # other parameters were one. For an offset, that is its curvature.
-        sums = [
-            [term.weight / objective.unit * each for each in diagonals]
-            for index, term in enumerate(objective.terms)
-            for diagonals in [objective.diagonals(index, slots, ones)]
-        ]
+        # For each term and all that it sees, the curvature along a row if all other
+        # parameters were one. For an offset, that is its curvature.
+        sums = []
+        for index, term in enumerate(objective.terms):
+            seen = objective.seen(index, slots)
+            ones = [np.ones((len(each), 1)) for each in seen]
+            weight = term.weight / objective.unit
+            sums.append([weight * each for each in term.diagonals(seen, ones)])
         self._shares = [list(map(_relative, each)) for each in sums]
         self._levels = [
             _mean(each[0]) / math.prod(term.block.shape[1:])
             for term, each in zip(objective.terms, sums, strict=True)
         ]
-        held = [total(sums[i][at] for i, at in users) for users in objective.users]
+        pulled = [
+            t.unmapped(each, 2) for t, each in zip(objective.terms, sums, strict=True)
+        ]
+        #: For each term, how a map changes the mean curvature along each slot.
+        self._gains = [
+            {axis: _mean(after[axis]) / _mean(before[axis]) for axis in term.maps}
+            for term, before, after in zip(objective.terms, sums, pulled, strict=True)
+        ]
+        held = [total(pulled[i][at] for i, at in users) for users in objective.users]
         #: For each slot, the mean of those sums, and each row's over that.
         self.means = list(map(_mean, held))
         self.coverage = [_relative(each, least=1e-6) for each in held]
@@ -43,9 +51,11 @@ class Curvature:
         self.uneven_and_shared: dict[int, Array] = {}
         for slot, uses in enumerate(objective.incidence.T):
             if np.count_nonzero(uses) > 1 and len(self.coverage[slot]) > 1:
-                by_term = np.zeros((len(ones[slot]), len(uses)))
+                by_term = np.zeros((len(slots[slot]), len(uses)))
                 for index, place in objective.users[slot]:
-                    by_term[:, index] += self._shares[index][place][:, 0] / uses[index]
+                    by_term[:, index] += (
+                        _relative(pulled[index][place])[:, 0] / uses[index]
+                    )
                 self.uneven_and_shared[slot] = by_term
 
     def normal_matrices(self, slots: Sequence[Array]) -> Array:
@@ -53,12 +63,14 @@ class Curvature:
         objective, rank = self._objective, slots[0].shape[1]
         result = np.zeros((*objective.incidence.shape, rank, rank))
         for index, own in enumerate(objective.slots):
+            seen = objective.seen(index, slots)[: len(own)]
             grams = [
-                (slots[s] if share is _EVEN else slots[s] * share).T @ slots[s]
-                for s, share in zip(own, self._shares[index], strict=False)
+                (rows if share is _EVEN else rows * share).T @ rows
+                for rows, share in zip(seen, self._shares[index], strict=False)
             ]
-            for slot, gram in zip(own, products_of_others(grams), strict=True):
-                result[index, slot] += self._levels[index] * gram
+            for place, gram in enumerate(products_of_others(grams)):
+                gain = self._gains[index].get(place, 1)
+                result[index, own[place]] += self._levels[index] * gain * gram
         return result
 
 

@@ -12,6 +12,7 @@ from .._core.support import Array
 from .penalties import lasso, restraint, ridge
 from .shrinkage import Shrinkage
 from .slots import Slots
+from .smoothing import Course
 from .term import Term
 
 #: A term's loss, and its derivative by each of the term's `all_slots`.
@@ -31,8 +32,9 @@ class Objective(Slots):
         nonnegative: Collection[str] = (),
         sparsity: float = 0.0,
         fixed: Mapping[str, Array] | None = None,
+        smooth: Mapping[str, Course] | None = None,
     ) -> None:
-        super().__init__(terms, nonnegative, fixed or {})
+        super().__init__(terms, nonnegative, fixed or {}, smooth or {})
         self.sparsity = sparsity
         #: The least relative change of the value that is more than rounding.
         self.precision = 10 * max(float(np.finfo(t.block.dtype).eps) for t in terms)
@@ -72,39 +74,16 @@ class Objective(Slots):
         pairs = zip(self.terms, settings, strict=True)
         return self.with_terms([replace(term, **changes) for term, changes in pairs])
 
-    def model(self, index: int, slots: Sequence[Array], power: int = 1) -> list[Array]:
-        """Return one term's model as its block takes it, in the data's units.
+    def seen(self, index: int, slots: Sequence[Array]) -> list[Array]:
+        """Return a term's `all_slots`, each through its map if it has one."""
+        seen = [slots[slot] for slot in self.all_slots[index]]
+        for axis, each in self.terms[index].maps.items():
+            seen[axis] = each.matrix @ seen[axis]
+        return seen
 
-        With a `power` of 2, `slots` holds the squares of the parameters.
-        """
-        term = self.terms[index]
-        *factors, last = [slots[slot] for slot in self.slots[index][: len(term.modes)]]
-        pairs = zip(self.offset_slots[index], term.offset_units, strict=True)
-        return term.design.model(
-            [*factors, last * self._multiplier(index, slots, power)],
-            [slots[slot] * unit**power for slot, unit in pairs],
-            power,
-        )
-
-    def _multiplier(self, index: int, slots: Sequence[Array], power: int) -> Any:
-        term, own = self.terms[index], self.slots[index]
-        if len(own) == len(term.modes):
-            return term.scale**power
-        return term.scale**power * slots[own[-1]]
-
-    def _pull_back(
-        self, index: int, parts: list[Array], slots: Sequence[Array], power: int = 1
-    ) -> list[Array]:
-        """Return derivatives by a term's `model` as those by its `all_slots`."""
-        term, own = self.terms[index], self.slots[index]
-        parts, offsets = term.design.pull_back(parts, slots[0].shape[1], power)
-        last = parts[-1]
-        parts[-1] = last * self._multiplier(index, slots, power)
-        if len(own) > len(parts):
-            by_weight = (last * slots[own[-2]]).sum(axis=0, keepdims=True)
-            parts.append(term.scale**power * by_weight)
-        pairs = zip(offsets, term.offset_units, strict=True)
-        return parts + [part * unit**power for part, unit in pairs]
+    def model(self, index: int, slots: Sequence[Array]) -> list[Array]:
+        """Return one term's model as its block takes it, in the data's units."""
+        return self.terms[index].model(self.seen(index, slots))
 
     def losses(self, x: Array) -> list[float]:
         """Return each term's loss, unweighted and in the data's units."""
@@ -127,15 +106,11 @@ class Objective(Slots):
     def slopes(self, x: Array) -> list[Slope]:
         """Return each term's loss and its derivatives, unweighted."""
         slots = self.split(x)
-        results = carry_out(
-            [
-                term.data.plan_loss_and_gradients(self.model(index, slots), term.loss)
-                for index, term in enumerate(self.terms)
-            ]
-        )
+        pairs = [(term, self.seen(n, slots)) for n, term in enumerate(self.terms)]
+        plans = [t.data.plan_loss_and_gradients(t.model(s), t.loss) for t, s in pairs]
         return [
-            (loss, self._pull_back(index, parts, slots))
-            for index, (loss, parts) in enumerate(results)
+            (loss, term.unmapped(term.pull_back(parts, seen)))
+            for (term, seen), (loss, parts) in zip(pairs, carry_out(plans), strict=True)
         ]
 
     def has_the_slopes_of(self, other: "Objective") -> bool:
@@ -169,7 +144,7 @@ class Objective(Slots):
         gradients, value = self.split(gradient), 0.0
         if self.shrinkage:
             for each, rows, out in zip(self.shrinkage, slots, gradients, strict=True):
-                each.gradient(rows, out)
+                value += each.gradient(rows, out) / self.unit
             gradient /= self.unit
             value += float(x @ gradient) / 2
         if self.penalties:
@@ -198,71 +173,16 @@ class Objective(Slots):
     def diagonals(
         self, index: int, slots: Sequence[Array], squares: Sequence[Array]
     ) -> list[Array]:
-        """Return a term's curvature along each entry of its `all_slots`, unweighted.
+        """Return a term's `Term.diagonals` along its `all_slots`.
 
-        `squares` stands in for the squares of the other parameters. A result that
-        all rows share has one row.
+        `squares` holds the parameters' squares, plus any variances.
         """
-        term = self.terms[index]
-        parts = term.data.curvature_products(
-            self.model(index, slots),
-            term.loss,
-            self.model(index, squares, 2)[: len(term.modes)],
-        )
-        return self._pull_back(index, parts, squares, 2)
-
-    def normal_equations(self, slot: int, x: Array) -> tuple[Array, Array]:
-        """Return the normal equations of one slot, as `Block` defines them."""
-        slots = self.split(x)
-        rows, rhs = slots[slot], np.zeros_like(slots[slot])
-        diagonal = np.zeros((1, rows.shape[1]))
-        if slot < self.n_wide:
-            diagonal += self.size_penalty(slots)[1][slot]
-        if self.shrinkage:
-            each = self.shrinkage[slot]
-            diagonal = diagonal + each.total / self.unit
-            rhs += each.pull * each.typical(rows) / self.unit
-        gram = diagonal[:, :, None] * np.eye(rows.shape[1])
-        for index, place in self.users[slot]:
-            of = (
-                self._factor_equations if slot < self.n_wide else self._offset_equations
-            )
-            part_gram, part_rhs = of(index, place, slots)
-            gram = gram + self.terms[index].weight / self.unit * part_gram
-            rhs += self.terms[index].weight / self.unit * part_rhs
-        return gram, rhs
-
-    def _offset_equations(
-        self, index: int, place: int, slots: Sequence[Array]
-    ) -> tuple[Array, Array]:
-        term = self.terms[index]
-        _, parts = term.data.loss_and_gradients(self.model(index, slots), term.loss)
-        gradient = self._pull_back(index, parts, slots)[place]
-        squares = self.select(slots, np.arange(0))  # no component bears on it
-        curvature = self.diagonals(index, slots, squares)[place]
-        offset = slots[self.all_slots[index][place]]
-        return curvature[:, :, None], curvature * offset - gradient
-
-    def _factor_equations(
-        self, index: int, axis: int, slots: Sequence[Array]
-    ) -> tuple[Array, Array]:
-        term, rank = self.terms[index], slots[0].shape[1]
-        last, model = len(term.modes) - 1, self.model(index, slots)
-        gram, rhs = term.design.normal_equations(
-            term.data, term.loss, min(axis, last), model
-        )
-        if axis < last:
-            return gram, rhs
-        # The last factor that the block sees is a slot times something else.
-        if axis == last:
-            other = np.broadcast_to(self._multiplier(index, slots, 1), (1, rank))
-            return gram * (other.T * other), rhs * other
-        other = term.scale * slots[self.slots[index][last]]
-        gram = np.broadcast_to(gram, (len(other), *gram.shape[1:]))
-        return (
-            np.einsum("irs,ir,is->rs", gram, other, other)[None],
-            (rhs * other).sum(axis=0, keepdims=True),
-        )
+        term, seen = self.terms[index], self.seen(index, slots)
+        own = [squares[slot] for slot in self.all_slots[index]]
+        for axis, each in term.maps.items():
+            variances = own[axis] - slots[self.slots[index][axis]] ** 2
+            own[axis] = seen[axis] ** 2 + each.squares @ variances
+        return term.unmapped(term.diagonals(seen, own), 2)
 
 
 def squared_norms(slots: Sequence[Array]) -> Array:

@@ -1,6 +1,7 @@
 """A cheap inverse Hessian: one small normal matrix for each slot."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._core.rows import solve_on_support
 from .._core.support import Array
 from .curvature import Curvature
 from .objective import Objective
+from .smoothing import Smoothing, SmoothInverse
 
 # Added to the diagonal, as a share of it, so that near-twin components get a
 # bounded step.
@@ -51,21 +53,42 @@ class Preconditioner:
             slot: self._rescaling(slot, by_term[:, slot], on_sizes[slot], ridges[slot])
             for slot in curvature.uneven_and_shared
         }
+        self._smooth = {
+            slot: partial(SmoothInverse, each, objective.unit, self._gram(slot, each))
+            for slot, each in enumerate(objective.shrinkage)
+            if isinstance(each, Smoothing)
+        }
+        self._unheld = {slot: make() for slot, make in self._smooth.items()}
 
     def __call__(self, gradient: Array, held: Array | None = None) -> Array:
         """Return the step. The `held` entries stay, and the rest allow for that."""
         objective, step = self._objective, np.empty_like(gradient)
         gradients, steps = objective.split(gradient), objective.split(step)
         for slot, inverse in enumerate(self._inverses):
-            if (scale := self._scales.get(slot)) is None:
+            if slot in self._smooth:
+                steps[slot][:] = self._unheld[slot](gradients[slot])
+            elif (scale := self._scales.get(slot)) is None:
                 inverse.apply(gradients[slot], out=steps[slot])
             else:
                 inverse.apply(gradients[slot] * scale, out=steps[slot])
                 steps[slot] *= scale
         for slot, some in enumerate([] if held is None else objective.split(held)):
-            if some.any():
+            if some.any() and slot in self._smooth:
+                steps[slot][:] = self._smooth[slot](some)(gradients[slot])
+            elif some.any():
                 self._solve_free(slot, gradients[slot], some, steps[slot])
         return step
+
+    def _gram(self, slot: int, penalty: Smoothing) -> Array:
+        """Return the normal matrix of each row of a smooth slot."""
+        objective, curvature = self._objective, self._curvature
+        normal = (
+            self._normal[slot] if slot < objective.n_wide else curvature.means[slot]
+        )
+        pulls = (penalty.pull / objective.unit)[:, :, None] * np.eye(
+            len(penalty.anchor)
+        )
+        return curvature.coverage[slot][:, :, None] * normal + pulls
 
     def _inverted(
         self, slots: slice, normal: Array, pulls: Array, anchors: Array

@@ -51,10 +51,11 @@ class Shrinkage:
             return self._shares[0] * column_sums(rows)
         return np.einsum("ir,ir->r", self._shares, rows)
 
-    def gradient(self, rows: Array, out: Array) -> None:
-        """Write the derivative by the rows. Times the rows, it is twice the value."""
+    def gradient(self, rows: Array, out: Array) -> float:
+        """Write the derivative; the value is the result, plus half that by the rows."""
         np.multiply(self.total, rows, out=out)
         out -= self.pull * self.typical(rows)
+        return 0.0
 
 
 def temperature(curvatures: Sequence[Array], temperatures: Array) -> Array:

@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from .._core.support import Array
+from .smoothing import Course
 from .term import Term
 
 
@@ -25,13 +26,14 @@ class Slots:
         terms: Sequence[Term],
         nonnegative: Collection[str],
         fixed: Mapping[str, Array],
+        smooth: Mapping[str, Course],
     ) -> None:
         self.terms = tuple(terms)
         self.nonnegative = frozenset(nonnegative)
         sizes = {
             mode: size
             for term in terms
-            for mode, size in zip(term.modes, term.block.shape, strict=True)
+            for mode, size in zip(term.modes, term.lengths, strict=True)
         }
         uses = Counter(mode for term in terms for mode in term.modes)
         self.modes = list(sizes)
@@ -49,7 +51,8 @@ class Slots:
             slots = [self.modes.index(mode) for mode in term.modes]
             # By name, so that the order of the axes makes no difference.
             own = [self.modes.index(m) for m in sorted(term.modes) if uses[m] == 1]
-            own = [slot for slot in own if slot not in self.fixed]
+            mapped = [slots[axis] for axis in term.maps]
+            own = [s for s in own if s not in self.fixed and s not in mapped]
             if not own:
                 own = [self._add(1, self.nonnegative.issuperset(term.modes))]
                 slots += own
@@ -77,6 +80,14 @@ class Slots:
         for index, slots in enumerate(self.all_slots):
             for place, slot in enumerate(slots):
                 self.users[slot].append((index, place))
+        #: The slots that are smooth: those modes' factors, and offsets along them.
+        self.courses = {self.modes.index(mode): smooth[mode] for mode in smooth}
+        for term, slots in zip(
+            terms if smooth else (), self.offset_slots, strict=False
+        ):
+            for slot, shape in zip(slots, term.design.offset_shapes, strict=True):
+                if course := _offset_course(term, shape, smooth):
+                    self.courses[slot] = course
 
     def _add(self, length: int, bounded: bool) -> int:
         self.lengths.append(length)
@@ -122,6 +133,21 @@ class Slots:
     def bounds(self, x: Array) -> Array:
         """Return True for the entries of a point that must be nonnegative."""
         return np.repeat(self.bounded, [slot.size for slot in self.split(x)])
+
+
+def _offset_course(
+    term: Term, shape: tuple[int, ...], smooth: Mapping[str, Course]
+) -> Course | None:
+    """Return an offset's course along the smooth axis that has most empty indices."""
+    names, counts = term.axis_names, term.block.row_counts
+    axes = [
+        axis for axis, size in enumerate(shape) if size > 1 and names[axis] in smooth
+    ]
+    if not axes:
+        return None
+    axis = max(axes, key=lambda a: (np.sum(counts[a] == 0), shape[a], names[a]))
+    roughness, strength = smooth[names[axis]]
+    return Course(roughness.in_fibres(shape, axis), strength)
 
 
 def _end_to_end(lengths: Sequence[int]) -> list[slice]:

@@ -1,6 +1,8 @@
 """One block's part in the objective."""
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +10,7 @@ from .._blocks.base import Block
 from .._core.losses import SQUARED, Loss
 from .._core.support import Array
 from .design import Design
+from .maps import Map
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,29 @@ class Term:
     alpha: float = 0.0
     #: For each component, a share of `energy` that each unit of squared size costs.
     restraint: Array | None = None
+    #: By axis, what a mode's factor is multiplied by.
+    maps: Mapping[int, Map] = field(default_factory=dict)
+
+    @property
+    def axis_names(self) -> tuple[str, ...]:
+        """The `modes`, with a name of its own for each mapped axis."""
+        return tuple(
+            self.maps[axis].axis_name if axis in self.maps else mode
+            for axis, mode in enumerate(self.modes)
+        )
+
+    @property
+    def lengths(self) -> list[int]:
+        """The size of each of its `modes`."""
+        return [
+            self.maps[axis].matrix.shape[1] if axis in self.maps else size
+            for axis, size in enumerate(self.block.shape)
+        ]
+
+    @property
+    def unit_weight(self) -> float:
+        """The weight that users see for a component of unit size."""
+        return self.scale / math.prod(each.norm for each in self.maps.values())
 
     @cached_property
     def data(self) -> Block:
@@ -57,3 +83,57 @@ class Term:
     def unstretched(self) -> "Term":
         """Return the term with all its slices at one weight."""
         return replace(self, design=replace(self.design, stretch=None))
+
+    def model(self, seen: Sequence[Array], power: int = 1) -> list[Array]:
+        """Return the model as the block takes it, in the data's units.
+
+        `seen` holds each axis's factor, the weights if they are free, and the offsets.
+        With a `power` of 2, it holds their squares.
+        """
+        *factors, last = seen[: len(self.modes)]
+        units = self.offset_units
+        pairs = zip(seen[len(seen) - len(units) :], units, strict=True)
+        return self.design.model(
+            [*factors, last * self.multiplier(seen, power)],
+            [offset * unit**power for offset, unit in pairs],
+            power,
+        )
+
+    def multiplier(self, seen: Sequence[Array], power: int = 1) -> Any:
+        """Return what `model` multiplies the last factor by."""
+        if self._has_weights(seen):
+            return self.scale**power * seen[len(self.modes)]
+        return self.scale**power
+
+    def _has_weights(self, seen: Sequence[Array]) -> bool:
+        return len(seen) > len(self.modes) + len(self.design.offsets)
+
+    def pull_back(
+        self, parts: Sequence[Array], seen: Sequence[Array], power: int = 1
+    ) -> list[Array]:
+        """Return derivatives by the `model` as those by what is `seen`."""
+        pulled, offsets = self.design.pull_back(parts, seen[0].shape[1], power)
+        last = pulled[-1]
+        pulled[-1] = last * self.multiplier(seen, power)
+        if self._has_weights(seen):
+            by_weight = (last * seen[len(self.modes) - 1]).sum(axis=0, keepdims=True)
+            pulled.append(self.scale**power * by_weight)
+        pairs = zip(offsets, self.offset_units, strict=True)
+        return pulled + [part * unit**power for part, unit in pairs]
+
+    def diagonals(self, seen: Sequence[Array], squares: Sequence[Array]) -> list[Array]:
+        """Return the curvature along each entry that is `seen`, unweighted.
+
+        `squares` stands in for the squares of the other parameters. A result that
+        all rows share has one row.
+        """
+        matrices = self.model(squares, 2)[: len(self.modes)]
+        parts = self.data.curvature_products(self.model(seen), self.loss, matrices)
+        return self.pull_back(parts, squares, 2)
+
+    def unmapped(self, parts: Sequence[Array], power: int = 1) -> list[Array]:
+        """Return derivatives by what is seen as those by the slots."""
+        parts = list(parts)
+        for axis, each in self.maps.items():
+            parts[axis] = each.pull_back(parts[axis], power)
+        return parts

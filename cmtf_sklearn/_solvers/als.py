@@ -6,8 +6,10 @@ import numpy as np
 
 from .._core.rows import solve_rows
 from .._core.support import Array
+from .._objective.equations import normal_equations
 from .._objective.objective import Objective
 from .point import Evaluator, Point
+from .tied_rows import newton_step
 
 
 def als(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
@@ -44,9 +46,32 @@ def _update(evaluate: Evaluator, x: Array, slot: int, damping: float) -> None:
     """Move one slot of `x` to where the objective is least, the rest fixed."""
     objective = evaluate.objective
     factor = objective.split(x)[slot]
-    gram, rhs = objective.normal_equations(slot, x)
+    mapped = any(at in objective.terms[i].maps for i, at in objective.users[slot])
     wide = slot < objective.n_wide
-    if damping and wide:  # toward the present rows, so the objective cannot rise
+    repeats = objective.incidence[:, slot].max() if wide else 1
+    if mapped or slot in objective.courses:
+        step = newton_step(objective, slot, x, damping * wide)
+    elif repeats > 1:
+        step = factor - _solved(objective, slot, x, damping)
+    else:
+        factor[:] = _solved(objective, slot, x, damping * wide)
+        return
+    # A block that repeats the mode is not quadratic in it, and a bound may cut a step
+    # of tied rows. Either way, the step still points downhill.
+    before, value = factor.copy(), evaluate.without_gradient(x).value
+    for halvings in range(20):
+        factor[:] = before - step / (repeats * 2**halvings)
+        if objective.bounded[slot]:
+            np.maximum(factor, 0, out=factor)
+        if evaluate.without_gradient(x).value <= value:
+            return
+    factor[:] = before
+
+
+def _solved(objective: Objective, slot: int, x: Array, damping: float) -> Array:
+    """Return a slot with each row solved for by itself."""
+    factor, (gram, rhs) = objective.split(x)[slot], normal_equations(objective, slot, x)
+    if damping:  # toward the present rows, so the objective cannot rise
         diagonal = np.einsum("irr->ir", gram)
         pull = damping * diagonal.max(axis=1, keepdims=True)
         diagonal += pull
@@ -55,19 +80,7 @@ def _update(evaluate: Evaluator, x: Array, slot: int, damping: float) -> None:
         rhs += _pull_of_a_common_move(objective, slot, factor, gram, rhs)
     solution = solve_rows(gram, rhs, objective.bounded[slot])
     # A column that is zero would silence its component for good.
-    solution += 1e-9 * factor * ~solution.any(axis=0)
-    repeats = objective.incidence[:, slot].max() if wide else 1
-    if repeats == 1:
-        factor[:] = solution
-        return
-    # A block that repeats the mode is not quadratic in it. The solve, with the
-    # other copies fixed, still points downhill.
-    before, value = factor.copy(), evaluate.without_gradient(x).value
-    for halvings in range(20):
-        factor[:] = before + (solution - before) / (repeats * 2**halvings)
-        if evaluate.without_gradient(x).value <= value:
-            return
-    factor[:] = before
+    return solution + 1e-9 * factor * ~solution.any(axis=0)
 
 
 def _pull_of_a_common_move(

@@ -10,6 +10,7 @@ from cmtf_sklearn._core.losses import LOSSES, Huber
 from cmtf_sklearn._fitting.conversion import canonical, to_factors, to_offsets, to_point
 from cmtf_sklearn._fitting.occupancy import Occupancy
 from cmtf_sklearn._objective import penalties
+from cmtf_sklearn._objective.equations import normal_equations
 
 
 def as_model(data, objective, x):
@@ -56,6 +57,14 @@ def test_gradient_of_each_penalty(layout, penalty, extra):
     assert_gradient_is_right(*problem(layout, **options)[1:])
 
 
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+@pytest.mark.parametrize("extra", ["plain", "modes", "everything"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_gradient_through_maps(layout, extra, loss):
+    options = PENALTIES["smooth, learned"] | EXTRAS[extra]
+    assert_gradient_is_right(*problem(layout, loss=loss, mapped=True, **options)[1:])
+
+
 @pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_value_is_the_weighted_sum_of_squared_residuals(layout, extra):
@@ -82,7 +91,7 @@ def test_normal_equations_have_the_gradient_as_their_residual(layout, extra, los
     _, objective, x = problem(layout, loss=loss, **PENALTIES["all"], **EXTRAS[extra])
     gradients = objective.split(objective.value_and_gradient(x)[1])
     for slot, factor in enumerate(objective.split(x)):
-        gram, rhs = objective.normal_equations(slot, x)
+        gram, rhs = normal_equations(objective, slot, x)
         assert_allclose(
             (gram @ factor[:, :, None])[:, :, 0] - rhs, gradients[slot], atol=1e-10
         )
@@ -91,8 +100,9 @@ def test_normal_equations_have_the_gradient_as_their_residual(layout, extra, los
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
 @pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize("layout", ["all shared", "four-way, twice coupled"])
-def test_diagonals_are_the_second_derivatives(layout, extra, loss):
-    _, objective, x = problem(layout, loss=loss, **EXTRAS[extra])
+@pytest.mark.parametrize("mapped", [False, True])
+def test_diagonals_are_the_second_derivatives(layout, extra, loss, mapped):
+    _, objective, x = problem(layout, loss=loss, mapped=mapped, **EXTRAS[extra])
     slots, found = objective.split(x), np.zeros_like(x)
     for index, term in enumerate(objective.terms):
         parts = objective.diagonals(index, slots, [slot**2 for slot in slots])

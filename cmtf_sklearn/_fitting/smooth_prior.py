@@ -1,0 +1,86 @@
+"""The prior on a smooth slot: rows stay near the typical one, and bend little."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._core.algebra import column_means, column_sums
+from .._core.roughness import Chains
+from .._core.support import Array
+from .._objective.smoothing import Course
+from .priors import Prior, Spread
+
+# The stiffness over the precision is the fourth power of how many rows vary together.
+_LEAST_RATIO, _FIRST_RATIO, _MOST_RATIO = 1e-4, 1e2, 1e9
+# The most that one revision multiplies or divides a stiffness by.
+_STEP = 30.0
+
+
+@dataclass(frozen=True)
+class SmoothPrior(Prior):
+    """A `Prior` whose precision also has a multiple of the roughness."""
+
+    course: Course
+    stiffness: Array
+
+    @classmethod
+    def like(cls, prior: Prior, course: Course) -> "SmoothPrior":
+        """Return a first guess, with about the room that another prior leaves."""
+        precision = prior.precision / _FIRST_RATIO**0.25
+        return cls(
+            prior.length, precision, prior.anchor, course, _FIRST_RATIO * precision
+        )
+
+    def select(self, components: Array) -> "SmoothPrior":
+        arrays = ("precision", "anchor", "stiffness")
+        return replace(self, **{n: getattr(self, n)[components] for n in arrays})
+
+    def following(self, information: Array) -> "SmoothPrior":
+        if self.course.strength is None:
+            return self
+        return replace(self, stiffness=self.course.strength * column_means(information))
+
+    def spread(self, information: Array) -> Spread:
+        return self._spread(information)[0]
+
+    def _spread(self, information: Array) -> tuple[Spread, Array, Chains]:
+        """Also return the variances of the rows less the typical, and their prior."""
+        roughness, precision = self.course.roughness, self.precision
+        information = np.broadcast_to(information, (self.length, len(precision)))
+        before = Chains(roughness, precision[None], self.stiffness)
+        after = Chains(roughness, information + precision, self.stiffness)
+        heard, given_typical = after.solve(information), after.variances()
+        on_typical = precision * column_sums(heard)
+        typical_variance = 1 / (self.anchor + on_typical)
+        variances = given_typical + (1 - heard) ** 2 * typical_variance
+        narrowing = after.log_determinants - before.log_determinants
+        spread = Spread(
+            variances,
+            column_sums(information * variances),
+            on_typical * typical_variance,
+            narrowing + np.log1p(on_typical / self.anchor),
+        )
+        return spread, given_typical + heard**2 * typical_variance, before
+
+    def revised(self, rows: Array, information: Array) -> "SmoothPrior":
+        """Share the parameters out between the two penalties (Fellner and Schall)."""
+        spread, variances, before = self._spread(information)
+        dof = np.maximum(spread.dof - spread.typical_dof, 0)
+        if self.course.strength is not None:
+            return self._given(rows, information, spread, dof)
+        of_scatter = self.precision * column_sums(before.variances() - variances)
+        of_scatter = of_scatter.clip(0, dof)
+        prior = self._given(rows, information, spread, of_scatter)
+        stiffness = (dof - of_scatter) / (self._roughness(rows) + 1e-200)
+        stiffness = stiffness.clip(self.stiffness / _STEP, self.stiffness * _STEP)
+        limits = np.multiply.outer([_LEAST_RATIO, _MOST_RATIO], prior.precision)
+        return replace(prior, stiffness=stiffness.clip(*limits))
+
+    def divergence(self, rows: Array, spread: Spread) -> Array:
+        return (
+            super().divergence(rows, spread)
+            + self.stiffness * self._roughness(rows) / 2
+        )
+
+    def _roughness(self, rows: Array) -> Array:
+        return np.maximum(column_sums(rows * (self.course.roughness.matrix @ rows)), 0)
