@@ -54,7 +54,7 @@ class Posterior:
         priors = [Prior.broad(len(s), n) for s, n in zip(slots, norms, strict=False)]
         priors += [Prior.about_a_free_mean(offset) for offset in slots[wide:]]
         for slot, course in objective.courses.items():
-            priors[slot] = SmoothPrior.like(priors[slot], course)
+            priors[slot] = SmoothPrior.like(priors[slot], course, slots[slot])
         zeros = [np.zeros((1, slot.shape[1])) for slot in slots]
         n_terms, rank = len(objective.terms), objective.rank(x)
         noise, dofs = [1.0] * n_terms, [np.zeros(1)] * n_terms

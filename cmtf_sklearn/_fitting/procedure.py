@@ -13,7 +13,7 @@ from .._solvers.stopping import Run
 from .evidence import Bound, Estimates
 from .first_start import EXACT, FirstStart
 from .posterior import Posterior
-from .starts import random_start
+from .starts import random_start, smoothed_start
 from .tuning import Tuning
 
 # If a block has less than the first share of the largest one's energy, the start
@@ -26,6 +26,8 @@ _MARGIN = 1e-7
 _TINY = 1000
 # So many components are always tried.
 _FEW = 10
+# The waves that smoothed starts keep, and a gap in log-evidence that counts as none.
+_WAVES, _ALIKE = (2, 1, 4), 10
 
 
 @dataclass(frozen=True)
@@ -85,22 +87,60 @@ class Procedure:
         return self._fit(start)
 
     def _fit(self, start: Array | int | None) -> Fit:
-        objective, run = self.objective, replace(self.run)
         if isinstance(start, np.ndarray):
-            x, formed = start, True
-        elif self._is_lopsided():
-            x, formed = self._evened()._fit(start).point.x, True
-        else:
-            if start is None:
-                shrinkage = self.estimates.shrinkage
-                grows = shrinkage or not self.as_in_the_paper
-                first = FirstStart(self.stand_in, self._aside(), shrinkage, grows)
-                x, formed = first.find(self.rank)
-            else:
-                x, formed = random_start(self.stand_in, self.rank, start), False
-            x = objective.stack(self.stand_in.split(x))
-            if (exact := self._exact_fit(x)) is not None:
-                x, formed = exact, True
+            return self._from(start, formed=True)
+        if self._is_lopsided():
+            return self._from(self._evened()._fit(start).point.x, formed=True)
+        if self.objective.courses:
+            return self._smoothly(start)
+        x, formed = self._first_point(start)
+        x = self.objective.stack(self.stand_in.split(x))
+        if (exact := self._exact_fit(x)) is not None:
+            x, formed = exact, True
+        return self._from(x, formed)
+
+    def _first_point(self, seed: int | None, grow: bool = True) -> tuple[Array, bool]:
+        """Return a point of the stand-in, and whether its components have formed."""
+        if seed is not None:
+            return random_start(self.stand_in, self.rank, seed), False
+        shrinkage = self.estimates.shrinkage
+        grow = grow and (shrinkage or not self.as_in_the_paper)
+        return FirstStart(self.stand_in, self._aside(), shrinkage, grow).find(self.rank)
+
+    def _smoothly(self, seed: int | None) -> Fit:
+        """Let the evidence choose between a plain start and smoothed ones.
+
+        Thin data has many poor minima, which a very smooth start passes by. But that
+        would lose components that are not smooth.
+        """
+        shrinkage, objective = self.estimates.shrinkage, self.objective
+        scout = replace(
+            self,
+            objective=objective.learning(),
+            estimates=replace(self.estimates, shrinkage=True),
+            prunes=self.prunes and shrinkage,
+        )
+
+        def tried(x: Array, formed: bool) -> Fit:
+            return scout._from(objective.stack(self.stand_in.split(x)), formed)
+
+        best = tried(*self._first_point(seed))
+        raw = self._first_point(seed, grow=False)[0]
+        for waves in _WAVES:
+            fit = tried(smoothed_start(self.stand_in, raw, waves), False)
+            alike = (
+                fit.bound
+                and best.bound
+                and abs(fit.bound.gain_over(best.bound)) < _ALIKE
+            )
+            best = fit if scout.is_better(fit, than=best) else best
+            if alike:  # two starts that agree have found the optimum
+                break
+        learned = all(each.strength is None for each in objective.courses.values())
+        return best if shrinkage and learned else self._from(best.point.x, formed=True)
+
+    def _from(self, x: Array, formed: bool) -> Fit:
+        objective, run = self.objective, replace(self.run)
         posterior = bound = None
         if self.estimates.any_in(objective):
             tuning = Tuning(self.estimates, run, self.prunes)

@@ -11,7 +11,7 @@ from .._objective.smoothing import Course
 from .priors import Prior, Spread
 
 # The stiffness over the precision is the fourth power of how many rows vary together.
-_LEAST_RATIO, _FIRST_RATIO, _MOST_RATIO = 1e-4, 1e2, 1e9
+_LEAST_RATIO, _MOST_RATIO = 1e-4, 1e9
 # The most that one revision multiplies or divides a stiffness by.
 _STEP = 30.0
 
@@ -24,14 +24,19 @@ class SmoothPrior(Prior):
     stiffness: Array
 
     @classmethod
-    def like(cls, prior: Prior, course: Course) -> "SmoothPrior":
-        """Return a first guess, with about the room that another prior leaves."""
-        precision = prior.precision / _FIRST_RATIO**0.25
-        return cls(
-            prior.length, precision, prior.anchor, course, _FIRST_RATIO * precision
-        )
+    def like(cls, prior: Prior, course: Course, rows: Array) -> "SmoothPrior":
+        """Return a first guess: as smooth as some rows, with another prior's room."""
+        scatter = len(rows) * rows.var(axis=0)
+        ratio = scatter / (_roughness(course, rows) + 1e-200)
+        stiffness = prior.precision * ratio.clip(_LEAST_RATIO, _MOST_RATIO)
+        # A smooth column has few parameters, and so needs more room for each.
+        fewer = np.maximum(stiffness / prior.precision, 1) ** -0.25
+        precision, stiffness = fewer * prior.precision, fewer * stiffness
+        return cls(prior.length, precision, prior.anchor, course, stiffness)
 
-    def select(self, components: Array) -> "SmoothPrior":
+    def select(self, components: Array) -> Prior:
+        if not len(components):
+            return super().select(components)
         arrays = ("precision", "anchor", "stiffness")
         return replace(self, **{n: getattr(self, n)[components] for n in arrays})
 
@@ -71,7 +76,7 @@ class SmoothPrior(Prior):
         of_scatter = self.precision * column_sums(before.variances() - variances)
         of_scatter = of_scatter.clip(0, dof)
         prior = self._given(rows, information, spread, of_scatter)
-        stiffness = (dof - of_scatter) / (self._roughness(rows) + 1e-200)
+        stiffness = (dof - of_scatter) / (_roughness(self.course, rows) + 1e-200)
         stiffness = stiffness.clip(self.stiffness / _STEP, self.stiffness * _STEP)
         limits = np.multiply.outer([_LEAST_RATIO, _MOST_RATIO], prior.precision)
         return replace(prior, stiffness=stiffness.clip(*limits))
@@ -79,8 +84,9 @@ class SmoothPrior(Prior):
     def divergence(self, rows: Array, spread: Spread) -> Array:
         return (
             super().divergence(rows, spread)
-            + self.stiffness * self._roughness(rows) / 2
+            + self.stiffness * _roughness(self.course, rows) / 2
         )
 
-    def _roughness(self, rows: Array) -> Array:
-        return np.maximum(column_sums(rows * (self.course.roughness.matrix @ rows)), 0)
+
+def _roughness(course: Course, rows: Array) -> Array:
+    return np.maximum(column_sums(rows * (course.roughness.matrix @ rows)), 0)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .._core.algebra import unit_columns
+from .._core.roughness import Chains
 from .._core.rows import solve_rows
 from .._core.support import Array
 from .._objective.equations import normal_equations
@@ -53,6 +54,19 @@ def start_through_maps(objective: Objective, factors: dict[str, Array]) -> Array
                 term.modes[axis], each.pull_back(factors[each.axis_name])
             )
     return _fit_sizes(objective, [factors[mode] for mode in objective.modes])
+
+
+def smoothed_start(objective: Objective, x: Array, waves: float) -> Array:
+    """Return a start like another, whose smooth modes have about so many waves."""
+    factors = objective.split(x)[: len(objective.modes)]
+    for slot, rows in enumerate(factors):
+        if course := objective.courses.get(slot):
+            stiffness = np.full(
+                rows.shape[1], min((len(rows) / waves / np.pi) ** 4, 1e9)
+            )
+            ones = np.ones((1, rows.shape[1]))
+            factors[slot] = Chains(course.roughness, ones, stiffness).solve(rows)
+    return _fit_sizes(objective, factors)
 
 
 def random_start(objective: Objective, rank: int, seed: int) -> Array:

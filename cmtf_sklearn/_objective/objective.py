@@ -69,6 +69,12 @@ class Objective(Slots):
         other._weigh(terms, shrinkage)
         return other
 
+    def learning(self) -> "Objective":
+        """Return the objective with no strength of smoothing given."""
+        other = copy.copy(self)
+        other.courses = {s: c._replace(strength=None) for s, c in self.courses.items()}
+        return other
+
     def with_settings(self, settings: Sequence[dict[str, Any]]) -> "Objective":
         """Return the objective with each term's `Term.settings` replaced."""
         pairs = zip(self.terms, settings, strict=True)

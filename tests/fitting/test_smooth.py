@@ -214,3 +214,12 @@ def test_what_cannot_be_smooth():
         CMTF(smooth="subject").fit(dataset(block, days))
     with pytest.raises(ValueError, match="both fixed and smooth"):
         CMTF(1, smooth="day", fixed={"day": days[:, None]}).fit(dataset(block, days))
+
+
+@pytest.mark.parametrize("offsets", [None, "features"])
+def test_pure_noise_leaves_no_component(Estimator, offsets):
+    data = dataset(np.random.default_rng(0).normal(size=(20, 6, 15)), np.arange(15))
+    with pytest.warns(UserWarning, match="no component"):
+        model = Estimator(2, smooth="day", offsets=offsets).fit(data)
+    later = dataset(np.full((20, 6, 1), np.nan), [7.5])
+    assert abs(model.extend(later).reconstruct("X")).max() < 0.5
