@@ -152,15 +152,13 @@ class Result:
             own = posterior.variances[slot]
             variances[mode] = self._occupancy.expand(own, mode, own.max(axis=0))
             variances[mode] = variances[mode] / norms[slot]
-        for name, maps in data.maps.items():
-            for mode, H in maps.items():
-                axis, own = (
-                    data._axes[name][data.modes[name].index(mode)],
-                    variances[mode],
-                )
-                variances[axis] = (H * H) @ np.broadcast_to(
-                    own, (H.shape[1], own.shape[1])
-                )
+        for term, slots in zip(objective.terms, objective.slots, strict=True):
+            for axis, each in term.maps.items():
+                seen = posterior.mapped[each.axis_name] * each.norm**2
+                variances[each.axis_name] = seen / norms[slots[axis]]
+        for name in data.maps:  # an identity is no map to the objective
+            for mode, same in zip(data.modes[name], data._axes[name], strict=True):
+                variances.setdefault(same, variances[mode])
         weight_variances = {}
         for term, slots in zip(objective.terms, objective.slots, strict=True):
             if len(slots) > len(term.modes):

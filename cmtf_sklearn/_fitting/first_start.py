@@ -36,7 +36,7 @@ class FirstStart:
         if self.objective.fixed:
             return self._around_fixed(rank), False
         if any(term.maps for term in self.objective.terms):
-            return self._through_maps(rank), False
+            return self._through_maps(rank)
         found = leading_subspaces(self.objective, rank)
         fewer = self.shrinkage and 0 < found.shown < rank
         if fewer and (x := self._as_shown(found)) is not None:
@@ -58,12 +58,12 @@ class FirstStart:
         points = [self._roughly(objective, x) for x in starts]
         return min(points, key=lambda point: point.value).x
 
-    def _through_maps(self, rank: int) -> Array:
+    def _through_maps(self, rank: int) -> tuple[Array, bool]:
         terms = [replace(t, modes=t.axis_names, maps={}) for t in self.objective.terms]
         apart = Objective(terms, self.objective.nonnegative)
-        x = self._roughly(apart, replace(self, objective=apart).find(rank)[0]).x
-        factors = dict(zip(apart.modes, apart.split(x), strict=False))
-        return start_through_maps(self.objective, factors)
+        x, formed = replace(self, objective=apart).find(rank)
+        x = self._roughly(apart, x).x
+        return start_through_maps(self.objective, apart, x), formed
 
     def _roughly(self, objective: Objective, x: Array) -> Point:
         return replace(self.run).minimize(objective, x, 1e-3, patience=30, damping=0.1)

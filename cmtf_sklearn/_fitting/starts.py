@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._core.algebra import unit_columns
+from .._core.algebra import total, unit_columns
 from .._core.roughness import Chains
 from .._core.rows import solve_rows
 from .._core.support import Array
@@ -46,14 +46,32 @@ def starts_around_fixed(objective: Objective, free: Sequence[Array]) -> list[Arr
     return [_fit_sizes(objective, factors) for factors in (paired, alike)]
 
 
-def start_through_maps(objective: Objective, factors: dict[str, Array]) -> Array:
-    """Start from the factors of a fit in which mapped axes were modes of their own."""
-    for term in objective.terms:
-        for axis, each in term.maps.items():
-            factors.setdefault(
-                term.modes[axis], each.pull_back(factors[each.axis_name])
-            )
-    return _fit_sizes(objective, [factors[mode] for mode in objective.modes])
+def start_through_maps(objective: Objective, apart: Objective, x: Array) -> Array:
+    """Start from a fit in which the mapped axes were modes of their own.
+
+    A mode is as the blocks that see it directly have it, and typical where they have
+    nothing. The factors that no other block shares then follow it.
+    """
+    factors = dict(zip(apart.modes, apart.split(x), strict=False))
+    for mode, rows, users in zip(
+        apart.modes, apart.split(x), apart.users, strict=False
+    ):
+        seen = total(apart.terms[i].block.row_counts[axis] for i, axis in users) > 0
+        factors[mode] = np.where(seen[:, None], rows, rows[seen].mean(axis=0))
+    private = list(objective.own_slots)
+    for term, slots in zip(objective.terms, objective.slots, strict=True):
+        for axis, mode in enumerate(term.modes):
+            if each := term.maps.get(axis):
+                factors.setdefault(mode, each.pull_back(factors[each.axis_name]))
+            elif term.maps and len(objective.users[slots[axis]]) == 1:
+                private.append(slots[axis])
+    x = objective.stack([unit_columns(factors[mode])[0] for mode in objective.modes])
+    np.abs(x, out=x, where=objective.bounds(x))
+    for slot in [*dict.fromkeys(private)] * 3:
+        rows, equations = objective.split(x)[slot], normal_equations(objective, slot, x)
+        # With a trace of what it was, so that no column is zero.
+        rows[:] = solve_rows(*equations, objective.bounded[slot]) + 1e-3 * rows
+    return x
 
 
 def smoothed_start(objective: Objective, x: Array, waves: float) -> Array:

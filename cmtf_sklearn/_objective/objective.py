@@ -176,20 +176,6 @@ class Objective(Slots):
             value, slope = value + values.sum(), slope + slopes
         return float(value), 2 * self.incidence.T @ (slope * sizes) / norms
 
-    def diagonals(
-        self, index: int, slots: Sequence[Array], squares: Sequence[Array]
-    ) -> list[Array]:
-        """Return a term's `Term.diagonals` along its `all_slots`.
-
-        `squares` holds the parameters' squares, plus any variances.
-        """
-        term, seen = self.terms[index], self.seen(index, slots)
-        own = [squares[slot] for slot in self.all_slots[index]]
-        for axis, each in term.maps.items():
-            variances = own[axis] - slots[self.slots[index][axis]] ** 2
-            own[axis] = seen[axis] ** 2 + each.squares @ variances
-        return term.unmapped(term.diagonals(seen, own), 2)
-
 
 def squared_norms(slots: Sequence[Array]) -> Array:
     """Return the squared norm of each column of each slot."""

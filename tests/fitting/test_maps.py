@@ -12,6 +12,8 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from cmtf_sklearn import CMTF, CoupledDataset, CoupledFactors, SparseBlock
+from cmtf_sklearn._fitting.shared_sums import shared_out
+from cmtf_sklearn._objective.maps import Map
 from cmtf_sklearn.inspection import core_consistency, factor_intervals
 from cmtf_sklearn.metrics import factor_match_score
 from cmtf_sklearn.preprocessing import BlockScaler
@@ -52,6 +54,21 @@ def test_a_model_sees_its_factor_through_the_map():
     assert_allclose(found, blocks["weekly"][[5, 0], 3])
     best = truth.top("weekly", "day", {"ion": 3}, k=1)
     assert best["day"].item() == blocks["weekly"][:, 3].argmax()
+
+
+def test_what_sums_tell_of_their_rows_is_the_gaussian_posterior():
+    rng = np.random.default_rng(0)
+    each = Map.of("week", csr_array(SUMS * rng.random(24)))
+    H = csr_array(each.matrix).toarray()
+    on_sums, direct = 50 * rng.random(6), 9.0 * rng.integers(2, size=24)
+    on_rows = direct + (H**2).T @ on_sums
+    found = shared_out(each, on_sums[:, None], on_rows[:, None], np.array([2.0]))
+    spread = np.linalg.inv(np.diag(direct + 2) + H.T * on_sums @ H)
+    precisions = direct + 2 + found.information[:, 0]
+    assert_allclose(1 / precisions, np.diag(spread))
+    assert_allclose(found.variances[:, 0], np.diag(H @ spread @ H.T))
+    narrowing = np.log(precisions).sum() + found.narrowing[0]
+    assert narrowing == pytest.approx(-np.linalg.slogdet(spread)[1])
 
 
 @pytest.mark.parametrize("options", [{}, {"alpha": 0}, {"nonnegative": True}], ids=str)

@@ -105,7 +105,8 @@ def test_diagonals_are_the_second_derivatives(layout, extra, loss, mapped):
     _, objective, x = problem(layout, loss=loss, mapped=mapped, **EXTRAS[extra])
     slots, found = objective.split(x), np.zeros_like(x)
     for index, term in enumerate(objective.terms):
-        parts = objective.diagonals(index, slots, [slot**2 for slot in slots])
+        seen = objective.seen(index, slots)
+        parts = term.unmapped(term.diagonals(seen, [each**2 for each in seen]), 2)
         for slot, part in zip(objective.all_slots[index], parts, strict=True):
             objective.split(found)[slot] += term.weight / objective.unit * part
     expected = [
