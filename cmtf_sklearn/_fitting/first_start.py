@@ -17,8 +17,9 @@ EXACT = 1e-12
 _START_TOL = 1e-6
 # With more components, one in a poor place matters little, and growing is slow.
 _MOST_GROWN = 10
-# Growing has no shrinkage, so it needs this many entries for each parameter.
-_AMPLE = 5
+# Growing has no shrinkage. It needs this many entries for each parameter, and this
+# share of the cells, or the first components would grow without end in the holes.
+_AMPLE, _DENSE = 5, 0.5
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,7 @@ class FirstStart:
             and len(objective.terms) == 1
             and len(set(modes)) == len(modes) > 2
             and 1 < rank <= _MOST_GROWN
+            and objective.terms[0].block.density >= _DENSE
             and self._entries >= _AMPLE * rank * sum(objective.lengths)
         )
 

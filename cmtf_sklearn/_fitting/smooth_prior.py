@@ -76,7 +76,8 @@ class SmoothPrior(Prior):
         of_scatter = self.precision * column_sums(before.variances() - variances)
         of_scatter = of_scatter.clip(0, dof)
         prior = self._given(rows, information, spread, of_scatter)
-        stiffness = (dof - of_scatter) / (_roughness(self.course, rows) + 1e-200)
+        # Smoothness pays a parameter for itself, or chance would often pass for it.
+        stiffness = (dof - of_scatter - 1) / (_roughness(self.course, rows) + 1e-200)
         stiffness = stiffness.clip(self.stiffness / _STEP, self.stiffness * _STEP)
         limits = np.multiply.outer([_LEAST_RATIO, _MOST_RATIO], prior.precision)
         return replace(prior, stiffness=stiffness.clip(*limits))

@@ -177,7 +177,8 @@ def _leading_vectors(
     # Missing cells thin a Gram matrix's diagonal less than the rest of it.
     excess = np.zeros((size, 1))
     for block, axis, weight in unfoldings:
-        if not block.is_even_where_present:
+        # Equal counts tell that whole fibres are missing, which thins it evenly.
+        if not block.is_even_where_present and np.ptp(block.row_counts[axis]):
             zeros = [np.zeros((length, 1)) for length in block.shape]
             squares = block.row_sums(axis, lambda x, m: x * x, zeros)
             excess[:, 0] += weight * (1 - block.density) * squares
