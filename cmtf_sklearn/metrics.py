@@ -4,17 +4,15 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from ._adapters import unpack
-from ._core.algebra import unit_columns
 from ._core.checks import as_floats
 from ._core.nearest import check_known
 from ._core.support import Array
 from ._data.coupling import matched
 from ._data.factors import CoupledFactors
+from ._data.matching import worst_match
 from ._estimators.pipelines import fitted_model, model_and_input
-from ._labels.labels import Labels
 from ._storage.base import to_numpy
 
 __all__ = ["completion_scorer", "factor_match_score", "tensor_completion_score"]
@@ -70,21 +68,7 @@ def factor_match_score(
             f"sizes; got {_layout(first)} and {_layout(second)}. For fits of other "
             "samples, name their mode in skip_modes."
         )
-    if second._alive.sum() < first._alive.sum():
-        return 0.0
-    if not first._alive.any():
-        return 1.0
-    columns, sizes = _normalized(first, skipped)
-    other_columns, other_sizes = _normalized(second, skipped)
-    for mode in first.labels.keys() & second.labels.keys() & columns.keys():
-        rows = _matching_rows(first._labels(mode), second._labels(mode), mode)
-        other_columns[mode] = other_columns[mode][rows]
-    scores = abs(np.prod([columns[m].T @ other_columns[m] for m in columns], axis=0))
-    if consider_weights:
-        larger = np.maximum.outer(sizes, other_sizes)
-        smaller = np.minimum.outer(sizes, other_sizes)
-        scores *= np.divide(smaller, larger, out=np.ones_like(larger), where=larger > 0)
-    return min(_best_worst_match(scores), 1.0)
+    return worst_match(first, second, weights=consider_weights, skipped=skipped)
 
 
 def _as_factors(model: Any, what: str) -> CoupledFactors:
@@ -105,47 +89,6 @@ def _layout(
         name: sorted((m, 0 if m in skipped else len(model.factors[m])) for m in modes)
         for name, modes in model.modes.items()
     }
-
-
-def _matching_rows(labels: Labels, others: Labels, mode: str) -> Array:
-    """Return where each label is among the others."""
-    if (order := labels.order_of(others)) is None:
-        raise ValueError(
-            f"true and estimated label mode {mode!r} differently, so their rows "
-            "cannot be matched. Compare models of the same samples and features."
-        )
-    return order
-
-
-def _normalized(
-    model: CoupledFactors, skipped: Collection[str]
-) -> tuple[dict[str, Array], Array]:
-    """Return the unit-norm factors, and each living component's whole weight."""
-    columns, norms = {}, {}
-    for mode, factor in model.factors.items():
-        columns[mode], norms[mode] = unit_columns(factor.astype(float))
-    for mode in set(skipped):
-        norms[mode] /= np.sqrt(len(columns.pop(mode)))
-    sizes = [
-        abs(model.weights[name]) * np.prod([norms[mode] for mode in modes], axis=0)
-        for name, modes in model.modes.items()
-    ]
-    alive = model._alive
-    return {m: c[:, alive] for m, c in columns.items()}, np.sum(sizes, axis=0)[alive]
-
-
-def _best_worst_match(scores: Array) -> float:
-    """Return the highest level at which every row can have a column of its own."""
-    levels = np.unique(scores)
-    low, high = 0, len(levels) - 1
-    while low < high:
-        middle = (low + high + 1) // 2
-        below = scores < levels[middle]
-        if below[linear_sum_assignment(below)].any():
-            high = middle - 1
-        else:
-            low = middle
-    return float(levels[low])
 
 
 def tensor_completion_score(X_true: Any, X_pred: Any, mask: Any) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -13,8 +14,8 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from ._core.support import Array, import_extra, warn
 from ._data.containers import adapter_of, as_dataset
+from ._data.matching import worst_match
 from ._estimators.pipelines import final_step
-from .metrics import factor_match_score
 
 __all__ = ["RankSelection", "select_rank"]
 
@@ -35,8 +36,9 @@ class RankSelection:
     scores : ndarray of shape (n_ranks, n_splits)
         The held-out score on each split. Higher is better.
     stability : ndarray of shape (n_ranks,)
-        The mean factor match score between the best start and the others.
-        Near 1, every start found the same components.
+        The mean factor match score between the best start and the others, in which
+        a block counts as far as it holds the component. Near 1, every start found
+        the same components.
     r2 : dict of str to ndarray of shape (n_ranks,)
         By block, the R2 of the best start on all the data.
     """
@@ -269,4 +271,5 @@ def _fit(estimator: Any, X: Any, parameters: dict[str, Any]) -> Any:
 
 
 def _agreement(best: Any, *others: Any) -> float:
-    return float(np.mean([factor_match_score(best, other) for other in others]))
+    match = partial(worst_match, best.decomposition_, weights=True, by_block=True)
+    return float(np.mean([match(other.decomposition_) for other in others]))

@@ -88,7 +88,7 @@ def test_halves_agree_at_the_planted_rank_only(missing):
         for rank in (3, 4)
     )
     assert right > 0.95 and over < 0.7
-    pipeline = make_pipeline(BlockScaler(center=False), CMTF(5))
+    pipeline = make_pipeline(BlockScaler(center=False), CMTF(3))
     assert split_half(pipeline, data, n_splits=1, random_state=0) > 0.95
     assert not hasattr(pipeline[-1], "r2_")
 
@@ -143,3 +143,8 @@ def test_a_noisy_and_an_extreme_sample_are_flagged_and_few_others():
 def test_exact_data_has_no_residual_outlier():
     data, _ = make_coupled(noise=0, random_state=0)
     assert sample_diagnostics(CMTF(3).fit(data), data)["outlier"].sum() <= 1
+
+
+def test_loadings_in_a_block_that_lacks_the_component_do_not_count():
+    data, _ = make_coupled(weights={"X": [1, 0, 1], "Y": [0, 1, 1]}, random_state=0)
+    assert split_half(CMTF(3), data, n_splits=2, random_state=0) > 0.95

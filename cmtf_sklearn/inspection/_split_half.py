@@ -1,15 +1,16 @@
 """Whether two halves of the samples show the same components."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
 from .._data.containers import as_dataset
+from .._data.matching import worst_match
 from .._estimators import parameters
 from .._estimators.pipelines import final_step
 from .._estimators.restarts import in_parallel
-from ..metrics import factor_match_score
 
 
 def split_half(
@@ -40,9 +41,9 @@ def split_half(
     -------
     float
         The median over the splits of the halves' factor match score, without the
-        sample mode and the weights. It follows the worst-matched component, and is
-        0 if the halves keep different numbers of components, or none. Above 0.9,
-        all components replicate.
+        sample mode and the weights. A block counts as far as it holds the component.
+        The score follows the worst-matched component, and is 0 if the halves keep
+        different numbers of components, or none. Above 0.9, all of them replicate.
 
     Examples
     --------
@@ -67,11 +68,13 @@ def split_half(
     ]
     remote = any(each.stays_in_process for each in data._storages.values())
     fits = list(in_parallel(_fit, halves, parameters.check_n_jobs(n_jobs), remote))
+    match = partial(
+        worst_match, weights=False, skipped=[data.sample_mode], by_block=True
+    )
     scores = [
-        factor_match_score(
-            one, other, consider_weights=False, skip_modes=data.sample_mode
-        )
-        * (one.n_components_ == other.n_components_ > 0)
+        match(one.decomposition_, other.decomposition_)
+        if one.n_components_ == other.n_components_ > 0
+        else 0
         for one, other in zip(fits[::2], fits[1::2], strict=True)
     ]
     return float(np.median(scores))

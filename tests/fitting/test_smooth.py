@@ -64,7 +64,8 @@ def test_revising_the_prior_maximises_the_marginal_likelihood():
 
     def evidence(*settings):
         total = covariance(*settings) + np.diag(1 / information)
-        return stats.multivariate_normal(cov=total).logpdf(measured)
+        charge = np.log(settings[2]) / 2  # the parameter that smoothness pays
+        return stats.multivariate_normal(cov=total).logpdf(measured) - charge
 
     prior = SmoothPrior(60, np.ones(1), np.ones(1), course, np.ones(1))
     for _ in range(100):
