@@ -1,6 +1,7 @@
 """A progress bar for terminals and notebooks."""
 
 import math
+import warnings
 from typing import Any, Self
 
 from .._solvers.stopping import Run
@@ -15,7 +16,9 @@ class ProgressBar:
         self._done = 0.0
         self._bar: Any = None
         if delay is not None:
-            from tqdm.auto import tqdm  # it looks for a notebook when it is imported
+            # On import it looks for a notebook, and warns if that has no widgets.
+            with warnings.catch_warnings(action="ignore"):
+                from tqdm.auto import tqdm
 
             self._bar = tqdm(
                 desc=title, total=100, bar_format=_FORMAT, miniters=0, delay=delay
