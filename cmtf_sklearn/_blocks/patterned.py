@@ -28,6 +28,7 @@ class PatternedBlock(DenseBlock):
     ) -> None:
         super().__init__(tensor, mask, shift_axes=shift_axes, tall=False)
         self._pattern = pattern
+        self._tile_cells //= 2  # they are seldom needed, and would set the peak memory
 
     def loss_and_gradients(
         self, factors: Factors, loss: Loss

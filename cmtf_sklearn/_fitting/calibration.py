@@ -123,7 +123,7 @@ def _regress(
     """
     # RidgeCV knows neither an error that is weighted by sample, nor that rule.
     used = weights > 0
-    gram = (weights[:, None, None] * gram)[used]
+    gram = weights[used, None, None] * (gram if len(gram) == 1 else gram[used])
     rows, rhs, guess = rows[used], (weights[:, None] * rhs)[used], guess[used]
     n_samples, root = len(rows), _power(gram.mean(axis=0), -0.5)
     inverse = root @ root.T
@@ -145,7 +145,7 @@ def _regress(
     intercepts = (rhs.sum(axis=0) - pulls) / n_samples @ inverse
     leverages = np.minimum(shares / n_samples + basis**2 @ (values * gains).T, 1 - 1e-6)
     errors = np.empty((len(ridges), n_samples))
-    for some in spans(len(ridges), 2**16 // rows.size):
+    for some in spans(len(ridges), 2**14 // rows.size):
         leverage = leverages.T[some, :, None]
         fitted = rows @ maps[some] + intercepts[some, None]
         left_out = ((fitted - leverage * targets) / (1 - leverage)).swapaxes(0, 1)
