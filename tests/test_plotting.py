@@ -148,6 +148,7 @@ def test_scores_are_coloured_by_a_target_that_is_matched_by_label(model):
         assert_array_equal(dots.get_offsets(), scores[rows])
     ax = ScoreDisplay.from_estimator(model, data, np.arange(20) / 2).ax_
     assert_array_equal(ax.collections[-1].get_array(), np.arange(20) / 2)
+    assert len(ScoreDisplay(scores, pd.Categorical(groups)).plot().ax_.collections) == 3
     assert ScoreDisplay(scores).plot().ax_.get_legend() is None
     with pytest.raises(ValueError, match="no value for the sample 's0'"):
         ScoreDisplay.from_estimator(model, data, groups[1:])

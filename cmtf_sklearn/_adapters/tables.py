@@ -222,7 +222,7 @@ def from_index(index: Any) -> Labels:
 
 def _values_of(vector: Any) -> Labels:
     # With a null, NumPy would get a nullable type's whole numbers as floats.
-    exact = isinstance(vector.dtype, np.dtype) or not vector.hasnans
+    exact = isinstance(vector.dtype, np.dtype) or not vector.isna().any()
     return Labels.of(vector.to_numpy() if exact else vector.tolist())
 
 

@@ -129,9 +129,15 @@ class Labels:
         order = [ours.index(name) for name in theirs]
         return Labels.of((tuple(v[i] for i in order) for v in self.values), theirs)
 
+    def as_points(self) -> "Labels":
+        """Return the `plain` labels, with a period of time as its start."""
+        if self.values.dtype != object:
+            return self.plain()
+        return Labels.of(getattr(v, "start_time", v) for v in self.values).plain()
+
     def coordinates(self) -> Array | None:
         """Return numbers as floats and times as seconds; None for other labels."""
-        values = self.plain().values
+        values = self.as_points().values
         if values.dtype.kind in "Mm":
             return values.astype(f"{values.dtype.kind}8[us]").astype(np.int64) / 1e6
         if values.dtype.kind in "iuf":

@@ -155,7 +155,7 @@ class FactorDisplay:
         self, ax: Any, mode: str, columns: list[int], ends: tuple[Array, Array] | None
     ) -> list[Any]:
         model, handles = self.decomposition, []
-        labels = model._rows(mode).plain()
+        labels = model._rows(mode).as_points()
         if (coordinates := labels.coordinates()) is None:
             order = np.arange(len(labels))
             x: Any = order

@@ -160,7 +160,7 @@ def test_exact_data_stays_exact(Estimator):
     assert Estimator(2, smooth="day").fit(dataset(block, days)).r2_["X"] > 1 - 1e-8
 
 
-@pytest.mark.parametrize("kind", ["sparse", "dask", "dates", "units", "sorted"])
+@pytest.mark.parametrize("kind", ["sparse", "dask", "dates", "periods", "units", "sorted"])
 def test_storage_units_and_order_change_nothing(Estimator, kind):
     block, days, _ = visits(share=0.3)
     model, order = Estimator(2, smooth="day"), np.arange(60)
@@ -170,6 +170,8 @@ def test_storage_units_and_order_change_nothing(Estimator, kind):
         block = SparseBlock(seen.nonzero(), block[seen], block.shape, absent="missing")
     elif kind == "dask":
         block = pytest.importorskip("dask.array").from_array(block, (30, 8, 35))
+    elif kind == "periods":
+        days = pytest.importorskip("pandas").to_datetime(days, unit="D").to_period("D")
     elif kind == "sorted":
         order = np.argsort(days)
         block, days = block[:, :, order], days[order]
