@@ -19,7 +19,7 @@ from .._tables.assemble import read_frames
 from . import layout
 from .coupling import couple, store
 from .labelled import check_labels
-from .maps import Mapped, axis_names, placed_maps, read_maps
+from .maps import Mapped, at_columns, axis_names, placed_maps, read_maps
 
 
 @public
@@ -389,10 +389,7 @@ class CoupledDataset(Mapped):
         if mode in self.labels:
             labels = self._labelling | {mode: self._labels(mode).take(positions)}
         data = self._along(mode, lambda each, axis: each.take(axis, positions), labels)
-        data.maps = {
-            name: {m: H[:, positions] if m == mode else H for m, H in each.items()}
-            for name, each in self.maps.items()
-        }
+        data.maps = at_columns(self.maps, mode, positions)
         return data
 
     def _scatter(self, mode: str, targets: Array, labels: Labels) -> Self:

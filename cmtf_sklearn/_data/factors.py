@@ -22,7 +22,7 @@ from .._labels.labels import Labels
 from .._storage.base import to_numpy
 from . import queries
 from .labelled import check_labels
-from .maps import Mapped, axis_names, placed_maps, read_maps
+from .maps import Mapped, at_columns, axis_names, placed_maps, read_maps
 
 INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {"log": np.exp, "logit": expit}
 
@@ -363,6 +363,7 @@ class CoupledFactors(Mapped):
         """Select indices of a mode, which loses its labels."""
         model = self._along(mode, lambda array, axis: array.take(positions, axis))
         model.factors[mode] = self.factors[mode][positions]
+        model.maps = at_columns(self.maps, mode, positions)
         return model
 
     def _along(self, mode: str, change: Callable[[Array, int], Array]) -> Self:

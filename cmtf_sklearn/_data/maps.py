@@ -13,7 +13,7 @@ from .._adapters import unpack
 from .._adapters.base import Piece
 from .._core.checks import by_block
 from .._core.nearest import check_known
-from .._core.support import Modes
+from .._core.support import Array, Modes
 from .._labels.labels import Labels
 from .._storage import storage_type
 from .coupling import matched
@@ -54,6 +54,14 @@ def axis_names(modes: Modes, maps: Mapping[str, Any]) -> Modes:
     return {
         name: tuple(f"{m}@{name}" if m in maps.get(name, ()) else m for m in each)
         for name, each in modes.items()
+    }
+
+
+def at_columns(maps: Maps, mode: str, positions: Array) -> Maps:
+    """Return the maps of some indices of a mode."""
+    return {
+        name: {m: H[:, positions] if m == mode else H for m, H in each.items()}
+        for name, each in maps.items()
     }
 
 

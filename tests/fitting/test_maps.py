@@ -215,6 +215,16 @@ def test_tables_are_matched_by_label():
         model.factors_["site"][:2],
         atol=0.1,
     )
+    later = CoupledDataset(
+        {"daily": blocks["daily"][:, :, 3:4]},
+        modes={"daily": coupling["modes"]["daily"]},
+        labels={"day": [200]},
+    )
+    grown = model.extend(later)
+    assert_allclose(grown.factors["day"][-1], grown.factors["day"][3], atol=0.02)
+    assert_allclose(
+        grown.reconstruct("weekly"), model.decomposition_.reconstruct("weekly")
+    )
     for other in (
         dataset(weekly, 2 * H),
         CoupledDataset({"weekly": weekly}, modes={"weekly": ("site", "day")}),

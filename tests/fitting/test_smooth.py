@@ -160,7 +160,9 @@ def test_exact_data_stays_exact(Estimator):
     assert Estimator(2, smooth="day").fit(dataset(block, days)).r2_["X"] > 1 - 1e-8
 
 
-@pytest.mark.parametrize("kind", ["sparse", "dask", "dates", "periods", "units", "sorted"])
+@pytest.mark.parametrize(
+    "kind", ["sparse", "dask", "dates", "periods", "units", "sorted"]
+)
 def test_storage_units_and_order_change_nothing(Estimator, kind):
     block, days, _ = visits(share=0.3)
     model, order = Estimator(2, smooth="day"), np.arange(60)
