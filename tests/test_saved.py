@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
+from cmtf_sklearn import CoupledDataset
 from cmtf_sklearn.preprocessing import BlockScaler
 
 FORMATS = sorted((Path(__file__).parent / "saved").iterdir())
@@ -89,3 +90,28 @@ def test_format_3_keeps_zones_and_the_names_of_levels():
         assert str(indexes["meal"].tz) == "Europe/Berlin"
         assert indexes["meal"].strftime("%H:%M%z")[1] == "02:30+0100"
         assert indexes["guest"].names == ["town", "number"]
+
+
+@pytest.mark.parametrize("name", ["cmtf", "cmtfals"])
+def test_format_4_keeps_maps_shares_and_smoothness(name):
+    model, expected = load(FORMATS[3], name), np.load(FORMATS[3] / "expected.npz")
+    for thing in (load(FORMATS[3], "dataset"), model.decomposition_):
+        assert thing.maps["totals"]["tag"].sum(axis=1).tolist() == [2, 3]
+        assert thing.labels["tag@totals"].tolist() == ["low", "high"]
+    assert_array_equal(model.component_r2_["tags"], expected[f"{name}_shares"])
+    blank, modes = {"tags": np.full((16, 1), np.nan)}, {"tags": ("place", "tag")}
+    grown = model.extend(CoupledDataset(blank, modes=modes, labels={"tag": [3.0]}))
+    assert_allclose(grown.factors["tag"][-1], expected[f"{name}_between"], atol=1e-8)
+
+
+@pytest.mark.parametrize("folder", FORMATS[:3], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", ["cmtf", "cmtfals"])
+def test_an_older_model_is_extended_in_any_mode(folder, name):
+    model, data = load(folder, name), load(folder, "dataset")
+    assert (model.fixed, model.smooth, data.maps) == (None, None, {})
+    fit = model.decomposition_
+    fit.labels["tag"] = np.arange(5)  # it was fitted without any
+    twin, modes = {"tags": fit.reconstruct("tags")[:, :1]}, {"tags": ("place", "tag")}
+    grown = model.extend(CoupledDataset(twin, modes=modes, labels={"tag": [9]}))
+    found, expected = grown.reconstruct("tags")[:, -1], twin["tags"][:, 0]
+    assert np.linalg.norm(found - expected) < 0.3 * np.linalg.norm(expected)
