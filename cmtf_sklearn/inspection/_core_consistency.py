@@ -1,4 +1,4 @@
-"""The core consistency diagnostic of Bro and Kiers (2003)."""
+"""The core consistency diagnostic, known as CORCONDIA."""
 
 from collections.abc import Sequence
 from typing import Any

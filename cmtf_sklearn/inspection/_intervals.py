@@ -218,7 +218,7 @@ def _matched(
 def _reach(misses: Array, level: float, n_samples: int, rank: int) -> Array:
     """Return the half-widths of symmetric intervals, from the resamples' misses."""
     # A bootstrap's spread is that of the residuals, which the fit has made too small,
-    # and is itself uncertain (Hesterberg 2015).
+    # and is itself uncertain.
     spare, tail = max(n_samples - rank, 1), (1 + level) / 2
     widening = math.sqrt(n_samples / spare) * stats.t.ppf(tail, spare)
     reach = np.quantile(abs(misses), level, axis=0, method="weibull")

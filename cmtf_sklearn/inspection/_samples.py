@@ -80,7 +80,7 @@ def _misfit(costs: Array, counts: Array) -> Array:
     if (seen := counts > 0).any():
         means = np.maximum(costs[seen], 0) / counts[seen]
         ratios = means / (np.median(means) or means.mean() or 1)
-        # A mean square's cube root is nearly normal (Wilson and Hilferty 1931), with
+        # A mean square's cube root is nearly normal, with
         # this variance by chance alone. Real samples also differ in their noise.
         roots, chance = np.cbrt(ratios), 2 / (9 * counts[seen])
         spread = (np.median(abs(roots - 1)) / _MAD) ** 2
