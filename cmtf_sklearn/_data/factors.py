@@ -1,9 +1,8 @@
 """The container for a coupled factorization."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -12,17 +11,16 @@ from sklearn.utils import check_scalar
 from tensorly.cp_tensor import CPTensor
 
 from .._adapters.tables import labelled_frame
-from .._adapters.xarray import dims_of, with_coordinates
 from .._core.algebra import at_cells, cp_entries, cp_to_dense
 from .._core.checks import as_coords, as_floats, by_block, check_mode_names
 from .._core.limits import check_dense_size
 from .._core.nearest import check_known
-from .._core.support import Array, import_extra, public
+from .._core.support import Array, public
 from .._labels.labels import Labels
 from .._storage.base import to_numpy
-from . import queries
+from . import export, queries
 from .labelled import check_labels
-from .maps import Mapped, at_columns, axis_names, placed_maps, read_maps
+from .maps import Mapped, axis_names, placed_maps, read_maps
 
 INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {"log": np.exp, "logit": expit}
 
@@ -310,26 +308,7 @@ class CoupledFactors(Mapped):
             each mode, and "weights" of dimensions ("block", "component"). A
             block's offsets are "<block>_offset_0" and so on.
         """
-        xarray = import_extra("xarray", "CoupledFactors.to_xarray")
-        component, block = (
-            _unused(name, self.factors) for name in ("component", "block")
-        )
-        variables: dict[str, tuple[tuple[str, ...], Array]] = {
-            f"{mode}_factor": ((mode, component), factor.copy())
-            for mode, factor in self.factors.items()
-        }
-        variables["weights"] = (
-            (block, component),
-            np.stack(list(self.weights.values())),
-        )
-        for name, offsets in self.offsets.items():
-            for number, offset in enumerate(offsets):
-                variables[f"{name}_offset_{number}"] = _varying(
-                    offset, self._axes[name]
-                )
-        coords = {component: np.arange(self.n_components), block: list(self.weights)}
-        labels = {mode: self._labels(mode) for mode in self.labels}
-        return with_coordinates(xarray.Dataset(variables, coords), labels)
+        return export.to_xarray(self)
 
     @property
     def _seen(self) -> dict[str, Array]:
@@ -344,42 +323,6 @@ class CoupledFactors(Mapped):
         if mode in self.labels:
             return self._labels(mode)
         return Labels.numbers(len(self._seen[mode]))
-
-    def _copy(self, deep: bool = True) -> Self:
-        """Return a model with mappings of its own, and if `deep`, arrays too."""
-        model = object.__new__(type(self))
-        parts = {name: dict(part) for name, part in vars(self).items()}
-        vars(model).update(copy.deepcopy(parts) if deep else parts)
-        return model
-
-    def _components(self, kept: Array) -> Self:
-        """Select components."""
-        model = self._copy(deep=False)
-        model.factors = {mode: each[:, kept] for mode, each in self.factors.items()}
-        model.weights = {name: each[kept] for name, each in self.weights.items()}
-        return model
-
-    def _take(self, mode: str, positions: Array) -> Self:
-        """Select indices of a mode, which loses its labels."""
-        model = self._along(mode, lambda array, axis: array.take(positions, axis))
-        model.factors[mode] = self.factors[mode][positions]
-        model.maps = at_columns(self.maps, mode, positions)
-        return model
-
-    def _along(self, mode: str, change: Callable[[Array, int], Array]) -> Self:
-        """Change the offsets that vary along a mode, and drop its labels."""
-        model = self._copy(deep=False)
-        for part in model.labels, model._levels, model._numbered:
-            part.pop(mode, None)
-        for name, offsets in self.offsets.items():
-            for axis in (
-                a for a, other in enumerate(self._axes[name]) if other == mode
-            ):
-                offsets = tuple(
-                    change(o, axis) if o.shape[axis] > 1 else o for o in offsets
-                )
-            model.offsets[name] = offsets
-        return model
 
     def _factors_of(self, block: str) -> list[Array]:
         check_known([block], self.modes, "block")
@@ -417,17 +360,3 @@ def _finite(values: Any, ndim: int, what: str) -> Array:
     if not np.isfinite(array).all():
         raise ValueError(f"{what} must be finite, but holds NaN or inf.")
     return array
-
-
-def _varying(array: Array, modes: Sequence[str]) -> tuple[tuple[str, ...], Array]:
-    """Return the modes that an array varies along, and it without its other axes."""
-    dims = [
-        dim for dim, size in zip(dims_of(modes), array.shape, strict=True) if size > 1
-    ]
-    return tuple(dims), array.squeeze().copy()
-
-
-def _unused(name: str, taken: Mapping[str, Any]) -> str:
-    while name in taken:
-        name += "_"
-    return name

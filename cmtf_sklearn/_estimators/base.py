@@ -17,7 +17,7 @@ from .._fitting.terms import make_terms, reweighted
 from .._objective.objective import Objective
 from .._solvers.lbfgs import lbfgs
 from .._solvers.stopping import Run
-from . import diagnostics, parameters
+from . import diagnostics, mode_options, parameters
 from .fitted import CoupledTransformer, SampleIndexMixin
 from .inputs import check_size, in_working_order, working_rank
 from .presentation import Result
@@ -117,12 +117,14 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
     ) -> tuple[Procedure, Occupancy]:
         """Return the way to fit the data's occupied indices, and which they are."""
         alpha = parameters.check_alpha(self.alpha)
-        nonnegative = parameters.check_nonnegative(self.nonnegative, list(data._sizes))
+        nonnegative = mode_options.check_nonnegative(
+            self.nonnegative, list(data._sizes)
+        )
         loss, sparsity = self._loss_and_sparsity()
         losses = parameters.check_losses(loss, list(data.blocks))
         run = self._run(constrained=bool(nonnegative))
-        fixed = parameters.check_fixed(self.fixed, data, rank)
-        smooth = parameters.check_smooth(self.smooth, data, fixed)
+        fixed = mode_options.check_fixed(self.fixed, data, rank)
+        smooth = mode_options.check_smooth(self.smooth, data, fixed)
 
         terms, stand_ins, occupancy = make_terms(
             data, losses, offsets, [*fixed, *smooth]

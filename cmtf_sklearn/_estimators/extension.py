@@ -13,13 +13,18 @@ from .._core.support import Array
 from .._data.align import positions_among
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
+from .._data.parts import copied, with_offsets, with_rows
 from .._labels.joining import appended
 from .._labels.labels import Labels
-from .parameters import coordinates_of
+from .mode_options import coordinates_of
 from .samples import SampleModel
 
 # Entries between two new labels, and offsets by cell, take some rounds to settle.
 _ROUNDS = 12
+_NO_LABELS = (
+    "To tell which of its indices are new, extend needs labels for it, both in fit and "
+    "now. For new samples without labels, use transform."
+)
 
 
 def extended(
@@ -36,12 +41,12 @@ def extended(
         for mode, each in labels.items()
         if len(each) > sizes[mode]
     }
-    placers, grown = {mode: placer(mode) for mode in added}, model._copy()
+    placers, grown = {mode: placer(mode) for mode in added}, copied(model, deep=True)
     grown._set_labelling(labels)
     for mode, each in placers.items():
         _add_expected_rows(grown, each, len(added[mode]))
     parts = {mode: _part(data, mode, labels, targets, sizes[mode]) for mode in added}
-    start = grown._copy()
+    start = copied(grown, deep=True)
     by_cell = any(
         np.sum(np.greater(o.shape, 1)) > 1 for o, *_ in grown.offsets.values()
     )
@@ -65,10 +70,11 @@ def _all_labels(
             targets[mode] = found
         elif size != (before := len(model._rows(mode))):
             raise ValueError(
-                f"Mode {mode!r} has size {size}, and had {before} in "
-                "fit. To tell which indices are new, extend needs labels for it, both "
-                "in fit and now. For new samples without labels, use transform."
+                f"Mode {mode!r} has size {size}, not {before}. {_NO_LABELS}"
             )
+    grows = any(len(labels[mode]) > len(model._rows(mode)) for mode in targets)
+    if not grows and data.sample_mode not in targets:
+        raise ValueError(f"Mode {data.sample_mode!r} has no labels. {_NO_LABELS}")
     return labels, targets
 
 
@@ -105,7 +111,7 @@ def _add_expected_rows(model: CoupledFactors, placer: SampleModel, count: int) -
             more = line(new.clip(old.min(), old.max())).astype(offset.dtype)
         return np.concatenate([offset, more], axis)
 
-    model.offsets = model._along(mode, longer).offsets
+    model.offsets = with_offsets(model, mode, longer).offsets
     rows = np.tile(placer.factor(placer.row_prior.typical[None]), (count, 1))
     model.factors[mode] = np.vstack([factor, rows.astype(factor.dtype)])
     for maps in model.maps.values():
@@ -183,5 +189,5 @@ def _for_rows(
         for name, (other, stretch) in placer.stretches.items()
         if other != mode
     }
-    model = model._take(mode, positions)
+    model = with_rows(model, mode, positions)
     return replace(placer, model=model, uncertainty=known, stretches=stretches)

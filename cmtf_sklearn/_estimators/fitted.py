@@ -26,6 +26,7 @@ from .._data.containers import (
 )
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
+from .._data.parts import with_offsets
 from .._fitting.calibration import Calibration
 from .._fitting.explained import explained
 from .._fitting.offsets import feature_modes, offset_axes
@@ -287,7 +288,7 @@ class CoupledTransformer(
             features = feature_modes(name, model.modes, self.sample_mode_)
             own += [name] * ((modes.index(mode),) in offset_axes(kind, modes, features))
         return SampleModel(
-            model._along(mode, lambda offset, axis: 0 * offset.take([0], axis)),
+            with_offsets(model, mode, lambda offset, axis: 0 * offset.take([0], axis)),
             mode,
             losses,
             self.block_weights_,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core.support import Array
-from .parameters import check_nonnegative
+from .mode_options import check_nonnegative
 from .presentation import ModePrior
 
 

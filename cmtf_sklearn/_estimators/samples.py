@@ -14,6 +14,7 @@ from .._core.support import Array
 from .._data.align import arrange, axis_order
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
+from .._data.parts import copied
 from .._fitting.calibration import Calibration, calibrate
 from .._fitting.projection import Evidence, Loadings, RowPrior, project
 from .._fitting.terms import checked_block
@@ -78,7 +79,7 @@ class SampleModel:
 
     def with_factor(self, factor: Array, rows: Array | None = None) -> CoupledFactors:
         """Return the model of other samples; their own offsets are those of `rows`."""
-        model = self.model._copy(deep=False)
+        model = copied(self.model)
         model.factors[self.sample_mode] = factor
         if rows is None:
             return model

@@ -61,16 +61,12 @@ def belief_of(
     # A smooth slot's neighbours move together, so it has no such doubt within a sum.
     if any(maps) and slot not in objective.courses and slot not in objective.fixed:
         whole, level = total(curvatures), column_means(heat)
-        for number, each in enumerate(maps):
-            if each:
-                found = shared_out(
-                    each, seen[number] / level, whole / level, prior.precision
-                )
-                curvatures[number], mapped[each.axis_name] = (
-                    found.information * level,
-                    found.variances / level,
-                )
-                unshared += found.narrowing
+        for number, each in ((n, each) for n, each in enumerate(maps) if each):
+            given = seen[number] / level, whole / level, prior.precision
+            learned, variances, narrowing = shared_out(each, *given)
+            curvatures[number] = learned * level
+            mapped[each.axis_name] = variances / level
+            unshared += narrowing
         information *= total(curvatures) / (whole + 1e-200)
         held = [column_means(each)[None] for each in curvatures]
     prior = prior.following(information)

@@ -71,9 +71,8 @@ class Procedure:
         many, which then all die. So thin data begins with fewer, and gets more only
         if it uses most of them.
         """
-        if isinstance(start, np.ndarray) or not (
-            self.estimates.shrinkage and self.prunes
-        ):
+        may_die = self.estimates.shrinkage and self.prunes
+        if isinstance(start, np.ndarray) or not may_die:
             return self._fit(start)
         entries = sum(term.block.n_observed for term in self.objective.terms)
         rank = max(
@@ -128,13 +127,9 @@ class Procedure:
         raw = self._first_point(seed, grow=False)[0]
         for waves in _WAVES:
             fit = tried(smoothed_start(self.stand_in, raw, waves), False)
-            alike = (
-                fit.bound
-                and best.bound
-                and abs(fit.bound.gain_over(best.bound)) < _ALIKE
-            )
+            gap = fit.bound.gain_over(best.bound) if fit.bound and best.bound else 0
             best = fit if scout.is_better(fit, than=best) else best
-            if alike:  # two starts that agree have found the optimum
+            if abs(gap) < _ALIKE:  # two starts that agree have found the optimum
                 break
         learned = all(each.strength is None for each in objective.courses.values())
         return best if shrinkage and learned else self._from(best.point.x, formed=True)

@@ -14,6 +14,7 @@ from .._core.algebra import unit_columns
 from .._core.support import Array, warn
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
+from .._data.parts import with_components, with_rows
 from .._estimators import parameters
 from .._estimators.pipelines import model_and_input
 from .._estimators.progress import ProgressBar
@@ -111,7 +112,7 @@ def factor_intervals(
     data, fitted = model._aligned(X)[0], model.decomposition_
     _check_resamplable(model, data)
     kept = np.flatnonzero(fitted._alive | bool(model.fixed))
-    start = model._model_of(data)._components(kept)
+    start = with_components(model._model_of(data), kept)
 
     calls = [(model, data, start, seed) for seed in seeds.tolist()]
     remote = any(each.stays_in_process for each in data._storages.values())
@@ -186,7 +187,7 @@ def _refit(
         else each.reweighted(rng.standard_exponential)
         for name, each in data._storages.items()
     }
-    start = start._take(mode, rows)
+    start = with_rows(start, mode, rows)
     try:
         refit = model._refit(data._holding(storages), start)
     except NothingObservedError:

@@ -94,4 +94,6 @@ class RankCurveDisplay:
             ax.set_xlabel("Number of components")
             integer_ticks(ax.xaxis)
         score.set_title(f"Recommended rank: {found.recommended_rank}", size=10)
+        stable = found.largest_stable_rank or "none"
+        stability.set_title(f"Largest stable rank: {stable}", size=10)
         return self

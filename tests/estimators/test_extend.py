@@ -110,5 +110,6 @@ def test_what_cannot_be_told_new_is_refused(pair):
         model.extend(typo)
     with pytest.raises(ValueError, match=r"Unknown block 'y'.*'Y' is the nearest"):
         model.extend(CoupledDataset({"y": np.ones((2, 2))}))
-    with pytest.raises(ValueError, match="extend needs labels"):
-        CMTF(2).fit(CoupledDataset(pair)).extend(CoupledDataset(pair)[:5])
+    for rows in np.s_[:5, ::-1]:
+        with pytest.raises(ValueError, match="extend needs labels"):
+            CMTF(2).fit(CoupledDataset(pair)).extend(CoupledDataset(pair)[rows])

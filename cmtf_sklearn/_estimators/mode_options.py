@@ -1,0 +1,91 @@
+"""Check the parameters that name modes: nonnegative, fixed and smooth."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.algebra import unit_columns
+from .._core.nearest import check_known
+from .._core.roughness import Roughness
+from .._core.support import Array
+from .._data.coupling import rows_by_label
+from .._data.dataset import CoupledDataset
+from .._labels.labels import Labels
+from .._objective.smoothing import Course
+from .parameters import check_amount
+
+
+def check_nonnegative(nonnegative: Any, modes: Sequence[str]) -> frozenset[str]:
+    """Return the modes that are constrained."""
+    if isinstance(nonnegative, bool | np.bool_):
+        return frozenset(modes if nonnegative else ())
+    named = [nonnegative] if isinstance(nonnegative, str) else nonnegative
+    if not isinstance(named, list | tuple | set | frozenset):
+        raise TypeError(
+            f"nonnegative must be True, False or names of modes; got {nonnegative!r}."
+        )
+    check_known(named, modes, "mode", "nonnegative")
+    return frozenset(named)
+
+
+def check_fixed(fixed: Any, data: CoupledDataset, rank: int) -> dict[str, Array]:
+    """Return the known factors by mode, in the data's order and at unit norm."""
+    if fixed is not None and not isinstance(fixed, Mapping):
+        raise TypeError(f"fixed must be a mapping of modes to arrays; got {fixed!r}.")
+    sizes, factors = data._sizes, {}
+    check_known(fixed or (), sizes, "mode", "fixed")
+    for mode, given in (fixed or {}).items():
+        what = f"fixed[{mode!r}]"
+        factor = rows_by_label(what, given, data._labelling.get(mode), mode)
+        if factor.shape != (sizes[mode], rank):
+            raise ValueError(
+                f"{what} has the shape {factor.shape}, but needs {(sizes[mode], rank)}"
+                ": a row for each index of the mode, and n_components columns."
+            )
+        if not (np.isfinite(factor).all() and factor.any(axis=0).all()):
+            raise ValueError(f"{what} must be finite, and have no column of zeros.")
+        factors[mode] = unit_columns(factor / abs(factor).max(axis=0))[0]
+    return factors
+
+
+def check_smooth(
+    smooth: Any, data: CoupledDataset, fixed: Collection[str]
+) -> dict[str, Course]:
+    """Return the course of each mode that is to be smooth, and can bend."""
+    given = [] if smooth is None else [smooth] if isinstance(smooth, str) else smooth
+    if not isinstance(given, list | tuple | set | frozenset | Mapping):
+        raise TypeError(
+            f"smooth must be names of modes, or a mapping of these to strengths; got "
+            f"{smooth!r}."
+        )
+    sizes, courses = data._sizes, {}
+    check_known(given, sizes, "mode", "smooth")
+    for mode in given:
+        strength = given[mode] if isinstance(given, Mapping) else None
+        learned = strength is None or (isinstance(strength, str) and strength == "auto")
+        strength = None if learned else check_amount(strength, f"smooth[{mode!r}]")
+        if mode == data.sample_mode:
+            raise ValueError(
+                f"smooth names the sample mode {mode!r}, but samples must be "
+                "independent to be split and transformed. Choose another sample_mode."
+            )
+        if mode in fixed:
+            raise ValueError(f"Mode {mode!r} is both fixed and smooth. Choose one.")
+        labels = data._labelling.get(mode, Labels.numbers(sizes[mode]))
+        coordinates = coordinates_of(labels, mode)
+        if strength != 0 and sizes[mode] > 2:
+            courses[mode] = Course(Roughness.along(coordinates), strength)
+    return courses
+
+
+def coordinates_of(labels: Labels, mode: str) -> Array:
+    """Return the places of a smooth mode's indices."""
+    coordinates = None if labels.empty().any() else labels.coordinates()
+    if coordinates is None or not np.isfinite(coordinates).all():
+        raise ValueError(
+            f"smooth needs finite numbers or dates as the labels of mode {mode!r}, not "
+            f"text or nulls; it has {labels.take(slice(3)).shown()}. Convert them, or "
+            "give no labels for even steps."
+        )
+    return coordinates
