@@ -174,12 +174,12 @@ def gradient(quick: bool) -> None:
                 seconds[f"{package}, {work}"] = measure(problem, factors)
         else:
             print(f"Left out: `pip install {package}` to compare with it.")
-    reference = seconds.get("pyttb, three MTTKRPs", np.nan)
+    reference = seconds.get("pyttb, three MTTKRPs")
     print_table(
         f"One pass over {block.n_observed:,} entries at rank {RANK}",
         ["Work", "Seconds", "Speed-up over pyttb"],
         [
-            [work, f"{time:.3f}", f"{reference / time:.1f}x"]
+            [work, f"{time:.3f}", f"{reference / time:.1f}x" if reference else ""]
             for work, time in seconds.items()
         ],
     )

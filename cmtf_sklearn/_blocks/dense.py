@@ -114,7 +114,10 @@ class DenseBlock(Block):
     ) -> tuple[Array, Array]:
         tensors = self._to_backend(factors)
         matrices = tensors[: len(self.shape)]
-        pairs = [pair_products(matrix) for matrix in matrices]
+        # The axis's own pairs would be the most, and only their width is used.
+        pairs = [
+            pair_products(m[:1] if n == axis else m) for n, m in enumerate(matrices)
+        ]
         gram = unpack_pairs(
             self._product(axis, pairs, self._curvature_tiles(tensors, loss)),
             factors[0].shape[1],
@@ -257,11 +260,14 @@ class DenseBlock(Block):
         if loss != SQUARED:
             yield from self._term_tiles(loss.curvature, tensors)
             return
+        room = None  # a tile is used up before the next, and the first is the largest
         for tile in self._tiles():
             if self._weights is not None:
                 yield tile, self._weights[tile]
                 continue
-            curvatures = self._zeros(self._matrix[tile].shape)
+            height, width = self._matrix[tile].shape
+            room = self._zeros((height, width)) if room is None else room
+            curvatures = room[:height, :width]
             curvatures[...] = 1 if self._mask is None else self._mask[tile]
             yield tile, curvatures
 

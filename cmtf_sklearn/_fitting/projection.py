@@ -95,7 +95,7 @@ class Evidence:
         gram, rhs = loadings.design.normal_equations(
             self._data, self.loss, loadings.axis, loadings.model(rows)
         )
-        return self.weight * gram, self.weight * rhs
+        return gram if self.weight == 1 else self.weight * gram, self.weight * rhs
 
     def offset_derivatives(self, rows: Array) -> tuple[Array, Array]:
         """Return the loss's slope and curvature along the block's one offset."""
@@ -195,7 +195,8 @@ class _Problem:
         gram, rhs = self.gram, self.target
         for each in self.evidence:
             grams, targets = each.equations(rows)
-            gram, rhs = gram + grams, rhs + targets
+            ours = gram is not self.gram and len(gram) >= len(grams)
+            gram, rhs = np.add(gram, grams, out=gram if ours else None), rhs + targets
         return solve_rows(gram, rhs, self.nonnegative)
 
     def costs(self, rows: Array) -> Array:
