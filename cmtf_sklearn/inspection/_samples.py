@@ -37,8 +37,8 @@ def sample_diagnostics(estimator: Any, X: Any) -> Any:
           block's median sample. Of several blocks, the most unusual is shown.
         - "leverage": from 0 to 1, its share in fixing the loadings. They add up to
           the number of living components.
-        - "outlier": whether either is far beyond the spread of the others. An
-          ordinary sample is flagged about once in a hundred.
+        - "outlier": whether either is far beyond the spread of the others. One or
+          two ordinary samples in a hundred are flagged.
 
     Examples
     --------

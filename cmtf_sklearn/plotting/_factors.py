@@ -54,14 +54,22 @@ class FactorDisplay:
         self.sample_mode = sample_mode
 
     @classmethod
-    def from_estimator(cls, estimator: Any, **options: Any) -> Self:
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        modes: str | Sequence[str] | None = None,
+        top: int | None = None,
+        axes: Any = None,
+        **options: Any,
+    ) -> Self:
         """Plot the factors of a fitted model.
 
         Parameters
         ----------
         estimator : CMTF or CMTFALS, or a Pipeline or search that holds one
             The fitted model.
-        **options
+        modes, top, axes, **options
             Passed to `plot`.
 
         Returns
@@ -69,7 +77,8 @@ class FactorDisplay:
         FactorDisplay
         """
         model = fitted_model(estimator)
-        return cls(model.decomposition_, sample_mode=model.sample_mode_).plot(**options)
+        display = cls(model.decomposition_, sample_mode=model.sample_mode_)
+        return display.plot(modes=modes, top=top, axes=axes, **options)
 
     def plot(
         self,
