@@ -13,7 +13,7 @@ from .._solvers.stopping import Run
 from .evidence import Bound, Estimates
 from .first_start import EXACT, FirstStart
 from .posterior import Posterior
-from .starts import random_start, smoothed_start
+from .starts import random_start, smoothed_start, strength_for
 from .tuning import Tuning
 
 # If a block has less than the first share of the largest one's energy, the start
@@ -26,8 +26,8 @@ _MARGIN = 1e-7
 _TINY = 1000
 # So many components are always tried.
 _FEW = 10
-# The waves that smoothed starts keep, and a gap in log-evidence that counts as none.
-_WAVES, _ALIKE = (2, 1, 4), 10
+# How many turns smoothed starts keep, and a gap in log-evidence that counts as none.
+_TURNS, _ALIKE = (2, 4, 8), 10
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class Procedure:
         shrinkage, objective = self.estimates.shrinkage, self.objective
         scout = replace(
             self,
-            objective=objective.learning(),
+            objective=objective.with_strengths({}),
             estimates=replace(self.estimates, shrinkage=True),
             prunes=self.prunes and shrinkage,
         )
@@ -123,14 +123,26 @@ class Procedure:
         def tried(x: Array, formed: bool) -> Fit:
             return scout._from(objective.stack(self.stand_in.split(x)), formed)
 
-        best = tried(*self._first_point(seed))
+        best = plain = tried(*self._first_point(seed))
         raw = self._first_point(seed, grow=False)[0]
-        for waves in _WAVES:
-            fit = tried(smoothed_start(self.stand_in, raw, waves), False)
-            gap = fit.bound.gain_over(best.bound) if fit.bound and best.bound else 0
+        for turns in _TURNS:
+            fit = tried(smoothed_start(self.stand_in, raw, turns), False)
+            gap = fit.bound.gain_over(plain.bound) if fit.bound and plain.bound else 0
             best = fit if scout.is_better(fit, than=best) else best
-            if abs(gap) < _ALIKE:  # two starts that agree have found the optimum
+            if turns == _TURNS[0] and abs(gap) < _ALIKE:  # such unlike starts agree
                 break
+        else:
+            # A component may have given up its smoothness to stay in a poor minimum.
+            firm = objective.with_strengths(
+                {
+                    slot: strength_for(objective.lengths[slot], max(_TURNS))
+                    for slot in objective.courses
+                    if slot < objective.n_wide
+                }
+            )
+            x = replace(scout, objective=firm)._from(best.point.x, True).point.x
+            fit = scout._from(x, True)
+            best = fit if scout.is_better(fit, than=best) else best
         learned = all(each.strength is None for each in objective.courses.values())
         return best if shrinkage and learned else self._from(best.point.x, formed=True)
 

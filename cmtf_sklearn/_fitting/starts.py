@@ -74,14 +74,17 @@ def start_through_maps(objective: Objective, apart: Objective, x: Array) -> Arra
     return x
 
 
-def smoothed_start(objective: Objective, x: Array, waves: float) -> Array:
-    """Return a start like another, whose smooth modes have about so many waves."""
+def strength_for(length: int, turns: float) -> float:
+    """Return the strength of smoothing that leaves a column about so many turns."""
+    return min((length / turns / np.pi) ** 4, 1e9)
+
+
+def smoothed_start(objective: Objective, x: Array, turns: float) -> Array:
+    """Return a start like another, whose smooth modes have about so many turns."""
     factors = objective.split(x)[: len(objective.modes)]
     for slot, rows in enumerate(factors):
         if course := objective.courses.get(slot):
-            stiffness = np.full(
-                rows.shape[1], min((len(rows) / waves / np.pi) ** 4, 1e9)
-            )
+            stiffness = np.full(rows.shape[1], strength_for(len(rows), turns))
             ones = np.ones((1, rows.shape[1]))
             factors[slot] = Chains(course.roughness, ones, stiffness).solve(rows)
     return _fit_sizes(objective, factors)

@@ -69,10 +69,13 @@ class Objective(Slots):
         other._weigh(terms, shrinkage)
         return other
 
-    def learning(self) -> "Objective":
-        """Return the objective with no strength of smoothing given."""
+    def with_strengths(self, strengths: Mapping[int, float]) -> "Objective":
+        """Return the objective with some strengths given, and the others learned."""
         other = copy.copy(self)
-        other.courses = {s: c._replace(strength=None) for s, c in self.courses.items()}
+        other.courses = {
+            slot: Course(roughness, strengths.get(slot))
+            for slot, (roughness, _) in self.courses.items()
+        }
         return other
 
     def with_settings(self, settings: Sequence[dict[str, Any]]) -> "Objective":
