@@ -347,6 +347,10 @@ class CoupledDataset(Mapped):
         return {name: self._storage(name) for name in self.blocks}
 
     @property
+    def _stays_in_process(self) -> bool:
+        return any(each.stays_in_process for each in self._storages.values())
+
+    @property
     def _contents(self) -> Contents:
         flat = self._flat
         return Contents(flat._storages, flat.modes, flat._labelling, flat.sample_mode)

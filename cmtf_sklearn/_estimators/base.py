@@ -89,9 +89,10 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             diagnostics.warn_lopsided(objective)
 
         name = type(self).__name__
-        remote = any(each.stays_in_process for each in data._storages.values())
         with FitBar(name, procedure.run, verbose) as bar:
-            fit = best_fit(procedure, starts, bar, n_jobs, share_memory=remote)
+            fit = best_fit(
+                procedure, starts, bar, n_jobs, share_memory=data._stays_in_process
+            )
         objective = objective.with_settings(fit.settings)
         self.__dict__.update(
             Result(objective, fit, occupancy).attributes(data, rank),

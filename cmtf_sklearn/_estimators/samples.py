@@ -50,7 +50,7 @@ class SampleModel:
         A block that a sample lacks counts as if it held its calibrated prediction.
         """
         parts = self.parts(data)
-        rows, observed = self.project(parts, len(data)), _any_data(parts)
+        rows, observed = self.project(parts, len(data)), any_data(parts)
         gram, rhs = np.zeros(1), np.zeros_like(rows)
         for name, each in self.calibrations.items():
             if (lacking := _lacking(parts, name) & observed).any():
@@ -69,7 +69,7 @@ class SampleModel:
         models = dict.fromkeys(self.model.modes, self.with_factor(self.factor(rows)))
         for name, _ in parts:
             models[name] = self._predictor(name, rows, _lacking(parts, name))
-        return models, _any_data(parts)
+        return models, any_data(parts)
 
     def factor(self, rows: Array) -> Array:
         """Return rows as a factor, with a column for each component."""
@@ -285,14 +285,15 @@ def _varying_axes(offset: Array) -> Axes:
     return tuple(range(axes[0], offset.ndim) if len(axes) > 1 else axes)
 
 
-def _any_data(parts: Parts) -> Array:
+def any_data(parts: Parts) -> Array:
+    """Tell which samples have an entry in some block."""
     return np.any([each.counts for _, each in parts], axis=0)
 
 
 def _lacking(parts: Parts, name: str) -> Array:
     """Tell which samples have no entry in a block, which may be left out."""
     given = dict(parts)
-    return given[name].counts == 0 if name in given else np.ones_like(_any_data(parts))
+    return given[name].counts == 0 if name in given else np.ones_like(any_data(parts))
 
 
 def _calibrated(rows: Array, calibration: Calibration) -> Array:

@@ -115,7 +115,7 @@ def factor_intervals(
     start = with_components(model._model_of(data), kept)
 
     calls = [(model, data, start, seed) for seed in seeds.tolist()]
-    remote = any(each.stays_in_process for each in data._storages.values())
+    remote = data._stays_in_process
     n_jobs, refits = parameters.check_n_jobs(n_jobs), []
     with ProgressBar("Resamples", delay=0 if model.verbose else 3) as bar:
         for number, refit in enumerate(in_parallel(_refit, calls, n_jobs, remote), 1):

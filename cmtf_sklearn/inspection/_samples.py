@@ -8,6 +8,7 @@ from scipy import stats
 from .._adapters.tables import labelled_frame
 from .._core.support import Array
 from .._estimators.pipelines import model_and_input
+from .._estimators.samples import any_data
 from .._labels.labels import Labels
 
 # The chance that one of the two tests flags an ordinary sample.
@@ -54,7 +55,7 @@ def sample_diagnostics(estimator: Any, X: Any) -> Any:
     data, samples = model._arranged(model._aligned(X)[0]), model._sample_model()
     parts = samples.parts(data)
     rows = samples.project(parts, len(data))
-    seen = np.any([each.counts for _, each in parts], axis=0)
+    seen = any_data(parts)
     if seen.sum() < 3:
         raise ValueError(
             "Samples are compared with each other, so X needs three or more."
@@ -80,8 +81,8 @@ def _misfit(costs: Array, counts: Array) -> Array:
     if (seen := counts > 0).any():
         means = np.maximum(costs[seen], 0) / counts[seen]
         ratios = means / (np.median(means) or means.mean() or 1)
-        # A mean square's cube root is nearly normal, with
-        # this variance by chance alone. Real samples also differ in their noise.
+        # A mean square's cube root is nearly normal, with this variance by chance
+        # alone. Real samples also differ in their noise.
         roots, chance = np.cbrt(ratios), 2 / (9 * counts[seen])
         spread = (np.median(abs(roots - 1)) / _MAD) ** 2
         variance = chance + max(spread - np.median(chance), 0)

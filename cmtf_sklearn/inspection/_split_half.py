@@ -66,8 +66,8 @@ def split_half(
         for _ in range(n_splits)
         for rows in np.array_split(rng.permutation(len(data)), 2)
     ]
-    remote = any(each.stays_in_process for each in data._storages.values())
-    fits = list(in_parallel(_fit, halves, parameters.check_n_jobs(n_jobs), remote))
+    n_jobs = parameters.check_n_jobs(n_jobs)
+    fits = list(in_parallel(_fit, halves, n_jobs, data._stays_in_process))
     match = partial(
         worst_match, weights=False, skipped=[data.sample_mode], by_block=True
     )
