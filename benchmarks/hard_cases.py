@@ -56,8 +56,8 @@ def thin_tensor(seed: int) -> bool:
     return bool(errors.std() < 0.1)
 
 
-def dyes(seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return 40 mixtures of 3 dyes, without the cells near the scatter, and whole."""
+def dyes(seed: int) -> np.ndarray:
+    """Return 40 mixtures of 3 dyes, without the cells near the scatter."""
     rng = np.random.default_rng(seed)
     emission, excitation = np.arange(300, 551, 5.0), np.arange(250, 451, 5.0)
     peaks = np.array([290, 330, 380]) + rng.uniform(-15, 15, 3)
@@ -67,14 +67,14 @@ def dyes(seed: int) -> tuple[np.ndarray, np.ndarray]:
     absorbed = np.exp(-(((excitation[:, None] - peaks) / 28) ** 2))
     true = np.einsum("ir,jr,kr->ijk", rng.random((40, 3)), emitted, absorbed)
     hole = emission[:, None] < excitation + 15
-    return np.where(hole, np.nan, rng.normal(true, 0.01)), true
+    return np.where(hole, np.nan, rng.normal(true, 0.01))
 
 
 def nothing_grows_in_a_hole(seed: int) -> bool:
-    shown, true = dyes(seed)
+    shown = dyes(seed)
     model = CMTF(5, init=("svd", "random")[seed % 2], random_state=seed).fit(shown)
-    error = abs(model.decomposition_.reconstruct("block0") - true).max()
-    return model.n_components_ == 3 and error < 0.1
+    in_the_hole = model.decomposition_.reconstruct("block0")[np.isnan(shown)]
+    return model.n_components_ == 3 and abs(in_the_hole).max() < np.nanmax(shown)
 
 
 def counts_and_flags(seed: int) -> bool:

@@ -8,12 +8,11 @@ from cmtf_sklearn import CoupledDataset
 from cmtf_sklearn._core.losses import LOSSES
 from cmtf_sklearn._core.roughness import Roughness
 from cmtf_sklearn._estimators.inputs import in_working_order
-from cmtf_sklearn._fitting.evidence import Estimates
-from cmtf_sklearn._fitting.posterior import Posterior
-from cmtf_sklearn._fitting.terms import make_terms
 from cmtf_sklearn._objective.objective import Objective
-from cmtf_sklearn._objective.smoothing import Course
+from cmtf_sklearn._objective.smoothing import Smoothness
 from cmtf_sklearn._storage import storage_type
+from cmtf_sklearn._terms.terms import make_terms
+from cmtf_sklearn._variational.updates import Hyperparameters, Updates
 
 RANK = 2
 SIZES = dict(zip("ABCVW", (6, 5, 4, 3, 4), strict=True))
@@ -29,7 +28,7 @@ LAYOUTS = {
 PENALTIES = {
     "none": {},
     "ridge": {"alpha": 0.05},
-    "restraint": {"restraint": np.array([0.02, 0.05])},
+    "degeneracy": {"degeneracy": np.array([0.02, 0.05])},
     "sparsity": {"sparsity": 0.05},
     "shrinkage": {"shrinkage": True},
     "smooth": {"smooth": None},
@@ -84,7 +83,7 @@ def problem(
     terms, *_ = make_terms(in_working_order(data, kinds, modes, "A"), losses, kinds)
     terms = [replace(t, weight=1.0 + i, **settings) for i, t in enumerate(terms)]
     courses = {
-        mode: Course(Roughness.along(rng.permutation(SIZES[mode]) ** 1.3), smooth)
+        mode: Smoothness(Roughness.along(rng.permutation(SIZES[mode]) ** 1.3), smooth)
         for mode in "BC" * (smooth is not False)
         if mode in data._sizes
     }
@@ -92,8 +91,8 @@ def problem(
     ones = [np.ones((SIZES[mode], RANK)) for mode in objective.modes]
     x = 0.4 * rng.standard_normal(objective.stack(ones).size)
     if shrinkage or feature_noise or courses:
-        vague = Posterior.vague(objective, x, np.ones((objective.n_wide, RANK)))
-        state = Estimates(shrinkage, False, feature_noise).at(objective, x, vague)
+        vague = Hyperparameters.vague(objective, x, np.ones((objective.n_wide, RANK)))
+        state = Updates(shrinkage, False, feature_noise).at(objective, x, vague)
         objective = state.objective
     return data, objective, x
 

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import inspect
 import re
 import subprocess
@@ -41,6 +42,20 @@ def test_imports_run_one_way():
                 )
                 checked += 1
     assert checked > 100
+
+
+def test_no_two_modules_import_each_other():
+    graph = {}
+    for path, tree in sources():
+        imports = [
+            n for n in ast.walk(tree) if isinstance(n, ast.ImportFrom) and n.level
+        ]
+        graph[path.with_suffix("")] = {
+            path.parents[node.level - 1].joinpath(*name.split("."))
+            for node in imports
+            for name in ([node.module] if node.module else [n.name for n in node.names])
+        }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
 
 
 def sources(*outside):

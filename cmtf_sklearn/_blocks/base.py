@@ -1,6 +1,7 @@
 """The questions that every kind of block answers."""
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -39,8 +40,6 @@ class Block(ABC):
     sum_of_squares: float
     #: The mean weight of an observed entry, or None if they have no weights.
     mean_weight: float | None = None
-    #: Whether `map` may change what zero is.
-    can_shift = True
 
     @property
     def density(self) -> float:
@@ -144,6 +143,10 @@ class Block(ABC):
     @abstractmethod
     def map(self, function: Callable[..., Any], *arrays: Array) -> "Block":
         """Return a block of ``function(entry, *arrays)``; they broadcast against it."""
+
+    def less(self, offsets: Sequence[Array]) -> "Block":
+        """Return the block less some arrays that broadcast against it."""
+        return self.map(lambda *each: reduce(operator.sub, each), *offsets)
 
     @abstractmethod
     def faded(self, full_weight: float) -> "Block":

@@ -246,12 +246,7 @@ class DenseBlock(Block):
         self, term: Entrywise, tensors: Sequence[Any]
     ) -> Iterator[tuple[Tile, Any]]:
         for tile, x, model in self._models(tensors, self._sides(tensors)):
-            if term == SQUARED.value:  # in place, since every fit ends with this
-                model -= x
-                model *= model
-                model /= 2
-            else:
-                model[...] = term(x, model)  # the result may be boolean, or `x` itself
+            model[...] = term(x, model)  # the result may be boolean, or `x` itself
             yield tile, self._observed(tile, model)
 
     def _curvature_tiles(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.algebra import cp_entries
+from .._core.algebra import cp_entries, cp_to_dense
 from .._core.losses import SQUARED, Loss
 from .._core.support import Array
 from .base import (
@@ -28,8 +28,6 @@ class ZeroFilledBlock(EntriesBlock):
     slices along one axis have weights, given as `slices`, which is how whole
     samples can be missing.
     """
-
-    can_shift = False
 
     def __init__(
         self,
@@ -132,7 +130,48 @@ class ZeroFilledBlock(EntriesBlock):
             ]
         return counts
 
-    def faded(self, full_weight: float) -> Block:
+    def less(self, offsets: Sequence[Array]) -> Block:
+        """Return a `CentredBlock`, which is already `faded`."""
+        means = [np.ones((size, len(offsets))) for size in self.shape]
+        for column, offset in enumerate(offsets):
+            means[int(np.argmax(offset.shape))][:, column] = offset.ravel()
+        if self._slices is not None:
+            axis, weights = self._slices
+            means[axis] *= in_numpy(fading)(weights, self.mean_weight or 1.0)[:, None]
+        plain = self if self.mean_weight is None else self.faded(self.mean_weight)
+        return CentredBlock(plain, means)
+
+    def faded(self, full_weight: float) -> "ZeroFilledBlock":
         full_weight = 1.0 if self._own_weights else full_weight
         values = self._values * in_numpy(fading)(self._weights, full_weight)
         return ZeroFilledBlock(self._coords, values, self.shape)
+
+
+class CentredBlock(ZeroFilledBlock):
+    """A block without weights, less the CP tensor of `means`.
+
+    It serves the starts: `row_sums` and `map` do not see the means.
+    """
+
+    def __init__(self, block: ZeroFilledBlock, means: Sequence[Array]) -> None:
+        vars(self).update(vars(block))
+        self._means, self._overlaps = means, block._products(block._values, means)
+        self.sum_of_squares = 2 * block.loss(means, SQUARED)
+
+    def _products(self, terms: Array, factors: Factors) -> list[Array]:
+        pairs = zip(self._means, factors, strict=True)
+        grams = products_of_others([mean.T @ factor for mean, factor in pairs])
+        parts = zip(super()._products(terms, factors), self._means, grams, strict=True)
+        return [product - mean @ gram for product, mean, gram in parts]
+
+    def gram_product(self, axis: int, basis: Array | None) -> Array:
+        mean, product = self._means[axis], super().gram_product(axis, basis)
+        basis = np.eye(len(mean)) if basis is None else basis
+        cross = self._overlaps[axis] - mean @ shared_gram(self._means, axis) / 2
+        return product - cross @ (mean.T @ basis) - mean @ (cross.T @ basis)
+
+    def project(self, bases: Factors) -> Array | None:
+        if (core := super().project(bases)) is None:
+            return None
+        pairs = zip(bases, self._means, strict=True)
+        return core - cp_to_dense([basis.T @ mean for basis, mean in pairs])

@@ -30,6 +30,11 @@ def column_means(rows: Array) -> Array:
     return rows[0] if len(rows) == 1 else column_sums(rows) / len(rows)
 
 
+def column_squares(rows: Array) -> Array:
+    """Return each column's sum of squares."""
+    return np.einsum("ir,ir->r", rows, rows)
+
+
 def khatri_rao(factors: Sequence[Any]) -> Any:
     """Return the column-wise Kronecker product, with rows in C order."""
     # TensorLy's checks its input on every call, which rules small problems.
@@ -86,7 +91,7 @@ def cp_entries(factors: Sequence[Array], coords: Sequence[Array]) -> Array:
 
 def unit_columns(factor: Array) -> tuple[Array, Array]:
     """Return a matrix's columns at unit norm, and their norms. Zeros stay zero."""
-    norms = np.sqrt(np.einsum("ir,ir->r", factor, factor))
+    norms = np.sqrt(column_squares(factor))
     return factor / np.where(norms > 0, norms, 1), norms
 
 

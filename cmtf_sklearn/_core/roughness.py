@@ -71,6 +71,10 @@ class Roughness:
                 bands[second - first, first : count - 2 + first] += part
         return cls(order, bands)
 
+    def __call__(self, rows: Array) -> Array:
+        """Return that of each column."""
+        return np.maximum(np.einsum("ir,ir->r", rows, self.matrix @ rows), 0)
+
     def in_fibres(self, shape: tuple[int, ...], axis: int) -> "Roughness":
         """Return that of a flattened array, whose one axis is this mode."""
         cells = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), axis, -1)

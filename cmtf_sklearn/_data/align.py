@@ -37,8 +37,7 @@ def align(
             continue
         if (targets := positions_among(given.get(mode), labels.get(mode))) is not None:
             _refuse_unseen(data, mode, targets, labels[mode], fitted_by)
-            if not np.array_equal(targets, np.arange(sizes[mode])):
-                data = data._scatter(mode, targets, labels[mode])
+            data = data._scatter(mode, targets, labels[mode])
         elif size != sizes[mode]:
             raise ValueError(
                 f"Block {_first_with(data, mode)!r} has size {size} in mode {mode!r}, "
@@ -119,12 +118,14 @@ def check_blocks(
 
 def check_maps(data: CoupledDataset, fitted: Mapped, fitted_by: str) -> None:
     """Raise unless the data's blocks have the maps that were fitted, by label."""
+    if not (data.maps or fitted.maps):
+        return
     given, known = data._labelling, fitted._labelling
     for name in data.blocks.keys() & fitted.modes.keys():
         ours, theirs = fitted.maps.get(name, {}), data.maps.get(name, {})
         for mode in ours.keys() | theirs.keys():
             if same := mode in ours and mode in theirs:
-                axis = data._axes[name][data.modes[name].index(mode)]
+                axis = data._axis_name(name, mode)
                 places = (
                     positions_among(given.get(e), known.get(e)) for e in (axis, mode)
                 )

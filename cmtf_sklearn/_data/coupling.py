@@ -131,15 +131,29 @@ def rows_by_label(what: str, values: Any, labels: Labels | None, mode: str) -> A
     """Return a matrix in float64, with a row for each of a mode's labels if it can."""
     piece = unpack(what, values, mode)
     matrix = as_floats(to_numpy(piece.values), what).astype(float)
+    rows = row_order(what, piece, labels, mode)
+    return matrix if rows is None else matrix[rows]
+
+
+def row_order(
+    what: str,
+    piece: Piece,
+    labels: Labels | None,
+    mode: str,
+    item: str = "row for the label",
+) -> Array | None:
+    """Return a piece's row for each of a mode's labels, or None to go by position."""
     own = piece.axes[0] if piece.axes else None
     if own is None or labels is None or own.numbered or labels.numbered:
-        return matrix
+        return None
+    if own.keys == labels.keys:  # even if some repeat
+        return None
     if twice := own.repeated():
         raise ValueError(f"{what} has the label {twice[0]!r} twice.")
     if ((rows := own.find(labels)) < 0).any():
         label = labels.take(rows < 0).shown()[0]
         raise ValueError(
-            f"{what} has no row for the label {label!r} of mode {mode!r}; its nearest "
+            f"{what} has no {item} {label!r} of mode {mode!r}; its nearest "
             f"is {nearest(label, own.shown())!r}."
         )
-    return matrix[rows]
+    return rows

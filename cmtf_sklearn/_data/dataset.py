@@ -316,6 +316,9 @@ class CoupledDataset(Mapped):
         data.maps = other.maps
         return data._only({name: other.modes[name] for name in self.blocks})
 
+    def _size(self, axis: str) -> int:
+        return (self._sizes | self._flat._sizes)[axis]
+
     def __len__(self) -> int:
         return self._sizes[self.sample_mode]
 
@@ -398,6 +401,8 @@ class CoupledDataset(Mapped):
 
     def _scatter(self, mode: str, targets: Array, labels: Labels) -> Self:
         """Move the indices of a mode to their places among other labels."""
+        if np.array_equal(targets, np.arange(len(labels))):
+            return self
         return self._along(
             mode,
             lambda each, axis: each.scatter(axis, targets, len(labels)),

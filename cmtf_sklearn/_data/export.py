@@ -1,34 +1,38 @@
 """A model as an xarray.Dataset."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._adapters.xarray import dims_of, with_coordinates
 from .._core.support import Array, import_extra
-
-if TYPE_CHECKING:
-    from .factors import CoupledFactors
+from .maps import Mapped
 
 
-def to_xarray(model: "CoupledFactors") -> Any:
+def to_xarray(
+    layout: Mapped,
+    factors: Mapping[str, Array],
+    weights: Mapping[str, Array],
+    offsets: Mapping[str, Sequence[Array]],
+) -> Any:
     """Return the Dataset of `CoupledFactors.to_xarray`."""
     xarray = import_extra("xarray", "CoupledFactors.to_xarray")
-    component, block = (_unused(name, model.factors) for name in ("component", "block"))
+    component, block = (_unused(name, factors) for name in ("component", "block"))
     variables: dict[str, tuple[tuple[str, ...], Array]] = {
         f"{mode}_factor": ((mode, component), factor.copy())
-        for mode, factor in model.factors.items()
+        for mode, factor in factors.items()
     }
+    stacked = np.stack(list(weights.values()))
     variables["weights"] = (
         (block, component),
-        np.stack(list(model.weights.values())),
+        stacked,
     )
-    for name, offsets in model.offsets.items():
-        for number, offset in enumerate(offsets):
-            variables[f"{name}_offset_{number}"] = _varying(offset, model._axes[name])
-    coords = {component: np.arange(model.n_components), block: list(model.weights)}
-    labels = {mode: model._labels(mode) for mode in model.labels}
+    for name, own in offsets.items():
+        for number, offset in enumerate(own):
+            variables[f"{name}_offset_{number}"] = _varying(offset, layout._axes[name])
+    coords = {component: np.arange(stacked.shape[1]), block: list(weights)}
+    labels = {mode: layout._labels(mode) for mode in layout.labels}
     return with_coordinates(xarray.Dataset(variables, coords), labels)
 
 

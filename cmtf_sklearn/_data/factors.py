@@ -1,28 +1,24 @@
 """The container for a coupled factorization."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import tensorly as tl
-from scipy.special import expit
 from sklearn.utils import check_scalar
 from tensorly.cp_tensor import CPTensor
 
 from .._adapters.tables import labelled_frame
-from .._core.algebra import at_cells, cp_entries, cp_to_dense
 from .._core.checks import as_coords, as_floats, by_block, check_mode_names
 from .._core.limits import check_dense_size
 from .._core.nearest import check_known
 from .._core.support import Array, public
-from .._labels.labels import Labels
 from .._storage.base import to_numpy
 from . import export, queries
+from .block_model import INVERSE_LINKS, BlockModel
 from .labelled import check_labels
 from .maps import Mapped, axis_names, placed_maps, read_maps
-
-INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {"log": np.exp, "logit": expit}
 
 
 @public
@@ -181,16 +177,10 @@ class CoupledFactors(Mapped):
         ValueError
             If the array would not fit in memory.
         """
-        factors = self._weighted_factors(block)
-        check_dense_size(
-            f"The model of block {block!r}",
-            [len(factor) for factor in factors],
-            "Use predict_entries for the cells you need.",
-        )
-        model = cp_to_dense(factors)
-        for offset in self.offsets.get(block, ()):
-            model += offset
-        return self._on_data_scale(block, model)
+        model = self._block(block)
+        alternative = "Use predict_entries for the cells you need."
+        check_dense_size(f"The model of block {block!r}", model.shape, alternative)
+        return model.dense()
 
     def predict_entries(self, block: str, coords: Sequence[Any]) -> Array:
         """Return the model of a block at some cells, building nothing dense.
@@ -207,14 +197,9 @@ class CoupledFactors(Mapped):
         ndarray
             The predictions, on the data's scale.
         """
-        factors = self._weighted_factors(block)
-        shape = [len(factor) for factor in factors]
-        cells = np.broadcast_arrays(*as_coords(coords, shape, f"Block {block!r}"))
-        flat = [index.ravel() for index in cells]
-        entries = cp_entries(factors, flat)
-        for offset in self.offsets.get(block, ()):
-            entries += at_cells(offset, flat)
-        return self._on_data_scale(block, entries.reshape(cells[0].shape))
+        model = self._block(block)
+        cells = np.broadcast_arrays(*as_coords(coords, model.shape, f"Block {block!r}"))
+        return model.entries([index.ravel() for index in cells]).reshape(cells[0].shape)
 
     def predict(self, block: str, cells: Any) -> Array:
         """Return the model of a block at cells that are named by their labels.
@@ -263,7 +248,7 @@ class CoupledFactors(Mapped):
         """
         check_known([block], self.modes, "block")
         check_scalar(k, "k", Integral, min_val=1)
-        return queries.top(self, block, mode, given, k, exclude)
+        return queries.top(self, self._block(block), block, mode, given, k, exclude)
 
     def to_frame(self, mode: str) -> Any:
         """Return a copy of one factor, with its labels.
@@ -308,7 +293,7 @@ class CoupledFactors(Mapped):
             each mode, and "weights" of dimensions ("block", "component"). A
             block's offsets are "<block>_offset_0" and so on.
         """
-        return export.to_xarray(self)
+        return export.to_xarray(self, self.factors, self.weights, self.offsets)
 
     @property
     def _seen(self) -> dict[str, Array]:
@@ -318,11 +303,8 @@ class CoupledFactors(Mapped):
             seen.update(zip(self._axes[name], self._factors_of(name), strict=True))
         return seen
 
-    def _rows(self, mode: str) -> Labels:
-        """Return a mode's labels, or else its positions."""
-        if mode in self.labels:
-            return self._labels(mode)
-        return Labels.numbers(len(self._seen[mode]))
+    def _size(self, axis: str) -> int:
+        return len(self._seen[axis])
 
     def _factors_of(self, block: str) -> list[Array]:
         check_known([block], self.modes, "block")
@@ -333,12 +315,10 @@ class CoupledFactors(Mapped):
             for factor in [self.factors[mode]]
         ]
 
-    def _weighted_factors(self, block: str) -> list[Array]:
-        *leading, last = self._factors_of(block)
-        return [*leading, last * self.weights[block]]
-
-    def _on_data_scale(self, block: str, model: Array) -> Array:
-        return INVERSE_LINKS[self.links[block]](model) if block in self.links else model
+    def _block(self, name: str) -> BlockModel:
+        *leading, last = self._factors_of(name)
+        factors = [*leading, last * self.weights[name]]
+        return BlockModel(factors, self.offsets.get(name, ()), self.links.get(name))
 
     def __repr__(self) -> str:
         lines = [f"CoupledFactors with {self.n_components} components"]

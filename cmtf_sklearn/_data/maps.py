@@ -34,6 +34,20 @@ class Mapped(Labelled):
         """The `modes`, with a name of its own for each mapped axis."""
         return axis_names(self.modes, self.maps) if self.maps else self.modes
 
+    def _axis_name(self, block: str, mode: str) -> str:
+        """Return the name of the axis on which a block sees a mode."""
+        return self._axes[block][self.modes[block].index(mode)]
+
+    def _size(self, axis: str) -> int:
+        """Return the number of indices of a mode, or of a mapped axis."""
+        raise NotImplementedError
+
+    def _rows(self, axis: str) -> Labels:
+        """Return a mode's labels, or else its positions."""
+        if axis in self.labels:
+            return self._labels(axis)
+        return Labels.numbers(self._size(axis))
+
     def __getstate__(self) -> dict[str, Any]:
         plain = {
             name: {m: (H.data, H.indices, H.indptr, H.shape) for m, H in each.items()}

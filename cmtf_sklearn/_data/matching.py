@@ -34,8 +34,9 @@ def worst_match(
         rows = _matching_rows(first._labels(mode), second._labels(mode), mode)
         other_columns[mode] = other_columns[mode][rows]
     cosines = {mode: abs(columns[mode].T @ other_columns[mode]) for mode in columns}
-    scores = np.prod(list(cosines.values()), axis=0)
-    if by_block:
+    if not by_block:
+        scores = np.prod(list(cosines.values()), axis=0)
+    else:
         shares = zip(_shares(sizes), _shares(other_sizes), strict=True)
         scores = total(
             np.outer(*both)

@@ -1,7 +1,7 @@
 """Ask a model by label: its predictions at some cells, and its highest ones."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,17 +13,16 @@ from .._core.nearest import check_known, nearest
 from .._core.support import Array
 from .._labels.labels import Labels
 from .align import arrange, positions_among
+from .block_model import BlockModel
 from .containers import as_dataset
-
-if TYPE_CHECKING:
-    from .factors import CoupledFactors
+from .maps import Mapped
 
 # So many predictions are held at once.
 _CHUNK = 2**21
 
 
 def locate(
-    model: "CoupledFactors", block: str, cells: Any, what: str, but: str | None = None
+    model: Mapped, block: str, cells: Any, what: str, but: str | None = None
 ) -> dict[str, Array]:
     """Return the positions that a table's labels name, for a block's axes `but` one."""
     modes = dict(zip(dims_of(model.modes[block]), model._axes[block], strict=True))
@@ -44,7 +43,13 @@ def locate(
 
 
 def top(
-    model: "CoupledFactors", block: str, mode: str, given: Any, k: int, exclude: Any
+    model: Mapped,
+    values: BlockModel,
+    block: str,
+    mode: str,
+    given: Any,
+    k: int,
+    exclude: Any,
 ) -> Any:
     """Return the table of `CoupledFactors.top`."""
     dims = dims_of(model.modes[block])
@@ -55,7 +60,8 @@ def top(
     asked = list(locate(model, block, given, "given", but=mode).values())
     skipped = None if exclude is None else _skipped(model, block, axis, asked, exclude)
     rows, best = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
-    for part, scores in _scores(model, block, axis, asked):
+    for part in spans(len(asked[0]), _CHUNK // values.shape[axis]):
+        scores = values.fibres(axis, [index[part] for index in asked])
         if skipped is not None:
             scores[skipped[0][skipped[1][part]].nonzero()] = -np.inf
         row, column = _highest(scores, k)
@@ -67,26 +73,8 @@ def top(
         dim: model._rows(own).take(index)
         for dim, own, index in zip(dims, model._axes[block], coords, strict=True)
     }
-    columns["prediction"] = Labels(model.predict_entries(block, coords))
+    columns["prediction"] = Labels(values.entries(coords))
     return write_columns(columns, like=given)
-
-
-def _scores(
-    model: "CoupledFactors", block: str, axis: int, asked: Sequence[Array]
-) -> Iterator[tuple[slice, Array]]:
-    """Yield some of the rows asked for, and their model along an axis, unlinked."""
-    factors = model._weighted_factors(block)
-    along = factors.pop(axis)
-    for part in spans(len(asked[0]), _CHUNK // len(along)):
-        cells = [index[part] for index in asked]
-        rows = np.prod([f[i] for f, i in zip(factors, cells, strict=True)], axis=0)
-        scores = rows @ along.T
-        for offset in model.offsets.get(block, ()):
-            grid = [index[:, None] for index in cells]
-            grid.insert(axis, np.arange(len(along)))
-            pairs = zip(grid, offset.shape, strict=True)
-            scores += offset[tuple(index if n > 1 else 0 for index, n in pairs)]
-        yield part, scores
 
 
 def _highest(scores: Array, k: int) -> tuple[Array, Array]:
@@ -100,10 +88,10 @@ def _highest(scores: Array, k: int) -> tuple[Array, Array]:
 
 
 def _skipped(
-    model: "CoupledFactors", block: str, axis: int, asked: Sequence[Array], exclude: Any
+    model: Mapped, block: str, axis: int, asked: Sequence[Array], exclude: Any
 ) -> tuple[csr_array, Array]:
     """Return rows that mark what is observed along an axis, and each asked one's."""
-    shape = [len(factor) for factor in model._factors_of(block)]
+    shape = list(map(model._size, model._axes[block]))
     coords = _observed_cells(model, block, exclude)
     along, size = coords.pop(axis), shape.pop(axis)
     keys = cell_keys(list(map(np.concatenate, zip(asked, coords, strict=True))), shape)
@@ -115,7 +103,7 @@ def _skipped(
     return csr_array(cells, (len(wanted), size)), rows
 
 
-def _observed_cells(model: "CoupledFactors", block: str, exclude: Any) -> list[Array]:
+def _observed_cells(model: Mapped, block: str, exclude: Any) -> list[Array]:
     """Return the model's cells that a dataset has an entry in."""
     data = as_dataset(exclude)
     check_known([block], data.blocks, "block", "For exclude, top")

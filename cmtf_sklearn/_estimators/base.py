@@ -6,24 +6,24 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
+from .._core.algebra import unit_columns
 from .._core.support import Array
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._fitting.conversion import canonical, to_point
-from .._fitting.evidence import Estimates
-from .._fitting.occupancy import Occupancy
 from .._fitting.procedure import Procedure
-from .._fitting.terms import make_terms, reweighted
+from .._new_samples.samples import blocks_with_a_say
 from .._objective.objective import Objective
-from .._solvers.lbfgs import lbfgs
+from .._results.attributes import Result
+from .._results.conversion import to_point
 from .._solvers.stopping import Run
+from .._terms.occupancy import Occupancy
+from .._terms.terms import make_terms, reweighted
+from .._variational.updates import Updates
 from . import diagnostics, mode_options, parameters
 from .fitted import CoupledTransformer, SampleIndexMixin
 from .inputs import check_size, in_working_order, working_rank
-from .presentation import Result
 from .progress import FitBar
 from .restarts import best_fit
-from .samples import blocks_with_a_say
 
 
 class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
@@ -82,7 +82,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         procedure, occupancy = self._procedure(arranged, offsets, rank)
         starts = self._starts(data, procedure, occupancy)
 
-        objective, automatic = procedure.objective, procedure.estimates.shrinkage
+        objective, automatic = procedure.objective, procedure.updates.shrinkage
         for mode, observed in occupancy.observed.items():
             diagnostics.warn_unobserved(data, mode, observed, typical=automatic)
         if self.block_weights is None:
@@ -93,14 +93,12 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             fit = best_fit(
                 procedure, starts, bar, n_jobs, share_memory=data._stays_in_process
             )
-        objective = objective.with_settings(fit.settings)
+        result = Result(procedure, fit, occupancy)
         self.__dict__.update(
-            Result(objective, fit, occupancy).attributes(data, rank),
-            _offset_kinds=offsets,
-            _calibrations={},
+            result.attributes(data, rank), _offset_kinds=offsets, _calibrations={}
         )
         diagnostics.warn_unconverged(fit, name)
-        diagnostics.warn_degenerate(objective, canonical(objective, fit.point.x)[0])
+        diagnostics.warn_degenerate(objective, result.slots)
         if automatic and not self.n_components_:
             diagnostics.warn_no_component(name)
 
@@ -110,7 +108,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             for term in objective.terms
             if term.name in blocks_with_a_say(data.modes, mode)
         ]
-        del procedure, objective  # their blocks may be copies of the data
+        del procedure, objective, result  # their blocks may be copies of the data
         self._calibrations = self._sample_model().calibrate(arranged._flat, present)
 
     def _procedure(
@@ -127,27 +125,28 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         fixed = mode_options.check_fixed(self.fixed, data, rank)
         smooth = mode_options.check_smooth(self.smooth, data, fixed)
 
-        terms, stand_ins, occupancy = make_terms(
-            data, losses, offsets, [*fixed, *smooth]
+        weighting = self.block_weights if isinstance(self.block_weights, str) else None
+        updates = Updates(
+            shrinkage=self.alpha == "auto",
+            block_noise=weighting in parameters.NOISE_WEIGHTS,
+            feature_noise=weighting == "feature_noise",
         )
+        terms, surrogates, occupancy = make_terms(
+            data, losses, offsets, fixed, smooth, standardize=updates.feature_noise
+        )
+        units = {t.modes[t.design.axis]: t.units for t in terms if t.units is not None}
+        for mode in units.keys() & fixed.keys():
+            fixed[mode] = unit_columns(fixed[mode] / units[mode][:, None])[0]
         most = working_rank([term.block.shape for term in terms], rank)
-        rank = rank if fixed else most
         weights = parameters.check_block_weights(self.block_weights, terms)
-        objective, stand_in = (
+        objective, surrogate = (
             Objective(
                 reweighted(each, weights, alpha), nonnegative, sparsity, fixed, smooth
             )
-            for each in (terms, stand_ins)
+            for each in (terms, surrogates)
         )
-        estimates = Estimates(
-            shrinkage=self.alpha == "auto",
-            block_noise=self.block_weights in parameters.NOISE_WEIGHTS,
-            feature_noise=self.block_weights == "feature_noise",
-        )
-        plain = run.solver is not lbfgs
-        procedure = Procedure(
-            objective, stand_in, rank, estimates, run, plain, not fixed
-        )
+        rank, prunes = rank if fixed else most, updates.shrinkage and not fixed
+        procedure = Procedure(objective, surrogate, rank, updates, run, prunes)
         return procedure, occupancy
 
     def _refit(self, data: CoupledDataset, start: CoupledFactors) -> CoupledFactors:
@@ -157,8 +156,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         procedure, occupancy = self._procedure(arranged, kinds, rank)
         x = to_point(procedure.objective, start, occupancy)
         fit = replace(procedure, prunes=False).fit(x)
-        objective = procedure.objective.with_settings(fit.settings)
-        return Result(objective, fit, occupancy).model(data, rank)
+        return Result(procedure, fit, occupancy).model(data, rank)
 
     def _starts(
         self, data: CoupledDataset, procedure: Procedure, occupancy: Occupancy

@@ -46,7 +46,8 @@ class CMTF(BaseCMTF):
         blocks the same sum of squares. "noise" is the inverse of each block's
         noise variance, estimated during the fit. "feature_noise" also has a level
         for each index of a block's longest feature mode, under the squared and
-        Huber losses.
+        Huber losses, and standardizes those features, so that their units do not
+        matter.
     offsets : {"features", "modes"} or mapping of these by block, optional
         Additive terms that are fitted with the factors, on the link's scale.
         "features" has one for each cell of the modes other than the samples',
@@ -63,7 +64,8 @@ class CMTF(BaseCMTF):
         Modes whose loadings and offsets vary smoothly along their labels, which are
         numbers or dates, or else along their positions. An index with no data is
         interpolated. Each component's strength is learned, unless a mapping gives
-        one: a strength of `s` averages over about ``3 * s ** 0.25`` indices.
+        one: a strength of `s` averages over about ``3 * s ** 0.25`` indices. The
+        offsets' strength is always learned.
     sparsity : float, default=0.0
         An L1 penalty on each block's component weights, relative to the block's
         norm [2]_. With it, `weights_` shows which blocks a component is in.
@@ -102,8 +104,8 @@ class CMTF(BaseCMTF):
     n_components_ : int
         How many components survive. Dead ones come last, with weights of zero.
     r2_ : dict of str to float
-        By block, 1 - residual sum of squares / sum of squares about the offsets,
-        where observed.
+        By block, 1 - residual sum of squares / sum of squares about the best fit
+        of the offsets alone, where observed.
     component_r2_ : dict of str to ndarray of shape (n_components,)
         By block, each component's share of `r2_`. Overlapping components split
         what they have in common, and one that cancels others can be negative.

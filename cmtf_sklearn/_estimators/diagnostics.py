@@ -1,13 +1,15 @@
 """Warn of data and fits that would mislead."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._core.support import Array, warn
 from .._data.dataset import CoupledDataset
-from .._fitting.conversion import normalize
 from .._fitting.procedure import Fit
 from .._objective.objective import Objective
+from .._results.conversion import normalize
 
 # Blocks whose norms differ by more than this are hardly fitted together.
 _LOPSIDED = 1e3
@@ -66,13 +68,13 @@ def warn_no_component(estimator_name: str) -> None:
     )
 
 
-def warn_degenerate(objective: Objective, x: Array) -> None:
+def warn_degenerate(objective: Objective, slots: Sequence[Array]) -> None:
     """Say so if two components are larger than their block and cancel each other."""
-    factors, sizes = normalize(objective, objective.split(x))
-    for term, slots, size in zip(objective.terms, objective.slots, sizes, strict=True):
+    factors, sizes = normalize(objective, slots)
+    for term, own, size in zip(objective.terms, objective.slots, sizes, strict=True):
         large = np.sign(size) * (abs(size) > 1)
         cosines = np.outer(large, large)
-        for slot in slots[: len(term.modes)]:
+        for slot in own[: len(term.modes)]:
             cosines *= factors[slot].T @ factors[slot]
         limit = _CANCELLING if len(term.modes) > 2 else _CANCELLING_IN_A_MATRIX
         if term.energy and cosines.min(initial=0) < limit:

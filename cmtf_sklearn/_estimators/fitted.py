@@ -27,17 +27,16 @@ from .._data.containers import (
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._data.parts import with_offsets
-from .._fitting.calibration import Calibration
-from .._fitting.explained import explained
-from .._fitting.offsets import feature_modes, offset_axes
+from .._new_samples.extension import extended
+from .._new_samples.samples import SampleModel, blocks_with_a_say
+from .._new_samples.scoring import held_out_deviances, held_out_squares
+from .._results.explained import explained
+from .._results.stored import Calibration, ModePrior, Uncertainty
+from .._terms.offsets import feature_modes, offset_axes
 from .diagnostics import warn_unobserved
-from .extension import extended
 from .inputs import check_size, in_working_order
 from .migration import migrated
 from .parameters import same_labels
-from .presentation import ModePrior, Uncertainty
-from .samples import SampleModel, blocks_with_a_say
-from .scoring import held_out_deviances, held_out_squares
 
 
 class CoupledTransformer(
@@ -54,7 +53,8 @@ class CoupledTransformer(
     _huber_deltas: dict[str, float]
     _priors: dict[str, ModePrior]
     _offset_kinds: dict[str, str]
-    _stretches: dict[str, tuple[str, Array]]
+    _whitenings: dict[str, tuple[str, Array]]
+    _unit_factors: dict[str, Array]
     _uncertainty: Uncertainty | None
     _calibrations: dict[str, Calibration]
 
@@ -99,7 +99,8 @@ class CoupledTransformer(
             Rows of the sample factor, times each component's weight over the
             blocks that have a say: the root of the sum of `block_weights_` times
             `weights_` squared. As in PCA, a weak component counts less in a
-            distance.
+            distance. With "feature_noise", the weights are those of standardized
+            features.
         """
         data = self._aligned(X)[0]
         samples = self._sample_model()
@@ -151,7 +152,7 @@ class CoupledTransformer(
         """Return a copy of X with its missing entries predicted.
 
         With ``alpha="auto"``, a block that a sample lacks altogether is predicted
-        only as boldly as the training samples bore out.
+        by a regression on its other blocks, which was learned in `fit`.
 
         Parameters
         ----------
@@ -254,17 +255,18 @@ class CoupledTransformer(
     def _model_of(self, data: CoupledDataset) -> CoupledFactors:
         """Return the fitted model, with rows for the samples of some aligned data."""
         model, mode = self.decomposition_, self.sample_mode_
+        own = model.factors[mode]
+        may_be_fitted = len(own) == len(data) and same_labels(model, data, mode)
         # Solving for the rows anew would lose what a graph of the samples said.
-        if (
-            any(modes.count(mode) > 1 for modes in model.modes.values())
-            and len(model.factors[mode]) == len(data)
-            and same_labels(model, data, mode)
-        ):
+        if may_be_fitted and any(each.count(mode) > 1 for each in model.modes.values()):
             return model
         samples = self._sample_model()
         rows, _ = samples.solve(self._arranged(data))
-        # A component of weight zero gets zero scores, and could never come back.
         factor = samples.factor(rows)
+        # The data of the fit keep their own rows, which are converged with the rest.
+        if may_be_fitted and np.linalg.norm((own - factor)[:, model._alive]) < 0.02:
+            return model
+        # A component of weight zero gets zero scores, and could never come back.
         factor[:, ~factor.any(axis=0)] = len(rows) ** -0.5
         return samples.with_factor(factor, rows)
 
@@ -294,7 +296,7 @@ class CoupledTransformer(
             self.block_weights_,
             self._priors[mode],
             own,
-            self._stretches,
+            self._whitenings,
             self._uncertainty,
             self._calibrations if mode == self.sample_mode_ else {},
         )
@@ -304,6 +306,7 @@ class CoupledTransformer(
         squares = np.zeros(self._n_features_out)
         for name in blocks_with_a_say(self.decomposition_.modes, self.sample_mode_):
             weights = self.weights_[name].astype(float)
+            weights *= self._unit_factors.get(name, 1)
             squares += self.block_weights_[name] * weights**2
         return np.sqrt(squares)
 

@@ -5,15 +5,28 @@ from typing import Any
 import numpy as np
 
 from .._core.support import Array
+from .._results.stored import ModePrior
 from .mode_options import check_nonnegative
-from .presentation import ModePrior
 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Return a saved state in the present format. docs/development.md lists them."""
     state = {"offsets": None, "fixed": None, "smooth": None} | state
-    if "decomposition_" not in state or "_priors" in state:
-        return state
+    if "decomposition_" in state and "_priors" not in state:
+        state = _to_format_4(state)
+    return _to_format_5(state) if "_stretches" in state else state
+
+
+def _to_format_5(state: dict[str, Any]) -> dict[str, Any]:
+    """Rename what is the same. No feature was standardized before."""
+    state["_whitenings"], state["_unit_factors"] = state.pop("_stretches"), {}
+    if known := state["_uncertainty"]:
+        names = {"heats": "temperatures", "firmness": "cooling"}
+        state["_uncertainty"] = {names.get(key, key): v for key, v in known.items()}
+    return state
+
+
+def _to_format_4(state: dict[str, Any]) -> dict[str, Any]:
     # Format 1 had no offsets, and a ridge in place of a posterior.
     empty: dict[str, Any] = {"_offset_kinds": {}, "_stretches": {}, "_calibrations": {}}
     state = empty | {"_uncertainty": None} | state

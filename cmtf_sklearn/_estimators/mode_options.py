@@ -11,8 +11,8 @@ from .._core.roughness import Roughness
 from .._core.support import Array
 from .._data.coupling import rows_by_label
 from .._data.dataset import CoupledDataset
-from .._labels.labels import Labels
-from .._objective.smoothing import Course
+from .._labels.labels import coordinates_of
+from .._objective.smoothing import Smoothness
 from .parameters import check_amount
 
 
@@ -51,15 +51,15 @@ def check_fixed(fixed: Any, data: CoupledDataset, rank: int) -> dict[str, Array]
 
 def check_smooth(
     smooth: Any, data: CoupledDataset, fixed: Collection[str]
-) -> dict[str, Course]:
-    """Return the course of each mode that is to be smooth, and can bend."""
+) -> dict[str, Smoothness]:
+    """Return the smoothness of each mode that is to be smooth, and can bend."""
     given = [] if smooth is None else [smooth] if isinstance(smooth, str) else smooth
     if not isinstance(given, list | tuple | set | frozenset | Mapping):
         raise TypeError(
             f"smooth must be names of modes, or a mapping of these to strengths; got "
             f"{smooth!r}."
         )
-    sizes, courses = data._sizes, {}
+    sizes, found = data._sizes, {}
     check_known(given, sizes, "mode", "smooth")
     for mode in given:
         strength = given[mode] if isinstance(given, Mapping) else None
@@ -72,20 +72,7 @@ def check_smooth(
             )
         if mode in fixed:
             raise ValueError(f"Mode {mode!r} is both fixed and smooth. Choose one.")
-        labels = data._labelling.get(mode, Labels.numbers(sizes[mode]))
-        coordinates = coordinates_of(labels, mode)
+        coordinates = coordinates_of(data._rows(mode), mode)
         if strength != 0 and sizes[mode] > 2:
-            courses[mode] = Course(Roughness.along(coordinates), strength)
-    return courses
-
-
-def coordinates_of(labels: Labels, mode: str) -> Array:
-    """Return the places of a smooth mode's indices."""
-    coordinates = None if labels.empty().any() else labels.coordinates()
-    if coordinates is None or not np.isfinite(coordinates).all():
-        raise ValueError(
-            f"smooth needs finite numbers or dates as the labels of mode {mode!r}, not "
-            f"text or nulls; it has {labels.take(slice(3)).shown()}. Convert them, or "
-            "give no labels for even steps."
-        )
-    return coordinates
+            found[mode] = Smoothness(Roughness.along(coordinates), strength)
+    return found

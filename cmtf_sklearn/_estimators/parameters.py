@@ -12,8 +12,8 @@ from .._core.checks import by_block
 from .._core.losses import LOSSES, Loss
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._fitting.offsets import KINDS
 from .._objective.term import Term
+from .._terms.offsets import KINDS
 
 NOISE_WEIGHTS = ("noise", "feature_noise")
 

@@ -1,1 +1,1 @@
-"""The course of a fit: a start, a solver's runs, and what is tuned between them."""
+"""The fit: one loop of solver runs and variational updates, from each start."""

@@ -159,6 +159,18 @@ class Labels:
         return replace(self, values=values)
 
 
+def coordinates_of(labels: Labels, mode: str) -> Array:
+    """Return the places of a smooth mode's indices."""
+    coordinates = None if labels.empty().any() else labels.coordinates()
+    if coordinates is None or not np.isfinite(coordinates).all():
+        raise ValueError(
+            f"smooth needs finite numbers or dates as the labels of mode {mode!r}, not "
+            f"text or nulls; it has {labels.take(slice(3)).shown()}. Convert them, or "
+            "give no labels for even steps."
+        )
+    return coordinates
+
+
 def is_whole(numbers: Array) -> bool:
     """Tell whether floats are all whole numbers, and small enough to be exact."""
     return bool(((numbers == numbers.round()) & (abs(numbers) < 2**53)).all())

@@ -26,19 +26,19 @@ class Design:
     than a component. Along several it is the block's shift.
 
     Weighting a slice's squared loss is multiplying its data and its model by the
-    root of the weight, the *stretch*. A complete block so stays complete.
+    root of the weight, which whitens its noise. A complete block so stays complete.
     """
 
     shape: tuple[int, ...]
     offsets: tuple[Axes, ...] = ()
     #: None if the block has no axis of features.
-    stretch_axis: int | None = None
-    stretch: Array | None = None
+    feature_axis: int | None = None
+    whitening: Array | None = None
 
     @property
     def axis(self) -> int:
-        """The `stretch_axis`, or else the first."""
-        return self.stretch_axis or 0
+        """The `feature_axis`, or else the first."""
+        return self.feature_axis or 0
 
     @cached_property
     def offset_shapes(self) -> list[tuple[int, ...]]:
@@ -58,12 +58,12 @@ class Design:
         """The offsets that follow the components as further columns, in order."""
         return [number for number, axes in enumerate(self.offsets) if len(axes) < 2]
 
-    def stretched(self, block: Block) -> Block:
+    def whitened(self, block: Block) -> Block:
         """Return the data that `model` is to be compared with."""
-        if self.stretch is None:
+        if self.whitening is None:
             return block
-        stretch = along(self.stretch, self.axis, len(self.shape))
-        return block.map(lambda x, by: x * by, stretch)
+        whitening = along(self.whitening, self.axis, len(self.shape))
+        return block.map(lambda x, by: x * by, whitening)
 
     def model(
         self, factors: Factors, offsets: Sequence[Array], power: int = 1
@@ -82,13 +82,17 @@ class Design:
             else:
                 model[axes[0] if axes else 0][:, column] = offset[:, 0]
                 column += 1
-        return self._with_stretch(model, power)
+        return self._whiten(model, power)
+
+    def offsets_alone(self, offsets: Sequence[Array]) -> list[Array]:
+        """Return the `model` without components."""
+        return self.model([np.zeros((size, 0)) for size in self.shape], offsets)
 
     def pull_back(
         self, parts: Factors, rank: int, power: int = 1
     ) -> tuple[list[Array], list[Array]]:
         """Return derivatives by `model` as those by the factors and by the offsets."""
-        parts = self._with_stretch(list(parts), power)
+        parts = self._whiten(list(parts), power)
         offsets, column = [], rank
         for axes in self.offsets:
             if len(axes) > 1:
@@ -108,14 +112,16 @@ class Design:
             rank = rhs.shape[1] - len(self.columns)
             held = gram[:, :rank, rank:] @ model[axis][:, rank:, None]
             gram, rhs = gram[:, :rank, :rank], rhs[:, :rank] - held[:, :, 0]
-        if self.stretch is not None and self.axis == axis:
-            return gram * self.stretch[:, None, None] ** 2, rhs * self.stretch[:, None]
+        if self.whitening is not None and self.axis == axis:
+            return gram * self.whitening[:, None, None] ** 2, rhs * self.whitening[
+                :, None
+            ]
         return gram, rhs
 
-    def _with_stretch(self, arrays: list[Array], power: int) -> list[Array]:
-        if self.stretch is None:
+    def _whiten(self, arrays: list[Array], power: int) -> list[Array]:
+        if self.whitening is None:
             return arrays
-        axis, order, by = self.axis, len(self.shape), self.stretch**power
+        axis, order, by = self.axis, len(self.shape), self.whitening**power
         arrays[axis] = arrays[axis] * by[:, None]
         arrays[order:] = [
             shift * along(by, axis - (order - shift.ndim), shift.ndim)

@@ -38,7 +38,7 @@ def parts(objective: Objective, slot: int, x: Array) -> Iterator[Part]:
     if objective.shrinkage:
         each = objective.shrinkage[slot]
         diagonal = diagonal + each.total / objective.unit
-        rhs += each.pull * each.typical(rows) / objective.unit
+        rhs += each.pull * each.mean(rows) / objective.unit
     yield Part(diagonal[:, :, None] * np.eye(rows.shape[1]), rhs)
     for index, place in objective.users[slot]:
         term, of = objective.terms[index], _of_a_factor if wide else _of_an_offset

@@ -33,6 +33,12 @@ class Map:
         """The matrix of squared entries, which carries variances and curvatures."""
         return self.matrix * self.matrix
 
+    def variances(self, rows: Array) -> Array:
+        """Return those along the axis, of independent rows or of one row for all."""
+        return self.squares @ np.broadcast_to(
+            rows, (self.matrix.shape[1], rows.shape[1])
+        )
+
     def pull_back(self, rows: Array, power: int = 1) -> Array:
         """Return derivatives along the axis, or one row for all, along the mode."""
         matrix = self.matrix if power == 1 else self.squares

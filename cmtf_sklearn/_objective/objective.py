@@ -8,11 +8,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._blocks.base import carry_out
+from .._core.algebra import column_squares
 from .._core.support import Array
-from .penalties import lasso, restraint, ridge
+from .penalties import degeneracy, lasso, ridge
 from .shrinkage import Shrinkage
 from .slots import Slots
-from .smoothing import Course
+from .smoothing import Smoothness
 from .term import Term
 
 #: A term's loss, and its derivative by each of the term's `all_slots`.
@@ -32,12 +33,13 @@ class Objective(Slots):
         nonnegative: Collection[str] = (),
         sparsity: float = 0.0,
         fixed: Mapping[str, Array] | None = None,
-        smooth: Mapping[str, Course] | None = None,
+        smooth: Mapping[str, Smoothness] | None = None,
     ) -> None:
         super().__init__(terms, nonnegative, fixed or {}, smooth or {})
         self.sparsity = sparsity
         #: The least relative change of the value that is more than rounding.
         self.precision = 10 * max(float(np.finfo(t.block.dtype).eps) for t in terms)
+        self._diagonals: tuple[Array, list[list[Array]]] | None = None
         self._weigh(terms, ())
 
     def _weigh(self, terms: Sequence[Term], shrinkage: Sequence[Shrinkage]) -> None:
@@ -54,11 +56,11 @@ class Objective(Slots):
             penalties.append(ridge(shares * alphas, orders))
         if self.sparsity:
             penalties.append(lasso(shares * self.sparsity))
-        if any(term.restraint is not None for term in terms):
+        if any(term.degeneracy is not None for term in terms):
             rows = np.broadcast_arrays(
-                *(0 if t.restraint is None else t.restraint for t in terms)
+                *(0 if t.degeneracy is None else t.degeneracy for t in terms)
             )
-            penalties.append(restraint(shares * rows))
+            penalties.append(degeneracy(shares * rows))
         self.penalties = [penalty for penalty in penalties if penalty.strength.any()]
 
     def with_terms(
@@ -67,14 +69,16 @@ class Objective(Slots):
         """Return the objective of other terms with the same slots."""
         other = copy.copy(self)
         other._weigh(terms, shrinkage)
+        if not other.has_the_slopes_of(self):
+            other._diagonals = None
         return other
 
     def with_strengths(self, strengths: Mapping[int, float]) -> "Objective":
         """Return the objective with some strengths given, and the others learned."""
         other = copy.copy(self)
-        other.courses = {
-            slot: Course(roughness, strengths.get(slot))
-            for slot, (roughness, _) in self.courses.items()
+        other.smooth = {
+            slot: each._replace(strength=strengths.get(slot))
+            for slot, each in self.smooth.items()
         }
         return other
 
@@ -121,6 +125,16 @@ class Objective(Slots):
             (loss, term.unmapped(term.pull_back(parts, seen)))
             for (term, seen), (loss, parts) in zip(pairs, carry_out(plans), strict=True)
         ]
+
+    def diagonals(self, x: Array) -> list[list[Array]]:
+        """Return each term's `Term.diagonals`. The updates and a solver share them."""
+        if (known := self._diagonals) is None or known[0] is not x:
+            slots, found = self.split(x), []
+            for index, term in enumerate(self.terms):
+                seen = self.seen(index, slots)
+                found.append(term.diagonals(seen, [each * each for each in seen]))
+            known = self._diagonals = x, found
+        return known[1]
 
     def has_the_slopes_of(self, other: "Objective") -> bool:
         """Tell whether two objectives differ in their weights and penalties at most."""
@@ -182,4 +196,4 @@ class Objective(Slots):
 
 def squared_norms(slots: Sequence[Array]) -> Array:
     """Return the squared norm of each column of each slot."""
-    return np.array([np.einsum("ir,ir->r", slot, slot) for slot in slots])
+    return np.array(list(map(column_squares, slots)))

@@ -43,7 +43,7 @@ def ridge(alphas: Array, orders: Array) -> Power:
     return Power(alphas * orders / 2, 2 / orders, 1e-3)
 
 
-def restraint(strengths: Array) -> Power:
+def degeneracy(strengths: Array) -> Power:
     """Return a penalty on the squared sizes, with a strength for each component."""
     return Power(strengths, np.full((1, 1), 2.0), 1e-3)
 

@@ -28,30 +28,34 @@ class Preconditioner:
     # Gauss-Newton's terms between the slots save a third of the iterations on real
     # spectra, but cost more time than that, and more often end in a poor minimum.
 
-    def __init__(
-        self, objective: Objective, curvature: Curvature, x: Array, damping: float
-    ) -> None:
-        self._objective, self._curvature = objective, curvature
+    def __init__(self, objective: Objective, x: Array, damping: float) -> None:
+        self._objective, self._curvature = objective, Curvature(objective, x)
         slots, wide = objective.split(x), objective.n_wide
         priors = [np.zeros((3, slot.shape[1])) for slot in slots]
         for prior, each in zip(priors, objective.shrinkage, strict=False):
-            prior[:] = each.means / objective.unit
-        self._pulls, ridges, anchors = np.stack(priors[:wide], axis=1)
-        on_sizes = objective.size_penalty(slots)[1]
-        by_term = curvature.normal_matrices(slots)
-        self._normal = by_term.sum(axis=0)
+            prior[:] = each.averages / objective.unit
+        self._pulls, ridges, mean_pulls = np.stack(priors[:wide], axis=1)
+        self._normal = self._curvature.normal.sum(axis=0)
         diagonal = np.einsum("srr->sr", self._normal)
-        diagonal += _LOADING * diagonal + on_sizes + ridges
-        largest = diagonal.max(axis=1, keepdims=True, initial=0)
-        diagonal += (damping + 1e-10) * largest + 1e-200
-        self._inverses = self._inverted(slice(wide), self._normal, self._pulls, anchors)
+        added = _LOADING * diagonal + objective.size_penalty(slots)[1]
+        largest = (diagonal + added + ridges).max(axis=1, keepdims=True, initial=0)
+        added += (damping + 1e-10) * largest + 1e-200
+        diagonal += added + ridges
+        self._inverses = self._inverted(
+            slice(wide), self._normal, self._pulls, mean_pulls
+        )
         if offsets := priors[wide:]:
-            pulls, _, anchors = np.stack(offsets, axis=1)
-            normal = np.reshape(curvature.means[wide:], (-1, 1, 1))
-            self._inverses += self._inverted(slice(wide, None), normal, pulls, anchors)
+            pulls, _, mean_pulls = np.stack(offsets, axis=1)
+            means = [
+                column_means(each) + 1e-200 for each in self._curvature.diagonals[wide:]
+            ]
+            self._inverses += self._inverted(
+                slice(wide, None), np.array(means)[:, None], pulls, mean_pulls
+            )
         self._scales = {
-            slot: self._rescaling(slot, by_term[:, slot], on_sizes[slot], ridges[slot])
-            for slot in curvature.uneven_and_shared
+            slot: self._rescaling(slot, added[slot])
+            for slot in range(wide)
+            if len(self._curvature.diagonals[slot]) > 1
         }
         self._smooth = {
             slot: partial(SmoothInverse, each, objective.unit, self._gram(slot, each))
@@ -83,15 +87,17 @@ class Preconditioner:
         """Return the normal matrix of each row of a smooth slot."""
         objective, curvature = self._objective, self._curvature
         normal = (
-            self._normal[slot] if slot < objective.n_wide else curvature.means[slot]
+            self._normal[slot]
+            if slot < objective.n_wide
+            else column_means(curvature.diagonals[slot])
         )
         pulls = (penalty.pull / objective.unit)[:, :, None] * np.eye(
-            len(penalty.anchor)
+            len(penalty.mean_pull)
         )
         return curvature.coverage[slot][:, :, None] * normal + pulls
 
     def _inverted(
-        self, slots: slice, normal: Array, pulls: Array, anchors: Array
+        self, slots: slice, normal: Array, pulls: Array, mean_pulls: Array
     ) -> list["_Inverse"]:
         """Invert several slots' equations at once, since small calls are dear."""
         coverages, eye = self._curvature.coverage[slots], np.eye(pulls.shape[1])
@@ -109,26 +115,24 @@ class Preconditioner:
         # The pull does not resist a move of all rows together (Woodbury's identity).
         lengths = np.array(self._objective.lengths[slots])[:, None]
         pulled, sums = pulls[:, :, None] * bases, lengths * _means(gains)
-        inner = ((1 + 1e-9) * lengths * pulls + anchors + 1e-200)[:, None] * eye
+        inner = ((1 + 1e-9) * lengths * pulls + mean_pulls + 1e-200)[:, None] * eye
         inner -= (pulled * sums[:, None]) @ pulled.swapaxes(1, 2)
         together = pulled.swapaxes(1, 2) @ np.linalg.solve(inner, pulled)
         return list(map(_Inverse, bases, gains, together))
 
-    def _rescaling(
-        self, slot: int, by_term: Array, sizes: Array, ridge: Array
-    ) -> Array:
+    def _rescaling(self, slot: int, added: Array) -> Array:
         """Return the root of the assumed diagonal over each row's own.
 
-        A row that lacks a block is not a fainter average row: it holds only the
-        components of its other blocks, and is pulled at their temperature.
+        A row that lacks a block, or lies beside a hole, is not a fainter average row:
+        it holds some components and not others.
         """
-        objective, own = self._objective, np.einsum("trr->tr", by_term)
-        actual = self._curvature.uneven_and_shared[slot] @ own + sizes
+        objective, coverage = self._objective, self._curvature.coverage[slot]
+        actual = self._curvature.diagonals[slot] + coverage * added
         if objective.shrinkage:
             actual += objective.shrinkage[slot].total / objective.unit
-        assumed = self._curvature.coverage[slot] * (own.sum(axis=0) + ridge + sizes)
-        assumed += self._pulls[slot] + 1e-200
-        return np.sqrt(assumed / (actual + 1e-8 * assumed))
+        return np.sqrt(
+            (coverage * self._normal[slot].diagonal() + self._pulls[slot]) / actual
+        )
 
     def _solve_free(self, slot: int, gradient: Array, held: Array, out: Array) -> None:
         """Solve again, for their free entries alone, the rows that have a held one."""

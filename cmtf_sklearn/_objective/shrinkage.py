@@ -12,10 +12,10 @@ from .._core.support import Array
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """Half of ``pull * (row - typical) ** 2 + ridge * row ** 2``, over all rows.
+    """Half of ``pull * (row - mean) ** 2 + ridge * row ** 2``, over all rows.
 
-    The typical row is wherever the penalty is least, and itself bears the ridge
-    `anchor`. An array that all rows share has one row.
+    The mean row is wherever the penalty is least, and is itself drawn to zero by the
+    `mean_pull`. An array that all rows share has one row.
     """
 
     length: int
@@ -23,7 +23,7 @@ class Shrinkage:
     pull: Array
     #: What it costs that the other factors are uncertain.
     ridge: Array
-    anchor: Array
+    mean_pull: Array
 
     @classmethod
     def none(cls, rows: Array) -> "Shrinkage":
@@ -33,19 +33,19 @@ class Shrinkage:
 
     @cached_property
     def _shares(self) -> Array:
-        return self.pull / (self.length * self.means[0] + self.anchor)
+        return self.pull / (self.length * self.averages[0] + self.mean_pull)
 
     @cached_property
-    def means(self) -> Array:
-        """The average row's `pull` and `ridge`, and the `anchor`."""
-        return np.array([*map(column_means, (self.pull, self.ridge)), self.anchor])
+    def averages(self) -> Array:
+        """The average row's `pull` and `ridge`, and the `mean_pull`."""
+        return np.array([*map(column_means, (self.pull, self.ridge)), self.mean_pull])
 
     @cached_property
     def total(self) -> Array:
-        """The curvature along one entry, with the typical row held."""
+        """The curvature along one entry, with the mean row held."""
         return self.pull + self.ridge
 
-    def typical(self, rows: Array) -> Array:
+    def mean(self, rows: Array) -> Array:
         """Return the row that the others are drawn to."""
         if len(self.pull) == 1:
             return self._shares[0] * column_sums(rows)
@@ -54,11 +54,11 @@ class Shrinkage:
     def gradient(self, rows: Array, out: Array) -> float:
         """Write the derivative; the value is the result, plus half that by the rows."""
         np.multiply(self.total, rows, out=out)
-        out -= self.pull * self.typical(rows)
+        out -= self.pull * self.mean(rows)
         return 0.0
 
 
-def temperature(curvatures: Sequence[Array], temperatures: Array) -> Array:
+def mixed_temperature(curvatures: Sequence[Array], temperatures: Array) -> Array:
     """Return how much weighted loss a unit of log-likelihood is worth, for each entry.
 
     A block's temperature is its weight times its noise variance. An entry that
@@ -74,17 +74,17 @@ def temperature(curvatures: Sequence[Array], temperatures: Array) -> Array:
 def prior_pull(
     curvatures: Sequence[Array],
     temperatures: Array,
-    firmness: Array,
+    cooling: Array,
     precision: Array,
     support: Array,
 ) -> Array:
     """Return the `Shrinkage.pull` of a prior, on entries that some blocks hold.
 
-    `firmness` has a row for each block. It eases the pull, but not on entries
+    `cooling` has a row for each block. It lowers the temperature, but not of entries
     that have little `support` from the data.
     """
-    pull = temperature(curvatures, temperatures) * precision
-    if (firmness == 1).all():
+    pull = mixed_temperature(curvatures, temperatures) * precision
+    if (cooling == 1).all():
         return pull
-    eased = temperature(curvatures, temperatures[:, None] * firmness) * precision
-    return eased + (pull - eased) * pull / (pull + support)
+    cooled = mixed_temperature(curvatures, temperatures[:, None] * cooling) * precision
+    return cooled + (pull - cooled) * pull / (pull + support)

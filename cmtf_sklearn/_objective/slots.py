@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from .._core.support import Array
-from .smoothing import Course
+from .smoothing import Smoothness
 from .term import Term
 
 
@@ -26,7 +26,7 @@ class Slots:
         terms: Sequence[Term],
         nonnegative: Collection[str],
         fixed: Mapping[str, Array],
-        smooth: Mapping[str, Course],
+        smooth: Mapping[str, Smoothness],
     ) -> None:
         self.terms = tuple(terms)
         self.nonnegative = frozenset(nonnegative)
@@ -81,13 +81,30 @@ class Slots:
             for place, slot in enumerate(slots):
                 self.users[slot].append((index, place))
         #: The slots that are smooth: those modes' factors, and offsets along them.
-        self.courses = {self.modes.index(mode): smooth[mode] for mode in smooth}
+        self.smooth = {self.modes.index(mode): smooth[mode] for mode in smooth}
         for term, slots in zip(
             terms if smooth else (), self.offset_slots, strict=False
         ):
             for slot, shape in zip(slots, term.design.offset_shapes, strict=True):
-                if course := _offset_course(term, shape, smooth):
-                    self.courses[slot] = course
+                if smoothness := _offset_smoothness(term, shape, smooth):
+                    self.smooth[slot] = smoothness
+        #: The factors whose mean row the offsets of all their blocks can take over.
+        self.centred = [
+            slot
+            for slot in range(len(self.modes))
+            if slot not in self.fixed
+            and all(
+                terms[i].offset_across(at) is not None for i, at in self.users[slot]
+            )
+        ]
+        #: By slot, the unit of each row of a factor whose features are standardized.
+        self.units = {
+            slots[term.design.axis]: term.units
+            for term, slots in zip(terms, self.slots, strict=True)
+            if term.units is not None
+        }
+        #: The number of observed entries of all blocks.
+        self.n_observed = sum(term.block.n_observed for term in terms)
 
     def _add(self, length: int, bounded: bool) -> int:
         self.lengths.append(length)
@@ -130,15 +147,26 @@ class Slots:
         wide = (slot[..., components] for slot in slots[: self.n_wide])
         return [*wide, *slots[self.n_wide :]]
 
+    def by_slot(self, by_term: Sequence[Sequence[Array]]) -> list[list[Array]]:
+        """Regroup arrays that are laid out as `all_slots` is, as `users` is."""
+        return [[by_term[index][place] for index, place in uses] for uses in self.users]
+
+    def by_term(self, by_slot: Sequence[Sequence[Array]]) -> list[list[Array]]:
+        """Undo `by_slot`."""
+        return [
+            [by_slot[s][self.users[s].index((index, at))] for at, s in enumerate(own)]
+            for index, own in enumerate(self.all_slots)
+        ]
+
     def bounds(self, x: Array) -> Array:
         """Return True for the entries of a point that must be nonnegative."""
         return np.repeat(self.bounded, [slot.size for slot in self.split(x)])
 
 
-def _offset_course(
-    term: Term, shape: tuple[int, ...], smooth: Mapping[str, Course]
-) -> Course | None:
-    """Return an offset's course along the smooth axis that has most empty indices."""
+def _offset_smoothness(
+    term: Term, shape: tuple[int, ...], smooth: Mapping[str, Smoothness]
+) -> Smoothness | None:
+    """Return that of an offset, along the smooth axis with most empty indices."""
     names, counts = term.axis_names, term.block.row_counts
     axes = [
         axis for axis, size in enumerate(shape) if size > 1 and names[axis] in smooth
@@ -146,8 +174,8 @@ def _offset_course(
     if not axes:
         return None
     axis = max(axes, key=lambda a: (np.sum(counts[a] == 0), shape[a], names[a]))
-    roughness, strength = smooth[names[axis]]
-    return Course(roughness.in_fibres(shape, axis), strength)
+    # It is always learned: components would carry what too stiff an offset left.
+    return Smoothness(smooth[names[axis]].roughness.in_fibres(shape, axis), None)
 
 
 def _end_to_end(lengths: Sequence[int]) -> list[slice]:

@@ -14,7 +14,7 @@ from .shrinkage import Shrinkage
 _FAINT = 1e-6
 
 
-class Course(NamedTuple):
+class Smoothness(NamedTuple):
     """What a user asks of a smooth slot."""
 
     roughness: Roughness
@@ -69,7 +69,9 @@ class SmoothInverse:
         self._rows = CoupledRows(penalty.roughness, gram, stiffness)
         # The pull does not resist a move of all rows together (Woodbury's identity).
         self._pulled = self._rows.solve(pull[:, :, None] * eye)
-        inner = np.diag((1 + 1e-9) * pull.sum(axis=0) + penalty.anchor / unit + 1e-200)
+        inner = np.diag(
+            (1 + 1e-9) * pull.sum(axis=0) + penalty.mean_pull / unit + 1e-200
+        )
         self._inner = np.linalg.inv(inner - np.einsum("ir,irs->rs", pull, self._pulled))
 
     def __call__(self, gradient: Array) -> Array:

@@ -31,15 +31,17 @@ class Term:
     #: loss, the sum of squares about the offsets.
     energy: float
     loss: Loss = SQUARED
-    #: A first guess at each offset, in the data's units.
+    #: Each offset as it fits best without components, in the block's units.
     first_offsets: tuple[Array, ...] = ()
     weight: float = 1.0
     #: The strength of a fixed ridge.
     alpha: float = 0.0
-    #: For each component, a share of `energy` that each unit of squared size costs.
-    restraint: Array | None = None
+    #: For each component, the share of `energy` that a unit of squared size costs.
+    degeneracy: Array | None = None
     #: By axis, what a mode's factor is multiplied by.
     maps: Mapping[int, Map] = field(default_factory=dict)
+    #: What each slice along the `Design.feature_axis` of the block was divided by.
+    units: Array | None = None
 
     @property
     def axis_names(self) -> tuple[str, ...]:
@@ -65,7 +67,7 @@ class Term:
     @cached_property
     def data(self) -> Block:
         """The block as `design` models it."""
-        return self.design.stretched(self.block)
+        return self.design.whitened(self.block)
 
     @cached_property
     def offset_units(self) -> list[float]:
@@ -77,12 +79,18 @@ class Term:
     @property
     def settings(self) -> dict[str, Any]:
         """The fields that a fit may tune."""
-        tuned = "loss", "weight", "design", "restraint"
+        tuned = "loss", "weight", "design", "degeneracy"
         return {name: getattr(self, name) for name in tuned}
 
-    def unstretched(self) -> "Term":
-        """Return the term with all its slices at one weight."""
-        return replace(self, design=replace(self.design, stretch=None))
+    def offset_across(self, axis: int) -> int | None:
+        """Return the offset that can hold any model that is constant along an axis."""
+        others = tuple(other for other in range(len(self.modes)) if other != axis)
+        held = others in self.design.offsets and axis not in self.maps
+        return self.design.offsets.index(others) if held else None
+
+    def unwhitened(self) -> "Term":
+        """Return the term whose `data` and `model` are in the user's own units."""
+        return replace(self, design=replace(self.design, whitening=self.units))
 
     def model(self, seen: Sequence[Array], power: int = 1) -> list[Array]:
         """Return the model as the block takes it, in the data's units.

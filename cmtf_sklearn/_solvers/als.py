@@ -49,7 +49,7 @@ def _update(evaluate: Evaluator, x: Array, slot: int, damping: float) -> None:
     mapped = any(at in objective.terms[i].maps for i, at in objective.users[slot])
     wide = slot < objective.n_wide
     repeats = objective.incidence[:, slot].max() if wide else 1
-    if mapped or slot in objective.courses:
+    if mapped or slot in objective.smooth:
         step = newton_step(objective, slot, x, damping * wide)
     elif repeats > 1:
         step = factor - _solved(objective, slot, x, damping)
@@ -86,14 +86,17 @@ def _solved(objective: Objective, slot: int, x: Array, damping: float) -> Array:
 def _pull_of_a_common_move(
     objective: Objective, slot: int, rows: Array, gram: Array, rhs: Array
 ) -> Array:
-    """Move the typical row as far as all rows should move together.
+    """Move the mean row as far as all rows should move together.
 
     One at a time, rows that the prior holds firmly could hardly leave it.
     """
     shrinkage = objective.shrinkage[slot]
-    pull, anchor = shrinkage.pull / objective.unit, shrinkage.anchor / objective.unit
+    pull, mean_pull = (
+        shrinkage.pull / objective.unit,
+        shrinkage.mean_pull / objective.unit,
+    )
     normal = len(rows) * (gram.mean(axis=0) - np.diag(pull.mean(axis=0)))
-    normal += np.diag(anchor)
+    normal += np.diag(mean_pull)
     gradient = ((gram @ rows[:, :, None])[:, :, 0] - rhs).sum(axis=0)
     bounded = objective.bounded[slot]
     room = rows.min(axis=0) * bounded

@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 
 from .._core.support import Array
-from .._objective.curvature import Curvature
 from .._objective.preconditioner import Preconditioner
 from .line_search import backtrack_within_bounds, more_thuente
 from .point import Evaluator, Point
@@ -28,7 +27,7 @@ def lbfgs(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
     if not evaluate.memory:
         evaluate.memory.append(_History(x.size))
     history: _History = evaluate.memory[0]
-    curvature, age = Curvature(objective, objective.split(x)), _REUSE
+    age = _REUSE
     bounds = objective.bounds(x) if any(objective.bounded) else None
     # Every slot is about to fix the same misfit, each by itself.
     cautious = 1 / max(len(term.modes) for term in objective.terms)
@@ -38,7 +37,7 @@ def lbfgs(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
             held = bounds & (point.x <= 0) & (gradient > 0)
             gradient = gradient * ~held
         if age == _REUSE:
-            preconditioner = Preconditioner(objective, curvature, point.x, damping)
+            preconditioner = Preconditioner(objective, point.x, damping)
             age, scale = 0, 0.0
         inverse = partial(preconditioner, held=held)
         scale = scale or history.scale(inverse, held)

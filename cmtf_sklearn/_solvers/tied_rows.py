@@ -35,7 +35,7 @@ def newton_step(objective: Objective, slot: int, x: Array, damping: float) -> Ar
     def times(step: Array) -> Array:
         product = loading * step + total(_times(each, step) for each in equations)
         if penalty:
-            product -= penalty.pull * penalty.typical(step) / objective.unit
+            product -= penalty.pull * penalty.mean(step) / objective.unit
         if isinstance(penalty, Smoothing):
             bending = penalty.roughness.matrix @ step
             product += penalty.stiffness / objective.unit * bending

@@ -55,12 +55,7 @@ def core_consistency(estimator: Any, X: Any, *, block: str | None = None) -> flo
     """
     model, X = model_and_input(estimator, X)
     data = model._aligned(X)[0]
-    fitted, mode = model._model_of(data), data.sample_mode
-    own, solved = model.factors_[mode], fitted.factors[mode]
-    alive = fitted._alive
-    # For the data of the fit, its own rows: a poor core magnifies the least change.
-    if len(own) == len(solved) and np.linalg.norm((own - solved)[:, alive]) < 0.02:
-        fitted = model.decomposition_
+    fitted = model._model_of(data)
     names = [name for name, modes in data.modes.items() if len(modes) > 2]
     if block is not None:
         check_known([block], data.blocks, "block")

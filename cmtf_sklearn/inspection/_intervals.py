@@ -19,7 +19,7 @@ from .._estimators import parameters
 from .._estimators.pipelines import model_and_input
 from .._estimators.progress import ProgressBar
 from .._estimators.restarts import in_parallel
-from .._fitting.terms import NothingObservedError
+from .._terms.terms import NothingObservedError
 
 # A fifth of the resamples may lack a block, before the rest are no fair sample.
 _MOST_UNUSABLE = 0.2

@@ -8,8 +8,7 @@ from scipy import stats
 from .._adapters.tables import labelled_frame
 from .._core.support import Array
 from .._estimators.pipelines import model_and_input
-from .._estimators.samples import any_data
-from .._labels.labels import Labels
+from .._new_samples.samples import any_data
 
 # The chance that one of the two tests flags an ordinary sample.
 _FALSE_ALARM = 0.005
@@ -69,10 +68,7 @@ def sample_diagnostics(estimator: Any, X: Any) -> Any:
     leverage[seen], extreme[seen] = _leverage(scores)
     misfit = surprise > stats.norm.isf(_FALSE_ALARM / len(parts))
     columns = {"residual": residual, "leverage": leverage, "outlier": misfit | extreme}
-    mode = data.sample_mode
-    return labelled_frame(
-        columns, data._labelling.get(mode, Labels.numbers(len(data))), mode
-    )
+    return labelled_frame(columns, data._rows(data.sample_mode), data.sample_mode)
 
 
 def _misfit(costs: Array, counts: Array) -> Array:

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._adapters import read_labels, unpack
-from .._core.nearest import nearest
 from .._core.support import Array
 from .._data.containers import as_dataset
+from .._data.coupling import row_order
 from .._estimators.pipelines import model_and_input
 from .._labels.labels import Labels
 from ._common import (
@@ -68,8 +68,11 @@ class ScoreDisplay:
         ScoreDisplay
         """
         model, X = model_and_input(estimator, X)
-        labels = as_dataset(X, model.sample_mode_)._labelling.get(model.sample_mode_)
-        return cls(np.asarray(model.transform(X)), _in_order(y, labels)).plot(**options)
+        mode = model.sample_mode_
+        labels = as_dataset(X, mode)._labelling.get(mode)
+        rows = row_order("y", unpack("y", y), labels, mode, "value for the sample")
+        y = y if rows is None else y.take(rows)
+        return cls(np.asarray(model.transform(X)), y).plot(**options)
 
     def plot(self, *, components: Sequence[int] = (0, 1), ax: Any = None) -> Self:
         """Draw the samples.
@@ -122,22 +125,6 @@ class ScoreDisplay:
         open_frame(ax)
         self.figure_, self.ax_ = ax.figure, ax
         return self
-
-
-def _in_order(y: Any, labels: Labels | None) -> Any:
-    """Return a labelled target in the order of the samples."""
-    own = next(iter(unpack("y", y).axes), None)
-    if own is None or labels is None or own.numbered or labels.numbered:
-        return y
-    if own.keys == labels.keys:  # even if some repeat
-        return y
-    if ((rows := own.find(labels)) < 0).any():
-        label = labels.take(rows < 0).shown()[0]
-        raise ValueError(
-            f"y has no value for the sample {label!r}; its nearest label is "
-            f"{nearest(label, own.shown())!r}."
-        )
-    return y.take(rows)
 
 
 def _groups(target: Labels) -> dict[Any, Array] | None:

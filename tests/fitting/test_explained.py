@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from naive import best_offsets
 from numpy.testing import assert_allclose
 
 from cmtf_sklearn import CMTF, CoupledDataset
@@ -26,8 +27,12 @@ def test_shares_follow_the_formula(Estimator, planted, layout, options):
         parts = np.einsum(fit.weights[name], [9], *axes, [9, *range(X.ndim)])
         gains = [np.nansum(W * part * (2 * X - parts.sum(axis=0))) for part in parts]
         shares = model.component_r2_[name]
-        assert_allclose(shares, np.divide(gains, np.nansum(W * X**2)), atol=1e-8)
-        assert shares.sum() == pytest.approx(model.r2_[name])
+        rest = block - best_offsets(block, options.get("offsets"), W)
+        r2 = 1 - np.nansum(W * (X - parts.sum(axis=0)) ** 2) / np.nansum(W * rest**2)
+        assert model.r2_[name] == pytest.approx(r2, abs=1e-4)
+        assert_allclose(
+            shares, model.r2_[name] * np.divide(gains, sum(gains)), atol=1e-8
+        )
 
 
 @pytest.mark.parametrize("loss", ["poisson", "bernoulli", "huber"])

@@ -12,8 +12,8 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from cmtf_sklearn import CMTF, CoupledDataset, CoupledFactors, SparseBlock
-from cmtf_sklearn._fitting.shared_sums import shared_out
 from cmtf_sklearn._objective.maps import Map
+from cmtf_sklearn._variational.mapped_rows import shared_out
 from cmtf_sklearn.inspection import core_consistency, factor_intervals
 from cmtf_sklearn.metrics import factor_match_score
 from cmtf_sklearn.preprocessing import BlockScaler
@@ -67,8 +67,8 @@ def test_what_sums_tell_of_their_rows_is_the_gaussian_posterior():
     precisions = direct + 2 + found.information[:, 0]
     assert_allclose(1 / precisions, np.diag(spread))
     assert_allclose(found.variances[:, 0], np.diag(H @ spread @ H.T))
-    narrowing = np.log(precisions).sum() + found.narrowing[0]
-    assert narrowing == pytest.approx(-np.linalg.slogdet(spread)[1])
+    log_det = np.log(precisions).sum() + found.log_det[0]
+    assert log_det == pytest.approx(-np.linalg.slogdet(spread)[1])
 
 
 @pytest.mark.parametrize("options", [{}, {"alpha": 0}, {"nonnegative": True}], ids=str)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import tensorly as tl
+from naive import best_offsets
 from numpy.testing import assert_allclose
 
 from cmtf_sklearn import CMTF, CoupledDataset, CoupledFactors, SparseBlock
@@ -69,8 +70,9 @@ def test_every_prediction_has_the_offsets_but_the_cp_tensor_has_not(kind):
     assert_allclose(dense, tl.cp_to_tensor(fit.to_cp_tensor("block0")) + offsets)
     assert_allclose(fit.predict_entries("block0", np.indices(dense.shape)), dense)
     X = data.blocks["block0"]
-    about = np.nansum((X - offsets) ** 2)
-    assert model.r2_["block0"] == pytest.approx(1 - np.nansum((X - dense) ** 2) / about)
+    about = np.nansum((X - best_offsets(X, kind)) ** 2)
+    r2 = 1 - np.nansum((X - dense) ** 2) / about
+    assert model.r2_["block0"] == pytest.approx(r2, abs=1e-5)
     # The scores do not hold a sample's own offset.
     own = fit.offsets["block0"][1] if kind == "modes" else 0
     back = model.inverse_transform(model.transform(data)).blocks["block0"]

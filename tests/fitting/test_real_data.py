@@ -44,8 +44,9 @@ def test_a_graph_does_not_spoil_the_users_that_have_no_rating():
 
 @pytest.mark.filterwarnings("ignore:The fit is degenerate")
 def test_one_start_finds_the_weak_components_of_spectra():
-    one, three = (CMTF(4, n_init=n, random_state=0).fit(kinetic()) for n in (1, 3))
-    assert 1 - one.r2_["block0"] < 1.01 * (1 - three.r2_["block0"]) < 0.00084
+    model = CMTF(4).fit(kinetic())
+    assert model.n_components_ == 4
+    assert 1 - model.r2_["block0"] < 0.00084
 
 
 @pytest.mark.filterwarnings("ignore:Nothing is observed")

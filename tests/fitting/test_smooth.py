@@ -10,8 +10,8 @@ from sklearn.model_selection import GridSearchCV
 
 from cmtf_sklearn import CMTF, CoupledDataset, SparseBlock
 from cmtf_sklearn._core.roughness import Chains, CoupledRows, Roughness, bending_at
-from cmtf_sklearn._fitting.smooth_prior import SmoothPrior
-from cmtf_sklearn._objective.smoothing import Course
+from cmtf_sklearn._objective.smoothing import Smoothness
+from cmtf_sklearn._variational.smooth_prior import SmoothPrior
 
 pytestmark = pytest.mark.filterwarnings("ignore:Nothing is observed")
 PLACES = np.array([3.0, 0, 1, 7.5, 4, 5.5, 9, 2.2])
@@ -55,12 +55,15 @@ def test_a_further_row_is_drawn_to_where_it_bends_least(new):
 
 def test_revising_the_prior_maximises_the_marginal_likelihood():
     rng, places = np.random.default_rng(0), np.linspace(0, 1, 60)
-    course, information = Course(Roughness.along(places), None), 5 + 20 * rng.random(60)
+    course, information = (
+        Smoothness(Roughness.along(places), None),
+        5 + 20 * rng.random(60),
+    )
     measured = rng.normal(2 + np.sin(15 * places), information**-0.5)
 
-    def covariance(precision, anchor, stiffness):
+    def covariance(precision, of_mean, stiffness):
         inner = precision * np.eye(60) + stiffness * course.roughness.matrix.toarray()
-        return np.linalg.inv(inner) + 1 / anchor
+        return np.linalg.inv(inner) + 1 / of_mean
 
     def evidence(*settings):
         total = covariance(*settings) + np.diag(1 / information)
@@ -69,15 +72,15 @@ def test_revising_the_prior_maximises_the_marginal_likelihood():
 
     prior = SmoothPrior(60, np.ones(1), np.ones(1), course, np.ones(1))
     for _ in range(100):
-        settings = np.ravel([prior.precision, prior.anchor, prior.stiffness])
+        settings = np.ravel([prior.precision, prior.mean_precision, prior.stiffness])
         spread = np.linalg.inv(
             np.linalg.inv(covariance(*settings)) + np.diag(information)
         )
         mean, found = (
             spread @ (information * measured),
-            prior.spread(information[:, None]),
+            prior.marginals(information[:, None]),
         )
-        prior = prior.revised(mean[:, None], information[:, None])
+        prior = prior.updated(mean[:, None], information[:, None])
     assert_allclose(found.variances[:, 0], np.diag(spread), rtol=1e-5)
     for change in [*(1 + 0.2 * np.eye(3)), *(1 - 0.2 * np.eye(3))]:
         assert evidence(*settings * change) < evidence(*settings)

@@ -7,10 +7,10 @@ from problems import DRAW, EXTRAS, LAYOUTS, PENALTIES, RANK, SIZES, problem
 from scipy import special, stats
 
 from cmtf_sklearn._core.losses import LOSSES, Huber
-from cmtf_sklearn._fitting.conversion import canonical, to_factors, to_offsets, to_point
-from cmtf_sklearn._fitting.occupancy import Occupancy
 from cmtf_sklearn._objective import penalties
 from cmtf_sklearn._objective.equations import normal_equations
+from cmtf_sklearn._results.conversion import canonical, to_factors, to_offsets, to_point
+from cmtf_sklearn._terms.occupancy import Occupancy
 
 
 def as_model(data, objective, x):
@@ -77,9 +77,9 @@ def test_value_is_the_weighted_sum_of_squared_residuals(layout, extra):
         full = np.einsum(formula, model.weights[name], *map(model.factors.get, modes))
         squares = (data.blocks[name] - full - sum(model.offsets.get(name, ()))) ** 2
         squares *= data.masks[name] * data.weights.get(name, 1)
-        if term.design.stretch is not None:
+        if term.design.whitening is not None:
             axis = modes.index(term.modes[term.design.axis])
-            squares = np.moveaxis(squares, axis, -1) * term.design.stretch**2
+            squares = np.moveaxis(squares, axis, -1) * term.design.whitening**2
         expected += term.weight / 2 * squares.sum()
     assert objective.value(x)[0] * objective.unit == pytest.approx(expected)
 
@@ -175,7 +175,7 @@ ONE = np.ones((1, 1))
     [
         penalties.ridge(ONE, 2 * ONE),
         penalties.ridge(ONE, 4 * ONE),
-        penalties.restraint(ONE),
+        penalties.degeneracy(ONE),
         penalties.lasso(ONE),
     ],
 )

@@ -13,8 +13,6 @@ from tensorly.decomposition._cmtf_als import coupled_matrix_tensor_3d_factorizat
 from cmtf_sklearn import CMTF, CMTFALS
 from cmtf_sklearn._core.losses import SQUARED
 from cmtf_sklearn._core.rows import solve_rows
-from cmtf_sklearn._fitting.subspaces import leading_subspaces
-from cmtf_sklearn._fitting.terms import make_terms
 from cmtf_sklearn._objective.objective import Objective
 from cmtf_sklearn._solvers.als import als
 from cmtf_sklearn._solvers.lbfgs import MEMORY, _History, lbfgs
@@ -22,6 +20,8 @@ from cmtf_sklearn._solvers.line_search import more_thuente
 from cmtf_sklearn._solvers.ncg import ncg
 from cmtf_sklearn._solvers.point import Evaluator
 from cmtf_sklearn._solvers.stopping import Run
+from cmtf_sklearn._starts.singular_vectors import leading_spectra
+from cmtf_sklearn._terms.terms import make_terms
 from cmtf_sklearn.datasets import make_coupled
 from cmtf_sklearn.metrics import factor_match_score
 
@@ -118,7 +118,7 @@ def test_als_does_not_stall_or_rise_far_from_the_optimum(layout, damping):
 @pytest.mark.parametrize("solver", [lbfgs, als])
 @pytest.mark.parametrize("layout", ["scenario 1", "figure 1"])
 def test_bounded_solvers_meet_the_optimality_conditions(layout, solver):
-    _, free, x = problem(layout, True, **PENALTIES["restraint"])
+    _, free, x = problem(layout, True, **PENALTIES["degeneracy"])
     objective = Objective(free.terms, nonnegative="ABV")
     x = Run(solver, tol=1e-12, max_iter=2000).minimize(objective, abs(x)).x
     gradient = objective.value_and_gradient(x)[1]
@@ -151,7 +151,7 @@ def test_subspaces_are_those_of_the_unfoldings_side_by_side(size):
     tensor, matrix = data.blocks.values()
     unfoldings = np.hstack([tensor.swapaxes(0, 1).reshape(size, -1), matrix])
     expected = np.linalg.svd(unfoldings, full_matrices=False)[0][:, :3]
-    found = leading_subspaces(objective, 3).bases[1][:, :3]
+    found = leading_spectra(objective, 3)[1].vectors[:, :3]
     assert_allclose(abs(expected.T @ found), np.eye(3), atol=1e-3)
 
 
@@ -170,7 +170,7 @@ def test_unpenalized_fits_reach_the_loss_of_tensorly(model):
 
 @pytest.mark.parametrize("estimator", [CMTF, CMTFALS])
 @pytest.mark.parametrize("missing", [0, 0.5])
-def test_a_compressed_start_saves_iterations(estimator, missing):
+def test_the_svd_start_saves_iterations(estimator, missing):
     data, truth = make_coupled(
         [(70, 60, 50), (70, 30)], n_components=4, missing=missing, random_state=1
     )

@@ -13,8 +13,8 @@ from cmtf_sklearn import CMTF, CoupledDataset
 from cmtf_sklearn._blocks.chunked import block as chunked
 from cmtf_sklearn._blocks.chunked import grams as chunk_grams
 from cmtf_sklearn._core.losses import SQUARED
-from cmtf_sklearn._fitting.terms import make_terms
 from cmtf_sklearn._objective.objective import Objective
+from cmtf_sklearn._terms.terms import make_terms
 from cmtf_sklearn.datasets import make_coupled
 
 dask = pytest.importorskip("dask")

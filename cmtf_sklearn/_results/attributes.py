@@ -1,0 +1,173 @@
+"""Turn the end of a fit into an estimator's fitted attributes."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.losses import Huber
+from .._core.support import Array
+from .._data.dataset import CoupledDataset
+from .._data.factors import CoupledFactors
+from .._fitting.procedure import Fit, Procedure
+from .._objective.objective import squared_norms
+from .._objective.smoothing import Smoothing
+from .._terms.occupancy import Occupancy
+from .._variational.identifiability import centred
+from .._variational.pruning import living
+from .._variational.updates import Approximation
+from .conversion import canonical, normalize, to_factors, to_offsets
+from .explained import shares_explained
+from .stored import ModePrior, Uncertainty
+
+
+class Result:
+    """The end of a fit in its standard form."""
+
+    def __init__(self, procedure: Procedure, fit: Fit, occupancy: Occupancy) -> None:
+        self.objective = objective = procedure.objective.with_settings(fit.settings)
+        self._fit, self._occupancy = fit, occupancy
+        x, self._order = canonical(objective, centred(objective, fit.point.x))
+        #: The slots of the objective.
+        self.slots = slots = objective.split(x)
+        self._posterior = fit.approximation if procedure.updates.shrinkage else None
+        self._priors = []
+        if self._posterior:
+            last = self._posterior.hyperparameters
+            self._priors = last.select(objective, self._order).priors
+            if objective.fixed:  # the dead were not removed
+                alive = living(objective, slots, last.noise)
+                for slot in objective.own_slots:
+                    slots[slot] *= alive
+        #: The slots in the user's units, and with the empty indices too.
+        self._shown = list(slots)
+        for slot, mode in enumerate(objective.modes):
+            rows = slots[slot] * self._units(slot)
+            self._shown[slot] = occupancy.expand(rows, mode, self._mean_row(slot))
+        self._norms = squared_norms(self._shown[: objective.n_wide])
+        self._norms[self._norms < 1e-100] = 1
+
+    def _units(self, slot: int) -> Array:
+        return self.objective.units.get(slot, np.ones(1))[:, None]
+
+    def _mean_row(self, slot: int) -> Array:
+        """Return what is expected of a row without data; zero if it has no unit."""
+        if self._priors and slot not in self.objective.units:
+            return self._priors[slot].mean(self.slots[slot])
+        return np.zeros(len(self._order))
+
+    def model(self, data: CoupledDataset, rank: int) -> CoupledFactors:
+        """Return the model of the data that was fitted."""
+        objective, slots = self.objective, self._shown
+        offsets = {
+            term.name: to_offsets(
+                term, [slots[s] for s in own], data.modes[term.name], self._occupancy
+            )
+            for term, own in zip(objective.terms, objective.offset_slots, strict=True)
+            if own
+        }
+        return to_factors(objective, slots, data, rank, offsets)
+
+    def attributes(self, data: CoupledDataset, rank: int) -> dict[str, Any]:
+        """Return what the fit has found."""
+        objective, fit, terms = self.objective, self._fit, self.objective.terms
+        curve = np.array(fit.run.curve or [fit.loss])
+        r2, shares = shares_explained(objective, self.slots, fit.point.losses, rank)
+        return {
+            "decomposition_": self.model(data, rank),
+            "sample_mode_": data.sample_mode,
+            "block_weights_": {term.name: float(term.weight) for term in terms},
+            "loss_": float(fit.loss),
+            "loss_curve_": curve,
+            "n_iter_": len(curve),
+            "stop_reason_": fit.run.reason,
+            "r2_": r2,
+            "component_r2_": shares,
+            "_priors": self._mode_priors(rank),
+            "_loss_names": {term.name: term.loss.name for term in terms},
+            "_huber_deltas": {
+                t.name: t.loss.delta for t in terms if isinstance(t.loss, Huber)
+            },
+            "_whitenings": self._whitenings(data),
+            "_unit_factors": self._unit_factors(rank),
+            "_uncertainty": self._posterior
+            and self._uncertainty(self._posterior, data),
+        }
+
+    def _unit_factors(self, rank: int) -> dict[str, Array]:
+        """Return what a block's weights are multiplied by if it is standardized."""
+        objective = self.objective
+        sizes = (normalize(objective, each)[1] for each in (self.slots, self._shown))
+        return {
+            term.name: np.pad(fitted / (shown + (shown == 0)), (0, rank - len(shown)))
+            for term, fitted, shown in zip(objective.terms, *sizes, strict=True)
+            if term.units is not None
+        }
+
+    def _whitenings(self, data: CoupledDataset) -> dict[str, tuple[str, Array]]:
+        found = {}
+        for term in self.objective.terms:
+            if (scales := term.design.whitening) is not None:
+                axis, name = term.design.axis, term.name
+                scales = scales if term.units is None else scales / term.units
+                scales = self._occupancy.expand(scales, term.axis_names[axis], 1)
+                found[name] = data._axis_name(name, term.modes[axis]), scales
+        return found
+
+    def _mode_priors(self, rank: int) -> dict[str, ModePrior]:
+        objective, priors = self.objective, {}
+        # The objective's ridge is on its own columns; ours are of unit norm.
+        ridges = objective.size_penalty(objective.split(self._fit.point.x))[1]
+        ridges = objective.unit * ridges[:, self._order] * self._norms
+        for slot, mode in enumerate(objective.modes):
+            norms = self._norms[slot]
+            priors[mode] = each = ModePrior(
+                ridge=np.pad(ridges[slot], (0, rank - len(self._order))),
+                nonnegative=mode in objective.nonnegative,
+                typical=None,
+                precision=None,
+                offset_precisions={},
+                smoothing=None,
+            )
+            if slot in objective.smooth and isinstance(
+                penalty := self._fit.shrinkage[slot], Smoothing
+            ):
+                both = np.array([penalty.averages[0], penalty.stiffness])
+                each["smoothing"] = both[:, self._order] * norms
+            if self._priors:
+                each["typical"] = self._mean_row(slot) / np.sqrt(norms)
+                each["precision"] = self._priors[slot].precision * norms
+        for term, own in zip(objective.terms, objective.offset_slots, strict=True):
+            offsets = zip(own, term.design.offsets, term.offset_units, strict=True)
+            for slot, axes, unit in offsets if self._priors else ():
+                precision = float(self._priors[slot].precision[0]) / unit**2
+                for axis in set(axes) - term.maps.keys():
+                    # Offsets in units of their own tell nothing of each other.
+                    pooled = precision * (term.units is None)
+                    priors[term.modes[axis]]["offset_precisions"][term.name] = pooled
+        return priors
+
+    def _uncertainty(
+        self, posterior: Approximation, data: CoupledDataset
+    ) -> Uncertainty:
+        objective, norms, order = self.objective, self._norms, self._order
+        variances, weight_variances = {}, {}
+        for term, slots, seen in zip(
+            objective.terms, objective.slots, posterior.variances, strict=True
+        ):
+            for axis, (mode, slot) in enumerate(zip(term.modes, slots, strict=False)):
+                unit = term.maps[axis].norm if axis in term.maps else self._units(slot)
+                own = seen[axis][:, order] * unit**2 / norms[slot]
+                # An empty index is as uncertain as the least known of the others.
+                variances[data._axis_name(term.name, mode)] = self._occupancy.expand(
+                    own, term.axis_names[axis], own.max(axis=0)
+                )
+            if len(slots) > len(term.modes):
+                sizes = term.unit_weight**2 * norms[slots[:-1]].prod(axis=0)
+                weight_variances[term.name] = sizes * seen[len(term.modes)][0, order]
+        names = [term.name for term in objective.terms]
+        return Uncertainty(
+            variances=variances,
+            weight_variances=weight_variances,
+            temperatures=dict(zip(names, posterior.temperatures.tolist(), strict=True)),
+            cooling=dict(zip(names, posterior.cooling[:, order], strict=True)),
+        )

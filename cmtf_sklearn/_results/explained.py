@@ -1,0 +1,70 @@
+"""How much of each block the model explains, and each of its components."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._blocks.base import Block, carry_out
+from .._core.losses import SQUARED, Loss
+from .._core.support import Array
+from .._objective.objective import Objective
+from .._objective.term import Term
+from .._terms.offsets import fit_offsets
+
+
+def explained(error: float, total: float) -> float:
+    """Return 1 - error / total; of nothing, a model explains all or none."""
+    return 1 - error / total if total > 0 else float(error == 0)
+
+
+def squared_error(block: Block, model: list[Array], loss: Loss) -> float:
+    """Return the sum of squared errors of a model, on the data's scale."""
+    if loss.link is None:
+        return 2 * block.loss(model, SQUARED)
+    return block.total(lambda x, m: (loss.prediction(m) - x) ** 2, model)
+
+
+def shares_explained(
+    objective: Objective, slots: Sequence[Array], losses: Sequence[float], rank: int
+) -> tuple[dict[str, float], dict[str, Array]]:
+    """Return each block's R2, and the parts of it that are due to `rank` components."""
+    plain = objective.with_terms([term.unwhitened() for term in objective.terms])
+    r2, shares = {}, {}
+    for index, (term, loss) in enumerate(zip(plain.terms, losses, strict=True)):
+        error, total = 2 * loss, term.data.sum_of_squares  # which spares two passes
+        if term.loss != SQUARED or objective.terms[index].design.whitening is not None:
+            error = squared_error(term.data, plain.model(index, slots), term.loss)
+        if term.design.offsets:
+            total = _error_of_offsets(term)
+        r2[term.name], gains = explained(error, total), _gains(plain, index, slots)
+        if gains.sum():
+            gains *= r2[term.name] / gains.sum()
+        shares[term.name] = np.pad(gains, (0, rank - len(gains)))
+    return r2, shares
+
+
+def _error_of_offsets(term: Term) -> float:
+    """Return the squared error of the best fit of a term's offsets alone."""
+    offsets: Sequence[Array] = term.first_offsets
+    if term.loss != SQUARED:  # the first offsets are then those of its surrogate
+        loss = term.loss if term.loss.link else SQUARED
+        offsets = fit_offsets(term.data, term.design, loss, offsets)
+    return squared_error(term.data, term.design.offsets_alone(offsets), term.loss)
+
+
+def _gains(objective: Objective, index: int, slots: Sequence[Array]) -> Array:
+    """Return by how much each component lowers a loss, as all grow from zero together.
+
+    The squared loss has a linear slope, so the halfway point gives that exactly.
+    """
+    term, own = objective.terms[index], objective.slots[index][0]
+    loss, count = (term.loss, 6) if term.loss.link else (SQUARED, 1)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    first, *others = objective.model(index, slots)
+    rank, gains = slots[own].shape[1], np.zeros(slots[own].shape[1])
+    for share, weight in zip((nodes + 1) / 2, weights, strict=True):
+        grown = np.hstack([share * first[:, :rank], first[:, rank:]])
+        plan = term.data.plan_loss_and_gradients([grown, *others], loss)
+        slopes = carry_out([plan])[0][1][0]
+        gains -= weight * np.einsum("ir,ir->r", slopes, first)[:rank]
+    return gains

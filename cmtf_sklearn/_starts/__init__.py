@@ -1,0 +1,1 @@
+"""Starts: functions from a problem to a first point."""

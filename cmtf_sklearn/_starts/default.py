@@ -1,0 +1,76 @@
+"""The start of ``init="svd"``."""
+
+from dataclasses import replace
+
+from .._core.support import Array
+from .._objective.objective import Objective
+from .._solvers.point import Point
+from .._solvers.stopping import Run
+from .diagonalization import unmixed
+from .points import from_bases
+from .scree import last_elbows, noise_ceiling, steepest_elbow
+from .singular_vectors import leading_spectra
+from .structured import around_fixed, through_maps
+
+# An objective below this is an exact fit.
+_EXACT = 1e-12
+# So few entries show no elbow, but cost no time to try for an exact fit.
+_TINY = 1000
+
+
+def svd_start(
+    objective: Objective, rank: int, run: Run, may_drop: bool
+) -> tuple[Array, bool]:
+    """Return a point of a least-squares objective, and whether it is near a minimum.
+
+    With `may_drop`, it lacks the components that the data shows to be spare.
+    """
+    if objective.fixed:
+        free = Objective(objective.terms, objective.nonnegative)
+        x = _rough_fit(free, svd_start(free, rank, run, False)[0], run).x
+        starts = around_fixed(objective, free.split(x)[: len(free.modes)])
+        points = [_rough_fit(objective, x, run) for x in starts]
+        return min(points, key=lambda point: point.value).x, False
+    if any(term.maps for term in objective.terms):
+        terms = [replace(t, modes=t.axis_names, maps={}) for t in objective.terms]
+        apart = Objective(terms, objective.nonnegative)
+        x, is_near = svd_start(apart, rank, run, may_drop)
+        return through_maps(objective, apart, _rough_fit(apart, x, run).x), is_near
+
+    spectra = leading_spectra(objective, rank)
+    bases, counts = [each.vectors for each in spectra], last_elbows(spectra, rank)
+    if may_drop:
+        ceiling = noise_ceiling(objective, spectra, [n or max(counts) for n in counts])
+        shown = max(counts) if ceiling else steepest_elbow(spectra, rank)
+        for count in [shown] * (0 < shown < rank) + [rank] * (
+            objective.n_observed <= _TINY
+        ):
+            x = from_bases(objective, unmixed(objective, bases, count), count)
+            if (fitted := _fit_to_the_noise(objective, x, run, ceiling)) is not None:
+                return fitted, True
+    long = [n for n, basis in zip(counts, bases, strict=True) if len(basis) > rank + 1]
+    if set(long or counts) == {rank}:  # every mode that can shows just this rank
+        return from_bases(objective, unmixed(objective, bases, rank), rank), True
+    return from_bases(objective, bases, rank), False
+
+
+def _rough_fit(objective: Objective, x: Array, run: Run) -> Point:
+    return replace(run).minimize(objective, x, rough=1e-3, patience=30, damping=0.1)
+
+
+def _fit_to_the_noise(
+    objective: Objective, x: Array, run: Run, ceiling: float
+) -> Array | None:
+    """Return a fit that leaves only white noise or nothing, with entries to spare.
+
+    Spare components would take three times as long, and split correlated ones. On exact
+    data, no shrinkage would be left to remove them.
+    """
+    rank, matrices = objective.rank(x), max(map(len, objective.slots)) == 2
+    free = x.size - rank * (rank if matrices else objective.n_wide - 1)
+    if free >= objective.n_observed:
+        return None
+    point = replace(run).minimize(objective, x, rough=1e-3, patience=200)
+    if ceiling < point.value < _EXACT**0.5:
+        point = replace(run).minimize(objective, point.x, patience=200)
+    return point.x if point.value <= max(ceiling, _EXACT) else None

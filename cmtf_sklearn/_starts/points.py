@@ -1,0 +1,45 @@
+"""Make a point of given factors, of singular vectors, or of random ones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.algebra import unit_columns
+from .._core.rows import solve_rows
+from .._core.support import Array
+from .._objective.equations import normal_equations
+from .._objective.objective import Objective
+
+
+def from_bases(objective: Objective, bases: Sequence[Array], rank: int) -> Array:
+    """Return a point whose factors begin with the columns of some bases."""
+    rng, factors = np.random.default_rng(0), []
+    for basis in bases:
+        # A mode smaller than the rank runs out of singular vectors.
+        mixed = basis @ rng.standard_normal((basis.shape[1], rank))
+        factors.append(np.hstack([basis, mixed])[:, :rank])
+    return from_factors(objective, factors)
+
+
+def at_random(objective: Objective, rank: int, seed: int) -> Array:
+    """Return a point of Gaussian factors."""
+    rng = np.random.default_rng(seed)
+    sizes = objective.lengths[: len(objective.modes)]
+    return from_factors(objective, [rng.standard_normal((n, rank)) for n in sizes])
+
+
+def from_factors(objective: Objective, factors: Sequence[Array]) -> Array:
+    """Return a point in which each block's own factor fits the others' directions."""
+    rank = factors[0].shape[1]
+    x = objective.stack([unit_columns(factor)[0] for factor in factors])
+    np.abs(x, out=x, where=objective.bounds(x))
+    for slot in objective.own_slots:
+        own = objective.split(x)[slot]
+        if not objective.bounded[slot]:
+            equations = normal_equations(objective, slot, x)
+            fitted, norms = unit_columns(solve_rows(*equations))
+            own[:] = np.where(norms > 0, fitted, own)
+            # A component that explains little starts small, but not dead.
+            own *= norms / (norms.max() or 1) + 0.01
+        own /= np.sqrt(rank)
+    return x

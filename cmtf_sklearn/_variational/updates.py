@@ -1,0 +1,247 @@
+"""One round of updates: everything but the point, in the order of the docs."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.algebra import total
+from .._core.losses import Huber
+from .._core.support import Array
+from .._objective.objective import Objective, squared_norms
+from .._objective.shrinkage import Shrinkage
+from .expected_loss import model_variance
+from .identifiability import cooling, with_degeneracy_penalty
+from .noise import estimate_noise, log_likelihood, noise_weight, with_feature_noise
+from .posterior import Posterior
+from .priors import FREE, ZERO, Prior
+from .smooth_prior import SmoothPrior
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """What one round of updates hands to the next."""
+
+    #: For each slot, its prior, and the information that the others' variances add.
+    priors: list[Prior]
+    ridges: list[Array]
+    #: For each term, its noise variance, and its `ModelVariance.by_slice`.
+    noise: list[float]
+    dofs: list[Array]
+
+    @classmethod
+    def vague(cls, objective: Objective, x: Array, norms: Array) -> "Hyperparameters":
+        """Return some to begin with, whose priors expect these squared norms."""
+        slots, priors = objective.split(x), []
+        for slot, rows in enumerate(slots):
+            is_wide, length = slot < objective.n_wide, len(rows)
+            precision = length / (
+                norms[slot] if is_wide else length * rows.var(0) + 0.01
+            )
+            of_mean = precision if is_wide else np.full(1, FREE)
+            if slot in objective.centred and not objective.bounded[slot]:
+                of_mean = np.full_like(precision, ZERO)
+            priors.append(Prior(length, precision, of_mean))
+            if smoothness := objective.smooth.get(slot):
+                priors[slot] = SmoothPrior.like(priors[slot], smoothness, rows)
+        ridges, count = [np.zeros(1)] * len(slots), len(objective.terms)
+        return cls(priors, ridges, [1.0] * count, [np.zeros(1)] * count)
+
+    def select(self, objective: Objective, components: Array) -> "Hyperparameters":
+        """Return those of some components."""
+        wide = [prior.select(components) for prior in self.priors[: objective.n_wide]]
+        ridges = objective.select(self.ridges, components)
+        return replace(self, priors=wide + self.priors[len(wide) :], ridges=ridges)
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """The variational posterior, apart from its means. It holds no data."""
+
+    hyperparameters: Hyperparameters
+    #: The evidence lower bound, and each component's cost in it and degrees of freedom.
+    elbo: float
+    costs: Array
+    dofs: Array
+    #: For each term, the variances of all that it sees, at a temperature of one.
+    variances: list[list[Array]]
+    #: For each term, its weight times its noise variance, and a row of its `cooling`.
+    temperatures: Array
+    cooling: Array
+
+
+class State(NamedTuple):
+    """A point, and all that follows from it."""
+
+    #: With the weights and penalties under which a solver is to move the point.
+    objective: Objective
+    x: Array
+    q: Approximation
+
+    @property
+    def dof(self) -> float:
+        """How many parameters the data determines."""
+        return float(sum(each.sum() for each in self.q.hyperparameters.dofs))
+
+    @property
+    def temperature(self) -> float:
+        """What a unit of the bound is worth in the objective, on average."""
+        weights = [dofs.sum() + 1 for dofs in self.q.hyperparameters.dofs]
+        has_signal = [term.energy > 0 for term in self.objective.terms]
+        return float(np.average(self.q.temperatures * has_signal, weights=weights))
+
+
+@dataclass(frozen=True)
+class Updates:
+    """Which settings follow the data. Huber's threshold and smoothness always do."""
+
+    shrinkage: bool
+    block_noise: bool
+    feature_noise: bool
+
+    def any_in(self, objective: Objective) -> bool:
+        """Tell whether there is anything to update."""
+        robust = any(isinstance(term.loss, Huber) for term in objective.terms)
+        return self.shrinkage or self.block_noise or robust or bool(objective.smooth)
+
+    def first(self, objective: Objective, x: Array, annealing: float = 1.0) -> State:
+        """Return the state at a start, with priors that expect its columns' norms.
+
+        Only the share `annealing` of the noise counts.
+        """
+        norms = squared_norms(objective.split(x)[: objective.n_wide]) + 1e-30
+        if not self.shrinkage:  # then only smooth slots have a prior that matters
+            norms[[slot not in objective.smooth for slot in range(len(norms))]] *= 1e12
+        vague = Hyperparameters.vague(objective, x, norms)
+        return self.at(objective, x, vague, None, annealing, learn=False)
+
+    def at(
+        self,
+        objective: Objective,
+        x: Array,
+        before: Hyperparameters,
+        losses: list[float] | None = None,
+        annealing: float = 1.0,
+        learn: bool = True,
+    ) -> State:
+        """Return the state at a point. Only with `learn` are the priors updated."""
+        objective, noise, elbo = self._likelihoods(objective, x, before, losses)
+        slots, terms = objective.split(x), objective.terms
+        noise = [annealing * variance for variance in noise]
+        temperatures = np.array([term.weight for term in terms]) * noise
+        curvatures = [
+            [term.weight * each for each in own]
+            for term, own in zip(terms, objective.diagonals(x), strict=True)
+        ]
+        posteriors = [
+            self._posterior(
+                objective, slot, rows, before, curvatures, temperatures, learn
+            )
+            for slot, rows in enumerate(slots)
+        ]
+        variances = objective.by_term([each.seen_variances for each in posteriors])
+        means = [objective.seen(index, slots) for index in range(len(terms))]
+        models = list(
+            map(model_variance, terms, means, variances, curvatures, temperatures)
+        )
+        ridges = objective.by_slot([each.ridges for each in models])
+        divergences = [each.kl_divergence for each in posteriors]
+
+        cooled = cooling(
+            objective, [each.marginals.dof for each in posteriors], temperatures
+        )
+        if self.shrinkage or objective.smooth:
+            penalties = [
+                self._penalty(objective, slot, *own, temperatures, cooled)
+                for slot, own in enumerate(zip(slots, posteriors, ridges, strict=True))
+            ]
+            objective = objective.with_terms(terms, penalties)
+            elbo -= sum(each.by_slice.sum() for each in models) / 2
+            elbo -= sum(map(np.sum, divergences))
+        dofs = total(each.by_component for each in models)
+        costs = dofs / 2 + total(divergences[: objective.n_wide])
+        after = Hyperparameters(
+            priors=[each.prior for each in posteriors],
+            ridges=[
+                total(r) / q.temperature
+                for r, q in zip(ridges, posteriors, strict=True)
+            ],
+            noise=noise,
+            dofs=[each.by_slice for each in models],
+        )
+        q = Approximation(after, elbo, costs, dofs, variances, temperatures, cooled)
+        return State(objective, x, q)
+
+    def _likelihoods(
+        self,
+        objective: Objective,
+        x: Array,
+        before: Hyperparameters,
+        losses: list[float] | None,
+    ) -> tuple[Objective, list[float], float]:
+        """Return the objective with new terms, their noise, and the log-likelihood."""
+        losses = losses or objective.losses(x)
+        slots, terms, noise, cost = objective.split(x), [], [], 0.0
+        for index, term in enumerate(objective.terms):
+            model, dofs = objective.model(index, slots), before.dofs[index]
+            dof = float(dofs.sum())
+            term, variance = estimate_noise(
+                term, model, losses[index], dof, before.noise[index]
+            )
+            if self.feature_noise:
+                term, variance = with_feature_noise(term, model, dofs, variance)
+            if self.block_noise:
+                term = replace(term, weight=noise_weight(term, variance, dof))
+            if self.shrinkage:
+                factors = objective.seen(index, slots)[: len(objective.slots[index])]
+                term, penalty = with_degeneracy_penalty(term, factors, dof, variance)
+                cost += penalty
+            terms.append(term)
+            noise.append(variance)
+        updated = objective.with_terms(terms)
+        losses = losses if updated.has_the_slopes_of(objective) else updated.losses(x)
+        return updated, noise, sum(map(log_likelihood, terms, losses, noise)) - cost
+
+    def _posterior(
+        self,
+        objective: Objective,
+        slot: int,
+        rows: Array,
+        before: Hyperparameters,
+        curvatures: list[list[Array]],
+        temperatures: Array,
+        learn: bool,
+    ) -> Posterior:
+        uses = objective.users[slot]
+        if slot in objective.fixed:
+            return Posterior.certain(before.priors[slot], len(uses))
+        return Posterior.of(
+            rows,
+            before.priors[slot],
+            [curvatures[index][place] for index, place in uses],
+            before.ridges[slot],
+            [objective.terms[index].maps.get(place) for index, place in uses],
+            temperatures[[index for index, _ in uses]],
+            learn and (self.shrinkage or slot in objective.smooth),
+        )
+
+    def _penalty(
+        self,
+        objective: Objective,
+        slot: int,
+        rows: Array,
+        posterior: Posterior,
+        ridges: list[Array],
+        temperatures: Array,
+        cooled: Array,
+    ) -> Shrinkage:
+        if slot in objective.fixed or not (self.shrinkage or slot in objective.smooth):
+            return Shrinkage.none(rows)
+        users, is_wide = (
+            [index for index, _ in objective.users[slot]],
+            slot < objective.n_wide,
+        )
+        factors = cooled[users] if is_wide else np.ones((len(users), 1))
+        ridge = total(map(np.multiply, factors, ridges))
+        plain = posterior.shrinkage(temperatures[users], factors, ridge)
+        return posterior.smoothing(plain, rows, is_wide, self.shrinkage)
