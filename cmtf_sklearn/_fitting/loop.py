@@ -14,11 +14,13 @@ from .._variational.pruning import cheapest_removal, living
 from .._variational.updates import State, Updates
 from .warm_up import warm_up
 
-# The solver's iterations between two updates.
-_ITERATIONS = 5
+# The solver's iterations between two updates, and its most in the last run.
+_ITERATIONS, _LAST_ITERATIONS = 5, 100
 # The bound overcharges a component, so a removal must gain this much for each of its
 # degrees of freedom. It is worth 0.6% on ratings.
 _MARGIN = 0.12
+# A last run that gains so many times the tolerance has left its priors behind.
+_MUCH = 10
 
 
 @dataclass(frozen=True)
@@ -38,33 +40,53 @@ class Loop:
             )
         else:
             state = self.updates.first(objective, x)
+        while True:
+            state = self._settled(state)
+            last, point = self._finished(state)
+            # The short runs can stall in a swamp, which the last run then crosses.
+            much = _MUCH * self._tolerance(state)
+            if self.run.exhausted or self.run.gain <= much * state.temperature:
+                return last, point
+            before, state = state, self._updated(last, point)
+            if state.q.elbo <= before.q.elbo + much:
+                return last, point
+
+    def _settled(self, state: State) -> State:
+        """Step until the bound has settled, and no removal of a component raises it."""
         kept, goal, falls = state, -math.inf, 0
         while not self.run.exhausted:
             goal = goal if state.q.elbo < goal else -math.inf
             before, state = state, self._step(state)
             gain, behind = state.q.elbo - before.q.elbo, max(goal - state.q.elbo, 0)
-            # Under unequal temperatures the bound can fall. Each fall makes the test
-            # looser, so that no cycle goes on for ever.
+            # Unequal temperatures make the solver's objective differ from the bound, so
+            # its gain counts too. Falls of the bound discount that, or it could cycle.
             falls += gain < 0
-            change = gain if behind else abs(gain) / max(falls, 1)
-            if change > self._tolerance(state) + behind / 2:
+            if not behind:
+                gain = max(
+                    gain, self.run.gain / (before.temperature or 1) / (falls or 1)
+                )
+            if gain > self._tolerance(state) + behind / 2:
                 continue
             if behind or not self.prunes or not (removal := cheapest_removal(state)):
                 break
             # Go on without a component, and come back if the bound does not recover.
             kept, goal = state, state.q.elbo + _MARGIN * removal.dof - 1
             state = self._with_only(state, removal.slots, removal.others)
-        return self._finished(kept if state.q.elbo < goal else state)
+        return kept if state.q.elbo < goal else state
 
     def _finished(self, state: State) -> tuple[State, Point]:
         """Hand the means to the offsets, and converge with all else held."""
         if state.objective.centred:
             x = centred(state.objective, state.x)
             state = self.updates.at(state.objective, x, state.q.hyperparameters)
+        run, objective, x = self.run, state.objective, state.x
+        if not (self.updates.shrinkage and run.tol):
+            return state, run.minimize(objective, x)
         # What is left to gain counts for little beside the noise.
-        enough = state.dof * state.temperature * math.sqrt(self.run.tol) / 5
-        enough *= self.updates.shrinkage
-        return state, self.run.minimize(state.objective, state.x, enough=enough)
+        enough = state.dof * state.temperature * math.sqrt(run.tol) / 5
+        point = run.minimize(objective, x, patience=_LAST_ITERATIONS, enough=enough)
+        run.reason = run.reason.replace("patience", "tol")
+        return state, point
 
     def _step(self, state: State) -> State:
         enough = self._tolerance(state) * state.temperature / _ITERATIONS / 2
@@ -76,10 +98,10 @@ class Loop:
     def _tolerance(self, state: State) -> float:
         """Return the gain in the bound that is not worth another step.
 
-        At the default `tol`, it is that of moving every parameter by a sixteenth of
+        At the default `tol`, it is that of moving every parameter by a twelfth of
         its standard error.
         """
-        return (state.dof + 10) * max(self.run.tol, 1e-12) ** 0.25 / 5
+        return (state.dof + 10) * max(self.run.tol, 1e-12) ** 0.25 / 3
 
     def _updated(self, state: State, point: Point) -> State:
         """Return the state at a new point, without the components that have died."""

@@ -11,8 +11,8 @@ from .._variational.updates import State, Updates
 # With all of the noise, components would die before they have formed. Annealing is
 # worth 2.5% on hidden cells.
 _ANNEALING = 0.3
-# The tolerance of a run, and its most iterations from near a minimum and from afar.
-_TOL, _FROM_NEAR, _FROM_AFAR = 1e-3, 15, 100
+# The tolerance of a run, and its most iterations.
+_TOL, _ITERATIONS = 1e-3, 15
 # Small blocks may be what leads to the minimum, so they get this share of the largest
 # one's say. One thin tensor in four needs it.
 _LEAST_SAY = 0.2
@@ -31,12 +31,15 @@ def warm_up(
         # Undamped, a spare component grows as fast as a real one, and often takes over
         # a part of it. One planted rank in ten is missed without the damped run.
         runs = [(evened, 1.0), (evened, 0.0)] + runs * (evened is not objective)
-    for each, damping in runs:
+    while runs:
+        each, damping = runs.pop(0)
         x = _with_small_components_raised(each, x)
         state = updates.first(each, x, _ANNEALING / (1 + damping))
-        patience = _FROM_NEAR if is_near else _FROM_AFAR
-        point = run.minimize(state.objective, x, _TOL, patience, damping)
+        point = run.minimize(state.objective, x, _TOL, _ITERATIONS, damping)
         x = point.x
+        # If the objective has halved, weak components have died of too much noise.
+        if not runs and run.gain > point.value * state.objective.unit and not is_near:
+            runs.append((objective, 0.0))
     return state, point
 
 

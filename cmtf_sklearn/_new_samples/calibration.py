@@ -6,17 +6,18 @@ samples keeps what carries over. It is worth 14% on absent assays.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core.algebra import column_squares, total
+from .._core.algebra import spans, total
 from .._core.support import Array
 from .._results.stored import Calibration
 from .projection import Observations, RowPrior, project
 
-# The ridges that are tried, as multiples of the predictors' sum of squares.
-_RIDGES = np.append(np.inf, np.logspace(1, -12, 40))
+# The ridges that are tried, as multiples of the predictors' largest sum of squares.
+_RIDGES = np.array([np.inf, *np.logspace(1.5, -4, 23), 1e-5, 1e-7, 1e-12])
 # A regression needs this many samples with the block and another.
 _FEWEST = 5
 
@@ -65,59 +66,80 @@ def calibrate(
         if np.count_nonzero(has_it & has_others) < _FEWEST:
             continue
         own, rows = equations[name], as_if_new(others)
-        targets, weights = _targets(own, as_if_new([name]), has_it)
         information = total(
             equations[o].mean_gram / blocks[o].temperature for o in others
         )
-        given = rows, targets, _root(information, 0.5), own.mean_gram
-        slope, intercept, unexplained = _regress(*given, weights * has_others)
+        metric = _root(information, 0.5)
+        # The Onsager term is rough, and holds the answer. Directions in which the rows
+        # vary less than it moved them would predict the training samples alone.
+        moved = rows - project([blocks[other] for other in others], prior, n_samples)
+        least = float(np.sum((moved[has_it] @ metric) ** 2))
+        rhs = own.rhs - (own.onsager - own.onsager[has_it].mean(axis=0))
+        regress = partial(
+            _regress, rows, metric, least, own.gram, rhs, as_if_new([name])
+        )
+        slope, intercept, unexplained = regress(1.0 * (has_it & has_others))
         if not has_others[has_it].all():
             # The rest tell only of the mean, and count less the better these fit.
-            weights *= np.where(has_others, 1, unexplained)
-            slope, intercept, _ = _regress(*given, weights)
+            slope, intercept, _ = regress(has_it * np.where(has_others, 1, unexplained))
         calibrations[name] = Calibration(
             slope=slope, intercept=intercept, gram=own.mean_gram, shifts=[]
         )
     return calibrations
 
 
-def _targets(own: _Equations, guess: Array, has_it: Array) -> tuple[Array, Array]:
-    """Return the rows that a block alone gives, and how much of it each sample has.
-
-    They are a step from the guess as if with the mean matrix, which is never wild.
-    """
-    root = _root(own.mean_gram, -0.5)
-    inverse = root @ root.T
-    shares = np.einsum("irs,rs->i", own.gram, inverse) / max(root.shape[1], 1) + 1e-100
-    rhs = own.rhs - (own.onsager - own.onsager[has_it].mean(axis=0))
-    steps = (rhs - (own.gram @ guess[:, :, None])[:, :, 0]) @ inverse
-    return guess + steps / shares[:, None], has_it * shares
-
-
 def _regress(
-    rows: Array, targets: Array, metric: Array, gram: Array, weights: Array
+    rows: Array,
+    metric: Array,
+    least: float,
+    gram: Array,
+    rhs: Array,
+    guess: Array,
+    weights: Array,
 ) -> tuple[Array, Array, float]:
-    """Return the slope, the intercept, and the share of the variance that is left.
+    """Return the affine map of `rows` that best solves each sample's equations.
 
-    The predictors are ``rows @ metric``, and `gram` weights the errors. The ridge with
-    the least leave-one-out error wins.
+    It is a regression on ``rows @ metric``, with a ridge of `least` or more. With
+    each sample left out in turn, the largest wins whose error is within a standard
+    error of the lowest. The share of the variance that it leaves is returned too.
     """
-    # RidgeCV gives the same, but its checks add a quarter to the time of a small fit.
+    # RidgeCV has neither. With it, unrelated blocks were 4% worse than their means.
     used = weights > 0
-    rows, targets, weights = rows[used], targets[used], weights[used]
-    centres = [np.average(each, 0, weights) for each in (rows, targets)]
-    roots, outputs = np.sqrt(weights)[:, None], _root(gram, 0.5)
-    X, Y = roots * (rows - centres[0]) @ metric, roots * (targets - centres[1])
-    basis, values, turn = np.linalg.svd(X, full_matrices=False)
-    gains = values / (values**2 + _RIDGES[:, None] * (values @ values or 1))
-    projected, errors = basis.T @ Y, []
-    for shares in gains * values:
-        leverages = np.minimum(basis**2 @ shares + weights / weights.sum(), 1 - 1e-6)
-        residuals = (Y - basis * shares @ projected) @ outputs
-        errors.append(column_squares(residuals.T) @ (1 - leverages) ** -2)
-    best = np.argmin(errors)
-    slope = metric @ (turn.T * gains[best]) @ projected
-    return slope, centres[1] - centres[0] @ slope, errors[best] / (errors[0] or 1)
+    gram = weights[used, None, None] * (gram if len(gram) == 1 else gram[used])
+    rows, rhs, guess = rows[used], (weights[:, None] * rhs)[used], guess[used]
+    n_samples, root = len(rows), _root(gram.mean(axis=0), -0.5)
+    inverse = root @ root.T
+    # How much of the block each sample has, against the average.
+    shares = np.einsum("irs,rs->i", gram, inverse) + 1e-100
+    shares = (shares / shares.mean())[:, None]
+
+    # A step from the guess, as if the sample had the mean matrix, is never wild.
+    targets = guess + (rhs - (gram @ guess[:, :, None])[:, :, 0]) @ inverse / shares
+    centred = rows - (shares * rows).mean(axis=0)
+    basis, values, turn = np.linalg.svd(
+        np.sqrt(shares) * centred @ metric, full_matrices=False
+    )
+    projected = basis.T @ (np.sqrt(shares) * targets)
+    ridges = _RIDGES[:, None] * (values.max(initial=0) ** 2 or 1)
+    gains = values / (values**2 + np.maximum(ridges, least))
+    maps = metric @ (turn.T * gains[:, None]) @ projected
+    pulls = np.tensordot(maps, np.tensordot(rows, gram, (0, 0)), ((1, 2), (0, 2)))
+    intercepts = (rhs.sum(axis=0) - pulls) / n_samples @ inverse
+    leverages = np.minimum(shares / n_samples + basis**2 @ (values * gains).T, 1 - 1e-6)
+    errors = np.empty((len(ridges), n_samples))
+    for some in spans(len(ridges), 2**14 // rows.size):
+        leverage = leverages.T[some, :, None]
+        fitted = rows @ maps[some] + intercepts[some, None]
+        left_out = ((fitted - leverage * targets) / (1 - leverage)).swapaxes(0, 1)
+        errors[some] = np.einsum(
+            "ikr,ikr->ki", left_out, left_out @ gram - 2 * rhs[:, None]
+        )
+    excess = errors - errors[errors.sum(axis=1).argmin()]
+    best = np.argmax(excess.mean(axis=1) <= excess.std(axis=1) / np.sqrt(n_samples))
+    slope, intercept = maps[best].copy(), intercepts[best].copy()
+    misses = targets - rows @ slope - intercept, targets - intercepts[0]
+    left, whole = (np.sum(shares * (m @ gram.mean(axis=0)) * m) for m in misses)
+    return slope, intercept, min(left / (whole or 1), 1.0)
 
 
 def _root(matrix: Array, power: float) -> Array:

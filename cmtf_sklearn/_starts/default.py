@@ -8,7 +8,7 @@ from .._solvers.point import Point
 from .._solvers.stopping import Run
 from .diagonalization import unmixed
 from .points import from_bases
-from .scree import last_elbows, noise_ceiling, steepest_elbow
+from .scree import has_elbow_at, visible_rank
 from .singular_vectors import leading_spectra
 from .structured import around_fixed, through_maps
 
@@ -38,20 +38,18 @@ def svd_start(
         return through_maps(objective, apart, _rough_fit(apart, x, run).x), is_near
 
     spectra = leading_spectra(objective, rank)
-    bases, counts = [each.vectors for each in spectra], last_elbows(spectra, rank)
-    if may_drop:
-        ceiling = noise_ceiling(objective, spectra, [n or max(counts) for n in counts])
-        shown = max(counts) if ceiling else steepest_elbow(spectra, rank)
-        for count in [shown] * (0 < shown < rank) + [rank] * (
-            objective.n_observed <= _TINY
-        ):
-            x = from_bases(objective, unmixed(objective, bases, count), count)
-            if (fitted := _fit_to_the_noise(objective, x, run, ceiling)) is not None:
-                return fitted, True
-    long = [n for n, basis in zip(counts, bases, strict=True) if len(basis) > rank + 1]
-    if set(long or counts) == {rank}:  # every mode that can shows just this rank
-        return from_bases(objective, unmixed(objective, bases, rank), rank), True
-    return from_bases(objective, bases, rank), False
+    bases = [each.vectors for each in spectra]
+    is_clear = has_elbow_at(spectra, rank)
+    shown, ceiling = visible_rank(objective, spectra, rank) if may_drop else (0, 0.0)
+    shown = rank if is_clear else shown
+    if is_clear or 0 < shown < rank:
+        bases = unmixed(objective, bases, shown)
+    is_tiny = may_drop and objective.n_observed <= _TINY
+    for count in [shown] * (0 < shown < rank) + [rank] * is_tiny:
+        x = from_bases(objective, bases, count)
+        if (fitted := _fit_to_the_noise(objective, x, run, ceiling)) is not None:
+            return fitted, True
+    return from_bases(objective, bases, rank), is_clear
 
 
 def _rough_fit(objective: Objective, x: Array, run: Run) -> Point:

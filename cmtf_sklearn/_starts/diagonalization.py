@@ -8,12 +8,22 @@ data of the right rank, and saves most of a solver's iterations on noisy data.
 
 import numpy as np
 
+from .._blocks.in_memory import dense_block
 from .._core.support import Array
+from .._objective.design import Design
 from .._objective.objective import Objective
+from .._objective.term import Term
+from .._solvers.lbfgs import lbfgs
+from .._solvers.stopping import Run
+from .points import from_factors
+
+# From this many entries on, iterations on the core cost less than those on the tensor
+# that they save. Correlated factors are then found three times as fast.
+_LARGE = 200_000
 
 
 def unmixed(objective: Objective, bases: list[Array], rank: int) -> list[Array]:
-    """Return the bases, with those of the largest suitable tensor unmixed."""
+    """Return the bases, with the first vectors of the largest tensor unmixed."""
     for index in np.argsort(-objective.shares):
         term, slots = objective.terms[index], objective.slots[index]
         its_bases = [bases[slot][:, :rank] for slot in slots[: len(term.modes)]]
@@ -21,9 +31,14 @@ def unmixed(objective: Objective, bases: list[Array], rank: int) -> list[Array]:
         if len(widths) < 3 or widths[1] < rank or widths[2] < 2:
             continue
         if (core := term.block.project(its_bases)) is not None:
-            turns = zip(slots, its_bases, _unmix(core), strict=False)
-            turned = {slot: basis @ turn for slot, basis, turn in turns}
-            return [turned.get(slot, basis) for slot, basis in enumerate(bases)]
+            factors = _unmix(core)
+            if term.block.n_observed >= _LARGE:
+                factors = _fitted(core, factors)
+            turns = zip(slots, its_bases, factors, strict=False)
+            turned = list(bases)
+            for slot, basis, turn in turns:
+                turned[slot] = np.hstack([basis @ turn, bases[slot][:, rank:]])
+            return turned
     return bases
 
 
@@ -43,6 +58,17 @@ def _unmix(core: Array) -> list[Array]:
         for axis in range(core.ndim - 1)
     ]
     return [factors[axis] for axis in np.argsort(order)]
+
+
+def _fitted(core: Array, factors: list[Array]) -> list[Array]:
+    """Return the least-squares CP factors of a core, from a start."""
+    block, modes = dense_block(core), tuple(map(str, range(core.ndim)))
+    energy = block.sum_of_squares
+    objective = Objective(
+        [Term("", modes, block, Design(core.shape), energy**0.5, energy)]
+    )
+    run = Run(lbfgs, tol=1e-4, max_iter=100)
+    return objective.split(run.minimize(objective, from_factors(objective, factors)).x)
 
 
 def _leading(array: Array, count: int) -> Array:

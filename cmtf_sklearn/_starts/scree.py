@@ -15,17 +15,29 @@ _ELBOW = 4.0
 _ROUNDING = 1e-7
 
 
-def last_elbows(spectra: Sequence[Spectrum], rank: int) -> list[int]:
-    """Return for each mode how many values precede its last elbow, up to the rank."""
-    steep = (np.flatnonzero(_drops(each.values, rank) > _ELBOW) for each in spectra)
-    return [int(places.max(initial=-1)) + 1 for places in steep]
+def has_elbow_at(spectra: Sequence[Spectrum], rank: int) -> bool:
+    """Tell whether every mode that is long enough to show it has just this rank."""
+    long = [each for each in spectra if len(each.values) > rank + 1] or spectra
+    return all(_last_elbow(each, rank) == rank for each in long)
 
 
-def steepest_elbow(spectra: Sequence[Spectrum], rank: int) -> int:
-    """Return the modes' median of it. Missing cells make later elbows by chance."""
+def visible_rank(
+    objective: Objective, spectra: Sequence[Spectrum], rank: int
+) -> tuple[int, float]:
+    """Return how many components show, up to the rank, and their `_noise_ceiling`."""
+    least = max(1, *(_last_elbow(each, rank) for each in spectra))
+    for count in range(least, rank + 1):
+        if ceiling := _noise_ceiling(objective, spectra, count):
+            return count, ceiling
+    # Missing cells make later elbows by chance, so the steepest ones count.
     drops = [_drops(each.values, rank) for each in spectra]
-    places = [int(each.argmax()) + 1 for each in drops if each.max(initial=0) > _ELBOW]
-    return int(np.median(places or [0]))
+    places = [int(d.argmax()) + 1 for d in drops if d.max(initial=0) > _ELBOW]
+    return int(np.median(places or [0])), 0.0
+
+
+def _last_elbow(spectrum: Spectrum, rank: int) -> int:
+    steep = np.flatnonzero(_drops(spectrum.values, rank) > _ELBOW)
+    return int(steep.max(initial=-1)) + 1
 
 
 def _drops(values: Array, rank: int) -> Array:
@@ -37,13 +49,13 @@ def _drops(values: Array, rank: int) -> Array:
     return drops[:rank]
 
 
-def noise_ceiling(
-    objective: Objective, spectra: Sequence[Spectrum], counts: Sequence[int]
+def _noise_ceiling(
+    objective: Objective, spectra: Sequence[Spectrum], count: int
 ) -> float:
     """Return the most of the objective that a fit of the signal leaves.
 
     It is zero unless every block is complete, and the singular values of its own modes
-    are those of white noise after the first `counts`.
+    are those of white noise after the first `count`.
     """
     ceiling = 0.0
     for term, slots, share in zip(
@@ -53,9 +65,9 @@ def noise_ceiling(
         own = [s for s in slots[: len(term.modes)] if len(objective.users[s]) == 1]
         if not (own and share and block.is_even_where_present):
             return 0.0
-        spare = block.n_observed - sum(counts[s] * objective.lengths[s] for s in own)
+        spare = block.n_observed - count * sum(objective.lengths[s] for s in own)
         for slot in own:
-            count, size = counts[slot], objective.lengths[slot]
+            size = objective.lengths[slot]
             rows, columns = size - count, block.n_observed // size - count
             if min(rows, columns) < 3:
                 continue

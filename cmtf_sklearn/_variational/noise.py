@@ -58,7 +58,9 @@ def with_feature_noise(
     squares += dofs * noise + counts * _QUIETEST * term.energy / counts.sum()
     if design.whitening is not None:
         squares /= design.whitening**2
-    pooled = squares.sum() / counts.sum()
+    # The median entry's. A mean would reward a component that hides one noisy feature.
+    order = np.argsort(variances := squares / counts.clip(1))
+    pooled = variances[order[np.searchsorted(counts[order].cumsum(), counts.sum() / 2)]]
     precisions = (counts + _PSEUDO_ENTRIES) / (squares + _PSEUDO_ENTRIES * pooled)
     level = float(1 / precisions.mean())
     if isinstance(loss, Huber):

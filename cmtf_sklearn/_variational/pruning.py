@@ -13,8 +13,9 @@ from .updates import State
 
 # A component that accounts for less log-likelihood than this is dead.
 _DEAD = 0.1
-# Beside a hole, average rows overstate what a removal loses by up to this factor.
-_LEEWAY = 30
+# A removal is tried if it seems to lose less than so many times what it saves. Beside
+# holes, average rows can overstate the loss at will, so only an exact fit is spared.
+_LEEWAY, _BESIDE_HOLES = 30, 1e6
 
 
 def living(objective: Objective, slots: Sequence[Array], noise: list[float]) -> Array:
@@ -58,7 +59,8 @@ def cheapest_removal(state: State) -> Removal | None:
         if uses.max() == 1
     ]
     ratios = np.array([lost[way].sum(axis=0) for way in ways]) / (state.q.costs + 1)
-    if not ratios.size or not ratios.min() < _LEEWAY:
+    is_even = all(term.block.is_even for term in objective.terms)
+    if not ratios.size or not ratios.min() < (_LEEWAY if is_even else _BESIDE_HOLES):
         return None
     best, component = np.unravel_index(ratios.argmin(), ratios.shape)
     for slot in ways[best]:

@@ -77,4 +77,6 @@ class SmoothPrior(Prior):
 
     def kl_divergence(self, rows: Array, marginals: Marginals) -> Array:
         bending = self.stiffness * self.smoothness.roughness(rows) / 2
+        if self.smoothness.strength is None:  # the parameter that smoothness pays
+            bending += np.log(self.stiffness / self.precision / _RATIOS[0]) / 2
         return super().kl_divergence(rows, marginals) + bending

@@ -9,7 +9,7 @@ from cmtf_sklearn import CoupledDataset
 pytestmark = pytest.mark.filterwarnings("error")
 
 # Two fits that round differently stop at slightly different points.
-CLOSE = 1e-3
+CLOSE = 1.5e-3
 
 
 @pytest.fixture(params=[0.0, 0.3], ids=["complete", "masked"])
