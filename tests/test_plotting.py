@@ -1,3 +1,4 @@
+import datetime
 import itertools
 import sys
 
@@ -232,3 +233,15 @@ def test_without_matplotlib_the_error_says_what_to_install(Display, model, monke
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install matplotlib.*\[plot\]"):
         Display.from_estimator(model)
+
+
+@pytest.mark.parametrize(
+    "unit", [datetime.timedelta(1), pd.Timedelta(days=1), np.timedelta64(24, "h")]
+)
+def test_durations_are_drawn_in_days(unit):
+    labels = {"b": [7 * unit, 0 * unit, 2 * unit]}
+    factors = {"a": [[1.0]], "b": [[3.0], [1.0], [2.0]]}
+    model = CoupledFactors(factors, {"X": ("a", "b")}, labels=labels)
+    (ax,) = FactorDisplay(model).plot(modes="b").axes_
+    assert ax.lines[0].get_xydata().tolist() == [[0, 1], [2, 2], [7, 3]]
+    assert ax.get_xlabel() == "Days"

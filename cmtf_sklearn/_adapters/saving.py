@@ -1,6 +1,8 @@
 """Labels in a saved object: plain values, whichever library made them."""
 
 import datetime
+import decimal
+import uuid
 import zoneinfo
 from collections.abc import Mapping
 from typing import Any
@@ -11,10 +13,17 @@ from .._core.support import Array, comes_from, import_extra
 from .._labels.labels import Labels
 
 _PLAIN = {str, int, float, bool, type(None)}
+#: Types that skops does not trust, and how each is read from its text.
+_FROM_TEXT: dict[type, Any] = {
+    datetime.date: datetime.date.fromisoformat,
+    datetime.time: datetime.time.fromisoformat,
+    decimal.Decimal: decimal.Decimal,
+    uuid.UUID: uuid.UUID,
+}
 
 
 def encode_labels(labels: Mapping[str, Array]) -> dict[str, Array]:
-    """Return labels in which a mapping stands for each time, interval and period."""
+    """Return labels in which a mapping stands for each that is not plain."""
     return {mode: _each(_encode, values) for mode, values in labels.items()}
 
 
@@ -32,8 +41,12 @@ def _each(function: Any, values: Array) -> Array:
 def _encode(label: Any) -> Any:
     if isinstance(label, tuple):
         return tuple(map(_encode, label))
+    if type(label) in _FROM_TEXT:
+        return {"type": type(label).__name__, "text": str(label)}
+    if type(label) is datetime.timedelta:
+        return {"microseconds": label // datetime.timedelta.resolution}
     from_pandas = comes_from(label, "pandas")
-    if isinstance(label, datetime.datetime) and (from_pandas or label.tzinfo):
+    if isinstance(label, datetime.datetime):
         zone = label.tzinfo and (
             getattr(label.tzinfo, "key", None) or getattr(label.tzinfo, "zone", None)
         )
@@ -54,6 +67,11 @@ def _decode(label: Any) -> Any:
         return tuple(map(_decode, label))
     if not isinstance(label, dict):
         return label.item() if isinstance(label, np.ndarray) else label
+    if "text" in label:
+        kind = next(kind for kind in _FROM_TEXT if kind.__name__ == label["type"])
+        return _FROM_TEXT[kind](label["text"])
+    if "microseconds" in label:
+        return datetime.timedelta(microseconds=label["microseconds"])
     if label.get("pandas") is False:
         time = datetime.datetime.fromisoformat(label["time"])
         return (

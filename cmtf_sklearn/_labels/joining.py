@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.support import Array
+from .._core.support import Array, warn
 from .labels import Labels
-from .spelling import difference, skeleton, tidy
+from .spelling import difference, skeleton, tidy, unpunctuated
 
 
 @dataclass(eq=False)
@@ -41,7 +41,7 @@ def join(axes: Sequence[Axis]) -> tuple[Labels, list[Array]]:
     positions = np.split(found, np.cumsum([len(axis.labels) for axis in axes])[:-1])
     _refuse_row_numbers(axes, labels)
     if labels.values.dtype == object:
-        _refuse_lookalikes(axes, labels, positions)
+        _check_spellings(axes, labels, positions)
     _refuse_strangers(axes, len(labels), positions)
     return labels, positions
 
@@ -56,7 +56,7 @@ def appended(mode: str, known: Labels, new: Labels) -> Labels:
     labels = Labels(values, known.names)
     if values.dtype.kind in "OU":
         positions = np.split(np.arange(len(labels)), [len(known)])
-        _refuse_lookalikes(axes, labels, positions)
+        _check_spellings(axes, labels, positions)
     return labels
 
 
@@ -114,27 +114,39 @@ def _refuse_row_numbers(axes: Sequence[Axis], labels: Labels) -> None:
             )
 
 
-def _refuse_lookalikes(
+def _check_spellings(
     axes: Sequence[Axis], labels: Labels, positions: Sequence[Array]
 ) -> None:
-    """Raise if two labels are probably two spellings of one."""
-    names, seen = labels.shown(), dict[Hashable, int]()
-    for second, label in enumerate(names):
-        first = seen.setdefault(skeleton(label), second)
-        if first == second:
-            continue
-        has_first, has_second = (
-            {n for n, found in enumerate(positions) if number in found}
-            for number in (first, second)
-        )
+    """Raise if two labels are probably two spellings of one; warn if they may be."""
+    names, has = labels.shown(), np.zeros((len(labels), len(axes)), bool)
+    for number, found in enumerate(positions):
+        has[found, number] = True
+    side_by_side = has[:, [axis.wide for axis in axes]]
+
+    def alike(keys: Sequence[Hashable]) -> tuple[int, int] | None:
+        seen: dict[Hashable, int] = {}
+        firsts = np.array([seen.setdefault(key, n) for n, key in enumerate(keys)], int)
         # "CO" and "Co" side by side in a wide table are meant to differ.
-        if any(axes[n].wide for n in has_first & has_second):
-            continue
-        one, other = axes[min(has_first)], axes[min(has_second)]
+        meant = (side_by_side[firsts] & side_by_side).any(axis=1)
+        seconds = np.flatnonzero((firsts != np.arange(len(keys))) & ~meant)
+        return (firsts[seconds[0]], seconds[0]) if seconds.size else None
+
+    def both(pair: tuple[int, int]) -> str:
+        one, other = (
+            f"{names[n]!r} in block {axes[has[n].argmax()].block!r}" for n in pair
+        )
+        return f"Mode {axes[0].mode!r} has the label {one} and {other}"
+
+    skeletons = list(map(skeleton, names))
+    if pair := alike(skeletons):
+        how = difference(*(names[n] for n in pair))
         raise ValueError(
-            f"Mode {one.mode!r} has the label {names[first]!r} in block {one.block!r} "
-            f"and {label!r} in block {other.block!r}, which differ only in "
-            f"{difference(names[first], label)}; if they do differ, rename one."
+            f"{both(pair)}, which differ only in {how}; if they do differ, rename one."
+        )
+    if pair := alike(list(map(unpunctuated, skeletons))):
+        warn(
+            f"{both(pair)}, which differ only in punctuation or markup. They are kept "
+            "as two labels; if they are one, spell them alike."
         )
 
 

@@ -14,6 +14,11 @@ import numpy as np
 from .._core.support import Array
 from .spelling import tidy
 
+_TIMES: dict[str, tuple[type, ...]] = {
+    "M8": (datetime.date, np.datetime64),
+    "m8": (datetime.timedelta, np.timedelta64),
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Labels:
@@ -136,16 +141,24 @@ class Labels:
         return Labels.of(getattr(v, "start_time", v) for v in self.values).plain()
 
     def coordinates(self) -> Array | None:
-        """Return numbers as floats and times as seconds; None for other labels."""
+        """Return numbers and times as floats on a line; None for other labels.
+
+        They are counted from the least, or a float would lose small steps between
+        large values. Times are in seconds.
+        """
         values = self.as_points().values
         if values.dtype.kind in "Mm":
-            return values.astype(f"{values.dtype.kind}8[us]").astype(np.int64) / 1e6
-        if values.dtype.kind in "iuf":
+            values = in_common_unit(values)
+            return (values - values.min()) / np.timedelta64(1, "s")
+        if values.dtype.kind == "f":
             return values.astype(float)
+        if values.dtype.kind in "iu":
+            # The difference may wrap around, but is right without a sign.
+            return (values - values.min()).astype(f"u{values.itemsize}").astype(float)
         if all(isinstance(value, datetime.datetime) for value in values):
-            return np.array([value.timestamp() for value in values])
-        if all(isinstance(value, datetime.timedelta) for value in values):
-            return np.array([value.total_seconds() for value in values])
+            times, second = list(map(_key, values)), datetime.timedelta(seconds=1)
+            least: Any = min(times)  # type: ignore[type-var]
+            return np.array([(time - least) / second for time in times])
         return None
 
     def plain(self) -> "Labels":
@@ -169,6 +182,13 @@ def coordinates_of(labels: Labels, mode: str) -> Array:
             "give no labels for even steps."
         )
     return coordinates
+
+
+def in_common_unit(times: Array) -> Array:
+    """Return times or durations in microseconds, unless some are finer than that."""
+    coarse = times.astype(f"{times.dtype.kind}8[us]")
+    finer = np.datetime_data(times.dtype)[0] in ("ns", "ps", "fs", "as")
+    return times if finer and (coarse != times).any() else coarse
 
 
 def is_whole(numbers: Array) -> bool:
@@ -199,10 +219,18 @@ def _is_empty(label: Any) -> bool:
 
 
 def _narrowest(values: Array) -> Array:
-    """Return an array of objects as numbers or dates, if that loses nothing."""
+    """Return an array of objects as numbers or times, if that loses nothing."""
     kinds = set(map(type, values))
     if kinds == {bool}:
         return values.astype(bool)
+    if kinds == {datetime.date}:
+        return values.astype("M8[D]")
+    for code, types in _TIMES.items():
+        times = kinds and all(issubclass(kind, types) for kind in kinds)
+        if times and not any(getattr(value, "tzinfo", None) for value in values):
+            # NumPy would drop the nanoseconds of pandas' own types.
+            exact = [getattr(value, "asm8", value) for value in values]
+            return in_common_unit(np.array(exact, code))
     if kinds and all(issubclass(kind, Real) and kind is not bool for kind in kinds):
         whole = all(issubclass(kind, Integral) for kind in kinds)
         dtype = np.uint64 if whole and max(values) >= 2**63 else np.int64
@@ -210,7 +238,4 @@ def _narrowest(values: Array) -> Array:
             narrow = values.astype(dtype if whole else np.float64)
             if narrow.tolist() == values.tolist():
                 return narrow
-    dates = kinds and all(issubclass(kind, datetime.date) for kind in kinds)
-    if dates and not any(getattr(value, "tzinfo", None) for value in values):
-        return values.astype("M8[us]")
     return values

@@ -6,6 +6,13 @@ from typing import Any
 
 _INVISIBLE = re.compile(r"[\x00-\x08\xad\u200b-\u200f\u2060\ufeff]")
 _WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0*)?")
+_MARKUP = re.compile(r"</?[a-z]+>|&nbsp;|\x1b\[[\d;]*m")
+# Not signs, nor what parts two digits: "CD4+" is not "CD4-", and "1.5" is not "15".
+_PUNCTUATION = re.compile(
+    r"""^[*_`"']+ | [.,;:!?*_`"'\ ]+$ | (?<=[^\W\d_])[-_.,\ ]+(?=[^\W_])
+    | (?<=\d)[-_.,\ ]+(?=[^\W\d_])""",
+    re.VERBOSE,
+)
 
 
 def tidy(label: Any) -> Any:
@@ -32,6 +39,15 @@ def skeleton(label: Any) -> Any:
     text = " ".join(_INVISIBLE.sub("", text).split())
     number = _WHOLE_NUMBER.fullmatch(text)
     return number[1] if number else text.casefold()
+
+
+def unpunctuated(outline: Any) -> Any:
+    """Return a `skeleton` without markup, or marks around it and between its words."""
+    if isinstance(outline, tuple):
+        return tuple(map(unpunctuated, outline))
+    if outline.isalnum():
+        return outline
+    return _PUNCTUATION.sub("", _MARKUP.sub("", outline)) or outline
 
 
 def difference(one: Any, other: Any) -> str:

@@ -13,6 +13,7 @@ from .._core.support import Array, import_extra
 from .._data.factors import CoupledFactors
 from .._estimators.parameters import check_choice
 from .._estimators.pipelines import fitted_model
+from .._labels.labels import in_common_unit
 from ._common import (
     INCHES_PER_CHARACTER,
     chosen_components,
@@ -174,7 +175,7 @@ class FactorDisplay:
             order = np.argsort(coordinates)
             x = labels.values[order]
             if x.dtype.kind == "m":
-                x = x / np.timedelta64(1, "D")
+                x = in_common_unit(x) / np.timedelta64(1, "D")
                 ax.set_xlabel("Days")
         for number, column in enumerate(columns):
             style = {"color": colour(number, len(columns))}
