@@ -1,7 +1,8 @@
 """A sparse block whose other cells are zero: a Gram form, plus the stored entries."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +25,9 @@ from .sparse import EntriesBlock
 class ZeroFilledBlock(EntriesBlock):
     """It takes only the squared loss, no shift, and a `map` that keeps zero as it is.
 
-    Either the stored entries have `weights`, and the zeros a weight of one. Or the
-    slices along one axis have weights, given as `slices`, which is how whole
-    samples can be missing.
+    `slices` has, for some axes, a weight for each index, which is how whole samples
+    and features can be missing. A cell weighs their product, and a stored entry that
+    times its own item of `weights`.
     """
 
     def __init__(
@@ -35,11 +36,11 @@ class ZeroFilledBlock(EntriesBlock):
         values: Array,
         shape: Sequence[int],
         weights: Array | None = None,
-        slices: tuple[int, Array] | None = None,
+        slices: Mapping[int, Array] | None = None,
     ) -> None:
-        self._slices, self._own_weights = slices, weights is not None
-        if slices is not None:
-            weights = slices[1][coords[slices[0]]]
+        self._slices, self._own_weights = slices or {}, weights is not None
+        if self._slices:
+            weights = self._as_zeros(coords) * (1 if weights is None else weights)
         super().__init__(coords, values, shape, weights)
         self.n_observed = math.prod(self.shape)
         if weights is not None:
@@ -48,24 +49,27 @@ class ZeroFilledBlock(EntriesBlock):
             whole = self._curvature_products(ones, SQUARED, ones)[0]
             self.mean_weight = shape[0] * float(whole.mean()) / max(self.n_observed, 1)
 
+    def _as_zeros(self, coords: Sequence[Array]) -> Any:
+        """Return what some cells would weigh if they were not stored."""
+        return math.prod(each[coords[axis]] for axis, each in self._slices.items())
+
     @property
     def _extra(self) -> Array:
         """The stored entries' own weights, beyond that of the zeros."""
-        return self._weighted(np.ones(len(self._values))) - 1
+        return self._weighted(self._ones) - self._as_zeros(self._coords)
 
     def _by_slice(self, arrays: Factors, power: float = 1) -> list[Array]:
-        """Return a matrix for each axis, one of them times the slices' weights."""
+        """Return a matrix for each axis, times the weights of its slices."""
         arrays = list(arrays)
-        if self._slices is not None:
-            axis, weights = self._slices
+        for axis, weights in self._slices.items():
             arrays[axis] = arrays[axis] * weights[:, None] ** power
         return arrays
 
     def _of_zeros(self, axis: int, factors: Factors) -> Array:
         """Return the rows' normal matrices if all cells were zeros."""
         gram = shared_gram(self._by_slice(factors, 0.5), axis)[None]
-        if self._slices is not None and self._slices[0] == axis:
-            return gram * self._slices[1][:, None, None]
+        if axis in self._slices:
+            return gram * self._slices[axis][:, None, None]
         return gram
 
     def loss_and_gradients(
@@ -113,8 +117,7 @@ class ZeroFilledBlock(EntriesBlock):
         stored = self._weighted(1.0 * term(self._values, model))
         rows = rooted[axis]
         squares = np.einsum("ir,ir->i", rows @ shared_gram(rooted, axis), rows)
-        taken = model * model if self._own_weights else self._weighted(model * model)
-        squares -= self._by_row(axis, taken)
+        squares -= self._by_row(axis, self._as_zeros(self._coords) * model * model)
         return self._by_row(axis, stored) + term(np.zeros(1), np.ones(1)) * squares
 
     def _count_rows(self) -> list[Array]:
@@ -125,9 +128,8 @@ class ZeroFilledBlock(EntriesBlock):
             for own, others in zip(present, even_products(ones, present), strict=True)
         ]
         if self._own_weights:
-            return [
-                c - self._by_row(a, self._extra == -1) for a, c in enumerate(counts)
-            ]
+            holes = (self._weights == 0) & (self._as_zeros(self._coords) > 0)
+            return [c - self._by_row(a, holes) for a, c in enumerate(counts)]
         return counts
 
     def less(self, offsets: Sequence[Array]) -> Block:
@@ -135,9 +137,9 @@ class ZeroFilledBlock(EntriesBlock):
         means = [np.ones((size, len(offsets))) for size in self.shape]
         for column, offset in enumerate(offsets):
             means[int(np.argmax(offset.shape))][:, column] = offset.ravel()
-        if self._slices is not None:
-            axis, weights = self._slices
-            means[axis] *= in_numpy(fading)(weights, self.mean_weight or 1.0)[:, None]
+        for axis, weights in self._slices.items():
+            usual = weights.sum() / max(np.count_nonzero(weights), 1)
+            means[axis] *= in_numpy(fading)(weights, usual or 1.0)[:, None]
         plain = self if self.mean_weight is None else self.faded(self.mean_weight)
         return CentredBlock(plain, means)
 

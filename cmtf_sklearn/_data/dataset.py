@@ -133,6 +133,7 @@ class CoupledDataset(Mapped):
         sample_mode: str | None = None,
         aggregate: str | Mapping[str, str | None] | None = None,
         sparse: str | bool | Mapping[str, str | bool] = "auto",
+        weights: Mapping[str, Any] | None = None,
     ) -> Self:
         """Join tables by label.
 
@@ -164,7 +165,13 @@ class CoupledDataset(Mapped):
             How to store long tables. "missing" and "zero" give a `SparseBlock`
             in which a cell without a row has that meaning. False gives an array
             with NaN. "auto" is "missing" if that array would be too large for
-            memory, or large and over 95% empty, and otherwise False.
+            memory, or large and over 95% empty, and otherwise False. With "zero",
+            a fitted label that the table lacks has zeros too.
+        weights : mapping of str to column name, optional
+            For a long table, the column of its entries' weights, such as inverse
+            variances. Zero is missing, and with ``sparse="zero"`` a cell without a
+            row weighs one. `aggregate` gives a weighted mean the sum of the weights,
+            and a sum the inverse of the sum of their inverses.
 
         Returns
         -------
@@ -186,7 +193,7 @@ class CoupledDataset(Mapped):
         (['a', 'b', 'c'], [[1.2], [nan], [0.9]])
         """
         parts = read_frames(
-            read_table, frames, modes, values, columns, aggregate, sparse
+            read_table, frames, modes, values, columns, aggregate, sparse, weights
         )
         return cls(**parts, sample_mode=sample_mode)
 
@@ -221,7 +228,9 @@ class CoupledDataset(Mapped):
         return cls(**parts)
 
     @classmethod
-    def from_mudata(cls, mdata: Any) -> Self:
+    def from_mudata(
+        cls, mdata: Any, *, layers: Mapping[str, str | None] | None = None
+    ) -> Self:
         """Take each modality of a MuData as a block, joined on `obs_names`.
 
         A sample that a modality lacks is missing there. A sparse modality stays
@@ -231,6 +240,8 @@ class CoupledDataset(Mapped):
         ----------
         mdata : mudata.MuData
             Each modality's `X` is read.
+        layers : mapping of str to str, optional
+            For a modality named here, the layer to read in place of `X`.
 
         Returns
         -------
@@ -243,7 +254,7 @@ class CoupledDataset(Mapped):
                 f"from_mudata needs a MuData, not {type(mdata).__name__}. Pass one "
                 "AnnData as a block, or as X."
             )
-        return cls(**adapter.read(mdata, None))
+        return cls(**adapter.read(mdata, None, layers))
 
     def to_xarray(self) -> Any:
         """Return the blocks with their labels, as `from_xarray` reads them.

@@ -35,7 +35,8 @@ class Storage(ABC):
     name: str
     values: Any
     #: True where observed; None if all is, or if the values tell that themselves.
-    mask: Array | None = None
+    #: Sparse storage has a form of its own.
+    mask: Any = None
     #: None, or as many axes as the values, with size 1 where they do not vary.
     weights: Any = None
 
@@ -121,7 +122,7 @@ class Storage(ABC):
 
     @abstractmethod
     def scatter(self, axis: int, targets: Array, size: int) -> "Storage":
-        """Move the slices of an axis to their targets; those between are absent."""
+        """Move the slices of an axis to their targets; those between are missing."""
 
     @abstractmethod
     def with_nan(self, alternative: str = "") -> Any:

@@ -1,7 +1,7 @@
 """Values given by their stored entries."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from .._blocks.base import Block
 from .._blocks.in_memory import dense_block
 from .._blocks.sparse import EntriesBlock
 from .._blocks.zero_filled import ZeroFilledBlock
-from .._core.algebra import at_cells
+from .._core.algebra import along, at_cells
 from .._core.limits import check_dense_size, format_shape
 from .._core.losses import SQUARED, Loss
 from .._core.support import Array
@@ -28,6 +28,8 @@ class SparseStorage(Storage):
 
     One weight for each entry is kept as a `SparseBlock` of the same cells, so that
     slicing keeps the two in step. Only a block of zeros has weights that broadcast.
+    Only such a block has a `mask`, once `scatter` has given it labels that it lacks:
+    by axis, a vector that is False at those.
     """
 
     values: SparseBlock
@@ -69,6 +71,14 @@ class SparseStorage(Storage):
     def _by_cell(self) -> Array | None:
         return self.weights if self._by_entry is None else None
 
+    @property
+    def _present(self) -> dict[int, Array]:
+        return self.mask or {}
+
+    def _having(self, present: Mapping[int, Array]) -> Self:
+        mask = {axis: each for axis, each in present.items() if not each.all()}
+        return replace(self, mask=mask or None)
+
     def observed(self) -> None:
         return None
 
@@ -85,6 +95,16 @@ class SparseStorage(Storage):
     def describe(self) -> str:
         return f"{self.values.nnz:,} entries, the rest {self.values.absent}"
 
+    def take(self, axis: int, positions: Array) -> Self:
+        present = {
+            n: p[positions] if n == axis else p for n, p in self._present.items()
+        }
+        return Storage.take(self._having({}), axis, positions)._having(present)
+
+    def transpose(self, order: Sequence[int]) -> Self:
+        present = {list(order).index(n): each for n, each in self._present.items()}
+        return Storage.transpose(self._having({}), order)._having(present)
+
     def scatter(self, axis: int, targets: Array, size: int) -> Storage:
         coords, weights = list(self.values.coords), self.weights
         dtype = np.promote_types(coords[axis].dtype, np.min_scalar_type(-size))
@@ -93,15 +113,22 @@ class SparseStorage(Storage):
         values = self.values._replace(coords=tuple(coords), shape=shape)
         if self._by_entry is not None:
             weights = values._replace(values=self._by_entry)
-        elif weights is not None and weights.shape[axis] == self.shape[axis]:
+        elif weights is not None and weights.shape[axis] > 1:
             weights = weights.take(sources_of(targets, size)[0], axis)
-        return replace(self, values=values, weights=weights)
+        moved = replace(self, values=values, weights=weights)
+        if values.absent == "missing" or values._zero_beyond:
+            return moved
+        present = np.zeros(size, bool)
+        present[targets] = self._present.get(axis, True)
+        return moved._having(self._present | {axis: present})
 
     def with_nan(self, alternative: str = "") -> Array:
         check_dense_size(self._what, self.shape, alternative)
         dense = self.values.to_dense()
         if self.weights is not None:
             np.copyto(dense, np.nan, where=self.cell_weights() == 0)
+        for axis, present in self._present.items():
+            dense.swapaxes(0, axis)[~present] = np.nan
         return dense
 
     def cell_weights(self) -> Array:
@@ -138,13 +165,24 @@ class SparseStorage(Storage):
             entries -= at_cells(offset, block.coords)
         counts = sums(counted)
         if block.absent == "zero":
-            present = np.full([1] * len(shape), True)
-            present = present if self._by_cell is None else self._by_cell > 0
-            others = tuple(axis for axis in range(len(shape)) if axis not in keep)
-            cells = present.mean(others, keepdims=True) * math.prod(self.shape)
-            counts = np.broadcast_to(cells / math.prod(shape), shape)
+            counts = np.broadcast_to(self._count_cells(keep), shape)
             counts = counts if self._by_entry is None else counts - sums(~counted)
         return counts, sums(counted * entries**power)
+
+    def _count_cells(self, keep: Collection[int]) -> Array:
+        """Count the cells that would be observed if all were zeros."""
+        ndim = len(self.shape)
+        counts = np.ones([1] * ndim) * (self._by_cell is None or self._by_cell > 0)
+        # The kept axes come last, so that nothing grows to the size of the block.
+        for axis in sorted(range(ndim), key=keep.__contains__):
+            present = self._present.get(axis, np.broadcast_to(True, self.shape[axis]))
+            if axis in keep:
+                counts = counts * along(present, axis, ndim)
+            elif counts.shape[axis] == 1:
+                counts = counts * np.count_nonzero(present)
+            else:
+                counts = counts.compress(present, axis).sum(axis, keepdims=True)
+        return counts
 
     def map(self, function: Callable[..., Any], *arrays: Array) -> Self:
         block = self.values
@@ -168,7 +206,9 @@ class SparseStorage(Storage):
             for pair in zip(kept.coords, holes, strict=True)
         )
         values = np.concatenate([kept.values, predicted]).astype(block.dtype)
-        return SparseStorage(self.name, block._replace(coords=coords, values=values))
+        # The labels that it lacks are not filled: that would make it dense for nothing.
+        block = block._replace(coords=coords, values=values)
+        return SparseStorage(self.name, block, self.mask)
 
     def _cells_without_weight(self, weights: Array) -> tuple[Array, ...]:
         spread = [
@@ -194,16 +234,18 @@ class SparseStorage(Storage):
         parts = block.coords, block.values, block.shape
         if block.absent == "missing":
             return EntriesBlock(*parts, self._by_entry)
+        slices = {axis: 1.0 * present for axis, present in self._present.items()}
         if loss != SQUARED:
             need, other = f"loss={loss.name!r}", "loss='squared'"
         elif shift_axes:
             need, other = "offsets='features'", "offsets='modes'"
         elif by_cell is None:
-            return ZeroFilledBlock(*parts, self._by_entry)
+            return ZeroFilledBlock(*parts, self._by_entry, slices)
         elif by_cell.size == max(by_cell.shape):
             axis = int(np.argmax(by_cell.shape))
             weights = np.broadcast_to(by_cell.ravel(), self.shape[axis]).astype(float)
-            return ZeroFilledBlock(*parts, slices=(axis, weights))
+            slices[axis] = weights * slices.get(axis, 1)
+            return ZeroFilledBlock(*parts, slices=slices)
         else:
             need, other = "An array of weights", "one weight for each stored entry"
         if math.prod(self.shape) > _MOST_WRITTEN_OUT:
@@ -213,9 +255,9 @@ class SparseStorage(Storage):
                 "for it, or store a sample of its zeros in a SparseBlock with "
                 "absent='missing'."
             )
-        dense = ArrayStorage(self.name, block.to_dense())
+        dense = ArrayStorage.checked(self.name, self.with_nan())
         if self.weights is None:
-            return dense_block(dense.values, shift_axes=shift_axes)
+            return dense_block(dense.values, dense.mask, shift_axes=shift_axes)
         return dense.weighted(self.cell_weights()).block(loss, shift_axes)
 
 

@@ -52,6 +52,9 @@ class SparseBlock:
                 f"got {tuple(shape)}."
             )
         self.absent = absent
+        # Whether its cells are zeros even at labels that it lacks. That is so for a
+        # long table, which has only the labels that its rows happen to name.
+        self._zero_beyond = False
         self.shape = tuple(int(size) for size in shape)
         self.coords = as_coords(coords, self.shape, "SparseBlock")
         self.values = as_floats(values, "The values array of the SparseBlock")
@@ -65,6 +68,10 @@ class SparseBlock:
             )
         self._refuse_repeats()
         self._drop_missing()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Before it was stored, every block of zeros was taken so.
+        vars(self).update({"_zero_beyond": state["absent"] == "zero"} | state)
 
     def _cell(self, entry: Any) -> tuple[int, ...]:
         return tuple(int(index[entry]) for index in self.coords)

@@ -1,7 +1,7 @@
 """Turn labelled tables into the parts of a CoupledDataset."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ def read_frames(
     columns: Any,
     aggregate: Any,
     sparse: Any,
+    weights: Any,
 ) -> dict[str, Any]:
     """Return the arguments of the CoupledDataset that joins these tables."""
     if not isinstance(frames, Mapping):
@@ -45,6 +46,10 @@ def read_frames(
     values = by_block("values", values, names)
     long = [name for name in names if values.get(name) is not None]
     columns = _for_long("columns", by_block("columns", columns, names), long)
+    weights = {
+        n: w for n, w in by_block("weights", weights, names).items() if w is not None
+    }
+    _check_weight_columns(_for_long("weights", weights, long))
     aggregate = _choices("aggregate", aggregate, (None, "sum", "mean"), names, long)
     sparse = _choices("sparse", sparse, ("auto", False, "missing", "zero"), names, long)
 
@@ -52,17 +57,20 @@ def read_frames(
     for name, frame in frames.items():
         if name in long:
             label_columns = columns.get(name, modes[name])
-            tables[name] = read_long(frame, modes[name], label_columns, values[name])
+            tables[name] = read_long(
+                frame, modes[name], label_columns, values[name], weights.get(name)
+            )
         else:
             tables[name] = read_wide(frame, modes[name])
     labels, positions = _join_tables(tables)
 
     blocks: dict[str, Any] = {}
+    entry_weights: dict[str, Array | None] = {}
     for name, table in tables.items():
         _refuse_infinite(name, table)
         shape = tuple(len(labels[mode]) for mode in modes[name])
         if name in long:
-            blocks[name] = _long_block(
+            blocks[name], entry_weights[name] = _long_block(
                 name, table, positions[name], shape, aggregate[name], sparse[name]
             )
         else:
@@ -72,7 +80,12 @@ def read_frames(
                 "Pass it as a long table, which can be stored sparse.",
             )
             blocks[name] = _fill(shape, np.ix_(*positions[name]), table.values)
-    return {"blocks": blocks, "modes": modes, "labels": labels}
+    return {
+        "blocks": blocks,
+        "modes": modes,
+        "labels": labels,
+        "weights": entry_weights,
+    }
 
 
 def _for_long(what: str, given: dict[str, Any], long: Sequence[str]) -> dict[str, Any]:
@@ -82,6 +95,15 @@ def _for_long(what: str, given: dict[str, Any], long: Sequence[str]) -> dict[str
             "and so is wide. Name its value column in values, or leave it out here."
         )
     return given
+
+
+def _check_weight_columns(weights: Mapping[str, Any]) -> None:
+    for name, column in weights.items():
+        if not isinstance(column, Hashable):
+            raise TypeError(
+                f"The weights of block {name!r} must be the name of a column, not "
+                f"{type(column).__name__}. Add them to its table, and name them."
+            )
 
 
 def _choices(
@@ -147,15 +169,28 @@ def _one_row_a_cell(
             "tells them apart as a mode."
         )
     _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
-    known = ~np.isnan(table.values)
-    counts, sums = (
-        np.bincount(cells, w) for w in (known, np.where(known, table.values, 0))
-    )
-    values = np.where(
-        counts, sums / (np.maximum(counts, 1) if aggregate == "mean" else 1), np.nan
-    )
+    values, totals = _combined(table, cells, aggregate)
     codes = [each[first] for each in table.codes]
-    return Cells(table.axes, values.astype(table.values.dtype), codes)
+    weights = None if table.weights is None else totals
+    return Cells(table.axes, values.astype(table.values.dtype), codes, weights)
+
+
+def _combined(table: Cells, cells: Array, aggregate: str) -> tuple[Array, Array]:
+    """Return each cell's value and weight. Weights combine as inverse variances do."""
+
+    def inverse(numbers: Array) -> Array:
+        return np.divide(1, numbers, out=np.zeros(len(numbers)), where=numbers > 0)
+
+    known = ~np.isnan(table.values)
+    values = np.where(known, table.values, 0)
+    weights = (known if table.weights is None else table.weights).astype(float)
+    if aggregate == "mean":
+        totals = np.bincount(cells, weights)
+        values = np.bincount(cells, weights * values) / np.where(totals, totals, 1)
+    else:
+        totals = inverse(np.bincount(cells, inverse(weights)))
+        values = np.bincount(cells, (weights > 0) * values)
+    return np.where(np.bincount(cells, known), values, np.nan), totals
 
 
 def _long_block(
@@ -165,12 +200,14 @@ def _long_block(
     shape: tuple[int, ...],
     aggregate: str | None,
     sparse: Any,
-) -> Array | SparseBlock:
+) -> tuple[Array | SparseBlock, Array | None]:
+    """Return the block of a long table, and its weights if it has any."""
     # After the join, since two spellings of a label may have become one.
     coords = tuple(map(np.take, positions, table.codes))
     combined = _one_row_a_cell(name, table, cell_keys(coords, shape), aggregate)
     if combined is not table:
         table, coords = combined, tuple(map(np.take, positions, combined.codes))
+    weights = table.weights
     if sparse == "auto":
         cells = math.prod(shape)
         thin = cells > max(_LARGE_CELLS, _CELLS_PER_ROW * len(table.values))
@@ -181,17 +218,26 @@ def _long_block(
             shape,
             "Pass sparse='missing' or sparse='zero' to store only the table's rows.",
         )
-        return _fill(shape, coords, table.values)
-    if sparse == "zero" and (empty := np.isnan(table.values)).any():
+        weights = None if weights is None else _fill(shape, coords, weights, 0)
+        return _fill(shape, coords, table.values), weights
+    empty = np.isnan(table.values)
+    if sparse == "zero" and empty.any():
         raise ValueError(
             f"Block {name!r} has no value at {table.describe(empty.argmax())}, but "
             "with sparse='zero' no cell can be missing. Fill it in, or drop the row "
             "to mean zero."
         )
-    return SparseBlock(coords, table.values, shape, absent=sparse)
+    block = SparseBlock(coords, table.values, shape, absent=sparse)
+    block._zero_beyond = sparse == "zero"
+    return block, None if weights is None else weights[~empty]
 
 
-def _fill(shape: tuple[int, ...], cells: tuple[Array, ...], values: Array) -> Array:
-    block = np.full(shape, np.nan, values.dtype)
+def _fill(
+    shape: tuple[int, ...],
+    cells: tuple[Array, ...],
+    values: Array,
+    rest: float = np.nan,
+) -> Array:
+    block = np.full(shape, rest, values.dtype)
     block[cells] = values
     return block

@@ -17,6 +17,8 @@ class Cells:
     values: Array
     #: Only if long: for each axis, the position of each row's label.
     codes: list[Array] = field(default_factory=list)
+    #: Only if long, and if it has any: the weight of each row.
+    weights: Array | None = None
 
     def describe(self, entry: Any) -> str:
         """Name the cell of the n-th value by its labels."""

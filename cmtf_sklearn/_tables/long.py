@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from .._core.support import Array
 from .._labels.joining import Axis
 from .cells import Cells, refuse_no_rows
 from .table import Table
 
 
 def read_long(
-    table: Table, modes: Sequence[str], columns: Sequence[Any], value: Any
+    table: Table, modes: Sequence[str], columns: Sequence[Any], value: Any, weight: Any
 ) -> Cells:
     """Return the rows that have all their labels. The others must have no value."""
     name = table.name
@@ -53,7 +54,27 @@ def read_long(
         axis = Axis(name, mode, labels.take(used).plain(), wide=False, ordered=ordered)
         cells.axes.append(axis)
         cells.codes.append(codes if used.all() else (np.cumsum(used) - 1)[codes])
+    if weight is not None:
+        source, position = _locate(table, weight)
+        if (source is table, position) in [(s is table, p) for s, p in places]:
+            raise ValueError(
+                f"Block {name!r} has its labels in column {weight!r}, so that cannot "
+                "hold its weights. Name another column in weights."
+            )
+        cells.weights = _checked_weights(name, cells, source.numbers(position)[rows])
     return cells
+
+
+def _checked_weights(name: str, cells: Cells, weights: Array) -> Array:
+    """Return the rows' weights. A row without a value needs none, and gets zero."""
+    weights = np.where(np.isnan(cells.values), 0, weights)
+    if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+        raise ValueError(
+            f"Block {name!r} has the weight {weights[bad][0]} at "
+            f"{cells.describe(bad.argmax())}. Give each value a weight that is finite "
+            "and not negative; 0 marks it as missing."
+        )
+    return weights
 
 
 def find_column(table: Table, column: Any) -> tuple[Table, int] | None:
@@ -76,5 +97,5 @@ def _locate(table: Table, column: Any) -> tuple[Table, int]:
     raise ValueError(
         f"Block {table.name!r} has no column {column!r}; its columns are {found[:12]}. "
         "Check the file's separator and header row, rename the column, or name it in "
-        "columns= or values=."
+        "columns=, values= or weights=."
     )

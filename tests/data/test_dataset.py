@@ -256,7 +256,7 @@ def test_align_matches_labels_and_axes_and_restore_undoes_it(store, kept):
     assert_array_equal(dense(restore(filled, data)), X[:, kept].transpose(2, 1, 0))
 
 
-def test_align_reorders_both_axes_of_a_repeated_mode_and_pads_counts_with_zeros():
+def test_align_reorders_both_axes_of_a_repeated_mode_and_pads_with_missing():
     days = np.array(["2024-01-01", "2024-01-02", "2024-01-03"], "M8[ns]")
     modes = {"Y": ("s", "day"), "G": ("day", "day")}
     data = CoupledDataset(
@@ -273,7 +273,9 @@ def test_align_reorders_both_axes_of_a_repeated_mode_and_pads_counts_with_zeros(
         fitted_by="CMTF",
     )
     assert_array_equal(dense(aligned, "Y"), [[2, np.nan, 1]])
-    assert_array_equal(dense(aligned, "G"), [[4, 0, 3], [0, 0, 0], [2, 0, 1]])
+    assert_array_equal(
+        dense(aligned, "G"), [[4, np.nan, 3], [np.nan] * 3, [2, np.nan, 1]]
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
 """Sparse blocks through the estimators: the dense results, at a sparse cost."""
 
+import pickle
 import subprocess
 import sys
 import tracemalloc
+import warnings
 from contextlib import contextmanager
 
 import numpy as np
@@ -13,6 +15,7 @@ from sklearn.base import clone
 
 from cmtf_sklearn import CMTF, CoupledDataset, SparseBlock
 from cmtf_sklearn._blocks import kernels_scipy, sparse
+from cmtf_sklearn._core.losses import SQUARED
 from cmtf_sklearn.datasets import make_coupled
 from cmtf_sklearn.metrics import completion_scorer, factor_match_score
 from cmtf_sklearn.model_selection import select_rank
@@ -115,6 +118,59 @@ def test_a_long_table(pair, assert_same_factors, absent):
     assert_same_factors(CMTF(2).fit(data), CMTF(2).fit(dense), atol=1e-6)
 
 
+@pytest.mark.parametrize("weighted", [None, "entries", "samples", "features", "cells"])
+@pytest.mark.parametrize(
+    "options", [{}, {"offsets": "modes"}, {"loss": "huber"}], ids=str
+)
+def test_labels_that_a_block_of_zeros_lacks_are_missing(pair, weighted, options):
+    X, rng = thinned(pair[0], "zero").to_dense(), np.random.default_rng(0)
+    modes, labels = [tuple("abc")], {"b": np.arange(6), "c": np.arange(5)}
+    model = CMTF(2, **options).fit(CoupledDataset([X], modes=modes, labels=labels))
+    labels = {"b": [5, 0, 3, 2], "c": [1, 4, 2]}
+    X = X[:, labels["b"]][:, :, labels["c"]].T
+    shapes = {"samples": (1, 1, 20), "features": (1, 4, 1), "cells": (3, 4, 1)}
+    weights = rng.choice([0, 0.5, 3], shapes.get(weighted, X.shape), p=[0.1, 0.5, 0.4])
+    weights = np.where(X == 0, 1, weights) if weighted == "entries" else weights
+    block, results = SparseBlock(X.nonzero(), X[X != 0], X.shape, absent="zero"), []
+    stored = weights[X != 0] if weighted == "entries" else weights
+    for each, its_weights in ((X, weights), (block, stored)):
+        data = CoupledDataset(
+            [each],
+            modes=[tuple("cba")],
+            sample_mode="a",
+            labels=labels,
+            weights=weighted and [its_weights],
+        )
+        with warnings.catch_warnings(action="ignore"):  # of samples without weight
+            filled = model.impute(data).to_xarray()["block0"]
+            results.append([model.transform(data), model.score(data), filled])
+        aligned = model._aligned(data)[0]._storage("block0")
+        results[-1] += [aligned.moments(keep, 2) for keep in [(), (1,), (0, 2)]]
+        fit = aligned.block(SQUARED)
+        factors = [np.arange(2.0 * n).reshape(n, 2) / n for n in fit.shape]
+        loss, gradients = fit.loss_and_gradients(factors, SQUARED)
+        results[-1] += [loss, *gradients, *fit.row_counts]
+        results[-1] += [fit.row_sums(n, SQUARED.value, factors) for n in range(3)]
+    for first, second in zip(*results, strict=True):
+        assert_allclose(first, second, atol=1e-6)
+
+
+def test_a_long_table_of_zeros_has_zeros_at_the_labels_that_it_lacks(Estimator, pair):
+    pd, X = pytest.importorskip("pandas"), pair[1]
+    labels, modes = {"u": np.arange(4)}, {"X": ("id", "u")}
+    model = Estimator().fit(CoupledDataset({"X": X}, modes=modes, labels=labels))
+    X[:, 1] = 0
+    table = pd.DataFrame(dict(zip(modes["X"], X.nonzero(), strict=True), y=X[X != 0]))
+    data = CoupledDataset.from_frames(
+        {"X": table}, modes=modes, values={"X": "y"}, sparse="zero"
+    )
+    expected = model.transform(CoupledDataset({"X": X}, modes=modes))
+    assert_allclose(model.transform(data), expected)
+    assert_allclose(model.transform(pickle.loads(pickle.dumps(data[2:]))), expected[2:])
+    del data.blocks["X"]._zero_beyond  # as an earlier version saved it
+    assert_allclose(model.transform(pickle.loads(pickle.dumps(data))), expected)
+
+
 @pytest.mark.parametrize("absent", ABSENT)
 def test_float32_stays_float32(pair, absent):
     block = thinned(pair[0].astype("f4"), absent)
@@ -171,6 +227,20 @@ def test_a_huge_shape_costs_its_entries_and_factors(Estimator, absent):
         assert_allclose(model.transform(data[rows]), model.transform(data)[rows])
         assert model.score(data[rows]) > 0.9
     assert np.linalg.norm(predicted - block.values) < 0.1 * np.linalg.norm(block.values)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+def test_lacking_labels_make_nothing_dense():
+    block, weights = huge_block("zero"), {"X": np.ones((HUGE[0], 1, 1))}
+    data = CoupledDataset(
+        {"X": block}, labels={"X_1": np.arange(HUGE[1])}, weights=weights
+    )
+    model = CMTF(2, tol=1e-2).fit(data)
+    some = data._take("X_1", np.unique(block.coords[1]))
+    with memory_below(100):
+        assert_allclose(model.transform(some), model.transform(data), atol=1e-3)
+        assert model.score(some) > 0.9
+        assert model.impute(some).blocks["X"].nnz == block.nnz
 
 
 @pytest.mark.filterwarnings("ignore:Nothing is observed")
