@@ -23,6 +23,7 @@ ADAPTERS: tuple[Adapter, ...] = (
     scverse.MuDataAdapter(),
     scverse.AnnDataAdapter(),
     tables.PandasVectorAdapter(),
+    tables.SeriesAdapter(),
     arrays.SciPyAdapter(),
     arrays.PyDataSparseAdapter(),
     arrays.TorchAdapter(),
@@ -63,22 +64,28 @@ def read_table(name: str, value: Any) -> Table:
     return adapter.table(name, value)
 
 
+def has_columns(value: Any) -> bool:
+    """Tell whether a value is a table, or a mapping that is no other container."""
+    adapter = adapter_for(value)
+    return adapter.is_table or (adapter is ADAPTERS[-1] and isinstance(value, Mapping))
+
+
 def read_columns(
-    what: str, value: Any, names: Sequence[str]
+    what: str, value: Any, names: Sequence[str], optional: str | None = None
 ) -> dict[str, tuple[Array, Labels]]:
     """Return some columns of a table or mapping, each as codes and their labels.
 
-    In a mapping, a column of one label stands for all rows.
+    A table's null has the code -1. In a mapping, a column of one label stands for
+    all rows. The `optional` one of the names may be lacking.
     """
     adapter, columns = adapter_for(value), {}
+    needed = [name for name in names if name != optional]
     if isinstance(adapter, tables.TableAdapter):
         table = adapter.table(what, value)
         known = table.columns.shown()
         for name in names:
             if found := find_column(table, name):
                 codes, labels, _ = found[0].encode(found[1])
-                if (codes < 0).any():
-                    raise ValueError(f"{what} has an empty label in column {name!r}.")
                 columns[name] = codes, labels.plain()
     elif isinstance(value, Mapping):
         known = list(value)
@@ -89,10 +96,10 @@ def read_columns(
             columns[name] = np.arange(len(labels)), labels
     else:
         raise TypeError(
-            f"{what} must be a table or a mapping with the columns {list(names)}, "
+            f"{what} must be a table or a mapping with the columns {needed}, "
             f"not {type(value).__name__}."
         )
-    if lacking := [name for name in names if name not in columns]:
+    if lacking := [name for name in needed if name not in columns]:
         hint = f" Its nearest is {nearest(lacking[0], known)!r}." if known else ""
         raise ValueError(f"{what} needs a column for mode {lacking[0]!r}.{hint}")
     lengths = {name: len(codes) for name, (codes, _) in columns.items()}
@@ -101,8 +108,23 @@ def read_columns(
     return columns
 
 
-def write_columns(columns: Mapping[str, Labels], like: Any) -> Any:
-    """Return a long table in the library of another, or else in pandas."""
-    if not isinstance(adapter := adapter_for(like), tables.TableAdapter):
+def write_answers(
+    given: Any, rows: Array, cells: Mapping[str, tuple[Labels, Array]], **values: Array
+) -> Any:
+    """Return a long table that answers some rows of another, or of a mapping.
+
+    `cells` has each column's labels, and the positions among them. A column that the
+    table has is copied from it, so that the two can be joined. A mapping gives pandas.
+    """
+    adapter, table = adapter_for(given), None
+    if isinstance(adapter, tables.TableAdapter):
+        table = adapter.table("given", given)
+    else:
         adapter = tables.PandasAdapter()
-    return adapter.write_columns(columns)
+    columns = {
+        name: found[0].cells(found[1], rows)
+        if table and (found := find_column(table, name))
+        else adapter.write_column(labels, positions)
+        for name, (labels, positions) in cells.items()
+    }
+    return adapter.write_columns(columns | values)

@@ -67,6 +67,14 @@ class Adapter:
         """Tell whether scikit-learn's `check_array` would lose nothing of it."""
         return False
 
+    def is_indexed(self, value: Any) -> bool:
+        """Tell whether scikit-learn finds its samples' labels by itself."""
+        return False
+
+    def without_index(self, value: Any) -> Any:
+        """Return it without the columns that only store the labels of its rows."""
+        return value
+
     def unpack(self, name: str, value: Any, first_mode: str | None) -> Piece:
         """Return the container as one block, or as a block's mask or weights."""
         raise TypeError(

@@ -1,5 +1,6 @@
 """Tables. Narwhals reads them all; pandas adds an index, and labels of any type."""
 
+import contextlib
 import importlib
 from collections.abc import Mapping
 from functools import cached_property
@@ -9,9 +10,11 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._core.support import Array, comes_from, import_extra
-from .._labels.labels import Labels
-from .._tables.table import Table
+from .._labels.labels import Labels, in_common_unit
+from .._tables.table import UNNAMED_LEVEL, Table
 from .._tables.wide import id_column, split_wide
+from . import arrow
+from .arrays import ArrayAdapter
 from .base import FIRST_MODE, ONLY_BLOCK, Adapter, Contents, Piece, dense
 
 
@@ -22,7 +25,16 @@ class TableAdapter(Adapter):
 
     def table(self, name: str, frame: Any) -> Table:
         """Return the table, to be read as long or wide."""
-        return Table(name, frame)
+        whole, stored = nw.from_native(frame, eager_only=True), self._stored(frame)
+        index = whole.select(stored).to_native() if stored else None
+        return Table(name, self.without_index(frame), index)
+
+    def _stored(self, frame: Any) -> list[str]:
+        """Return the columns in which pandas has stored its index."""
+        return list(filter(UNNAMED_LEVEL.fullmatch, frame.columns))
+
+    def without_index(self, value: Any) -> Any:
+        return value.drop(stored) if (stored := self._stored(value)) else value
 
     def unpack(self, name: str, value: Any, first_mode: str | None) -> Piece:
         table = self.table(name, value)
@@ -46,26 +58,39 @@ class TableAdapter(Adapter):
         frame = nw.from_dict(series, backend=importlib.import_module(self.name)).select(
             nw.all().fill_nan(None)
         )
-        if (
-            like is None
-            or (ids := self._ids(self.table(ONLY_BLOCK, like), FIRST_MODE)) is None
-        ):
+        if like is None:
             return frame.to_native()
-        column, order = nw.from_native(like, eager_only=True)[:, ids], frame.columns
-        order.insert(ids, column.name)
-        return frame.with_columns(column).select(order).to_native()
+        whole, order = nw.from_native(like, eager_only=True), frame.columns
+        for position, name in enumerate(whole.columns):
+            if name not in series:  # it holds ids
+                frame = frame.with_columns(whole[:, position])
+                order.insert(position, name)
+        return frame.select(order).to_native()
 
-    def write_columns(self, columns: Mapping[str, Labels]) -> Any:
-        """Return a long table."""
-        series = {
-            name: each.shown() if each.values.dtype == object else each.values
-            for name, each in columns.items()
-        }
-        backend = importlib.import_module(self.name)
-        return nw.from_dict(series, backend=backend).to_native()
+    def write_column(self, labels: Labels, rows: Array) -> Any:
+        """Return some labels as a column. What it has no type for becomes text."""
+        # The first label gives even an empty column its type.
+        used, places = np.unique(np.append(rows, 0), return_inverse=True)
+        values, points = labels.values[used], labels.take(used).as_points().values
+        if points.dtype.kind in "Mm":
+            values = _in_table_unit(points)
+        cells = values.tolist() if values.dtype == object else values
+        backend, column = importlib.import_module(self.name), None
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            column = nw.new_series("", cells, backend=backend)
+        if column is None or column.dtype in (nw.Object, nw.Unknown):
+            column = nw.new_series("", list(map(str, values)), backend=backend)
+        return column[places[:-1]].to_native()
+
+    def write_columns(self, columns: Mapping[str, Any]) -> Any:
+        """Return a table of NumPy vectors, and of columns of its own library."""
+        return importlib.import_module(self.name).DataFrame(columns)
 
     def _ids(self, table: Table, mode: str | None) -> int | None:
-        return id_column(table, mode) if table.has_row_numbers else None
+        """Return the column of the rows' ids, unless the index has other labels."""
+        if table.is_numbered or table.axis_names[0] == mode:
+            return id_column(table, mode)
+        return None
 
 
 class PolarsAdapter(TableAdapter):
@@ -87,6 +112,19 @@ class ArrowAdapter(TableAdapter):
     def recognises(self, value: Any) -> bool:
         return nw.dependencies.is_pyarrow_table(value)
 
+    def table(self, name: str, frame: Any) -> Table:
+        return arrow.ArrowTable(name, self.without_index(frame), arrow.index_of(frame))
+
+    def _stored(self, frame: Any) -> list[str]:
+        return arrow.index_columns(frame)
+
+    def write(self, contents: Contents, like: Any = None) -> Any:
+        table = super().write(contents, like)
+        return table if like is None else arrow.with_metadata(table, like)
+
+    def write_columns(self, columns: Mapping[str, Any]) -> Any:
+        return importlib.import_module(self.name).table(columns)
+
 
 class PandasAdapter(TableAdapter):
     """A pandas DataFrame."""
@@ -98,6 +136,12 @@ class PandasAdapter(TableAdapter):
 
     def table(self, name: str, frame: Any) -> Table:
         return _PandasTable(name, frame)
+
+    def _stored(self, frame: Any) -> list[str]:
+        return []
+
+    def is_indexed(self, value: Any) -> bool:
+        return self._ids(self.table(ONLY_BLOCK, value), FIRST_MODE) is None
 
     def write(self, contents: Contents, like: Any = None) -> Any:
         pandas = import_extra("pandas", "Returning a DataFrame")
@@ -117,9 +161,11 @@ class PandasAdapter(TableAdapter):
         frame.attrs = dict(like.attrs)
         return frame
 
-    def write_columns(self, columns: Mapping[str, Labels]) -> Any:
-        pandas = import_extra("pandas", "Returning a DataFrame")
-        return pandas.DataFrame({name: each.values for name, each in columns.items()})
+    def write_column(self, labels: Labels, rows: Array) -> Any:
+        return labels.values[rows]
+
+    def write_columns(self, columns: Mapping[str, Any]) -> Any:
+        return import_extra("pandas", "Returning a DataFrame").DataFrame(columns)
 
     def with_row_labels(self, value: Any, labels: Labels, mode: str) -> Any:
         index = to_index(labels)
@@ -146,6 +192,22 @@ class PandasVectorAdapter(Adapter):
         return from_index(value).take(slice(None))
 
 
+class SeriesAdapter(ArrayAdapter):
+    """A polars Series or an Arrow array, whose labels are read as a table's are."""
+
+    def recognises(self, value: Any) -> bool:
+        return nw.dependencies.is_polars_series(value) or arrow.is_array(value)
+
+    def read_labels(self, value: Any) -> Labels:
+        table = (
+            arrow.as_table(value)
+            if arrow.is_array(value)
+            else Table("", value.to_frame())
+        )
+        labels = table.labels(0)
+        return labels.plain() if labels.values.dtype == object else labels
+
+
 class _PandasTable(Table):
     """Narwhals has no index, and takes no repeated column: it gets one at a time."""
 
@@ -162,10 +224,8 @@ class _PandasTable(Table):
         return self._native.index.name, self._native.columns.name
 
     @property
-    def has_row_numbers(self) -> bool:
-        index = self._native.index
-        whole = index.name is None and index.dtype.kind in "iu"
-        return whole and np.array_equal(np.sort(index), np.arange(len(index)))
+    def is_numbered(self) -> bool:
+        return self._native.index.name is None and self._native.index.dtype.kind in "iu"
 
     def levels(self) -> Table | None:
         index = self._native.index
@@ -188,10 +248,28 @@ class _PandasTable(Table):
             )
         return nw.from_native(series, series_only=True)
 
+    def _in_arrow(self, position: int) -> Table | None:
+        """Return a column as a table, if it has a type of Arrow's that pandas lacks."""
+        series = self._native.iloc[:, position]
+        kind = getattr(series.dtype, "pyarrow_dtype", None)
+        if kind is None or not arrow.is_encoded(kind):
+            return None
+        return arrow.as_table(series.array.__arrow_array__())
+
+    def cells(self, position: int, rows: Array) -> Any:
+        array = self._native.iloc[:, position].array
+        if table := self._in_arrow(position):
+            return type(array)(table.cells(0, rows))
+        return array.take(rows)
+
     def labels(self, position: int) -> Labels:
+        if table := self._in_arrow(position):
+            return table.labels(0)
         return _values_of(self._native.iloc[:, position])
 
     def encode(self, position: int) -> tuple[Array, Labels, bool]:
+        if table := self._in_arrow(position):
+            return table.encode(0)
         # Hashing is several times as fast as Narwhals' ranking, and takes any objects.
         series = self._native.iloc[:, position]
         ordered = series.dtype == "category"
@@ -205,6 +283,14 @@ class _PandasTable(Table):
             values = frame.to_numpy()  # one type needs no copy
             return values if values.dtype.kind == "f" else values.astype(float)
         return super().matrix(positions)
+
+
+def _in_table_unit(times: Array) -> Array:
+    """Return times or durations in a unit that polars and Arrow both have."""
+    if times.dtype in ("M8[Y]", "M8[M]", "M8[W]", "M8[D]"):
+        return times.astype("M8[D]")
+    known = np.datetime_data(times.dtype)[0] in ("ms", "us", "ns")
+    return times if known else in_common_unit(times)
 
 
 def from_index(index: Any) -> Labels:

@@ -50,6 +50,7 @@ def has_features(name: str) -> bool:
 
 def check_features(estimator: Any, X: Any, reset: bool) -> None:
     """Note or check the number and the names of the features, as scikit-learn does."""
+    X = adapter_of(X).without_index(X)
     validate_data(estimator, X, reset=reset, skip_check_array=True)
 
 

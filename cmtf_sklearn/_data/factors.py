@@ -17,6 +17,7 @@ from .._core.support import Array, public
 from .._storage.base import to_numpy
 from . import export, queries
 from .block_model import INVERSE_LINKS, BlockModel
+from .cells import locate
 from .labelled import check_labels
 from .maps import Mapped, axis_names, placed_maps, read_maps
 
@@ -219,7 +220,7 @@ class CoupledFactors(Mapped):
             The predictions, on the data's scale.
         """
         check_known([block], self.modes, "block")
-        positions = queries.locate(self, block, cells, "cells")
+        positions = locate(self, block, cells, "cells")
         return self.predict_entries(block, list(positions.values()))
 
     def top(
@@ -234,17 +235,22 @@ class CoupledFactors(Mapped):
         mode : str
             The mode to choose from, such as the items.
         given : table or mapping
-            Labels of the block's other modes, as in `predict`.
+            Labels of the block's other modes, as in `predict`. Each row is a query.
+            If it also has a column for `mode`, the rows that agree in the other modes
+            are one query, and only their labels are its candidates.
         k : int, default=10
-            How many to return for each row of `given`, if so many are left.
-        exclude : CoupledDataset, optional
-            Its observed cells are skipped, but not the zeros of a sparse block.
+            How many to return for each query, if so many are left.
+        exclude : CoupledDataset, table or mapping, optional
+            The cells to skip. A mapping or a long table names one in each row, as in
+            `predict`. Of a dataset or a wide table, the observed cells are skipped,
+            but not the zeros of a sparse block. Unknown labels are ignored.
 
         Returns
         -------
         table
-            A column for each mode and "prediction", best first for each row of
-            `given`. It is of that table's library, or else a pandas DataFrame.
+            A column for each mode and "prediction", best first for each query. It
+            has the library and the types of `given`; a mapping gives a pandas
+            DataFrame.
         """
         check_known([block], self.modes, "block")
         check_scalar(k, "k", Integral, min_val=1)

@@ -190,11 +190,11 @@ class CoupledTransformer(
             The new rows follow the fitted ones, so columns are not of unit norm.
         """
         check_is_fitted(self)
-        data, model = as_dataset(X), self.decomposition_
-        check_maps(data, model, type(self).__name__)
+        data, model = as_dataset(X, self.sample_mode_), self.decomposition_
         check_blocks(data, model.modes, type(self).__name__)
         check_size(data, model.n_components)
-        return extended(model, self._arranged(data), self._sample_model)
+        data = in_working_order(data, self._offset_kinds, model.modes, self.sample_mode_)
+        return extended(model, data, self._sample_model)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return how well entries are predicted when hidden from the projection.
@@ -232,9 +232,17 @@ class CoupledTransformer(
         if reset:
             self._container, self.n_features_in_ = adapter.name, data.shape[1]
             self.__dict__.pop("feature_names_in_", None)
+        elif adapter.is_table and self._has_fitted_columns(data):
+            return data  # a column of ids is no feature, so it may come and go
         if has_features(adapter.name) and has_features(self._container):
             check_features(self, X, reset)
         return data
+
+    def _has_fitted_columns(self, table: CoupledDataset) -> bool:
+        """Tell whether a table has the fitted features, in their order."""
+        ((_, mode),), model = table.modes.values(), self.decomposition_
+        labelled = mode in table.labels and mode in model.labels
+        return labelled and table._labels(mode).keys == model._labels(mode).keys
 
     def _aligned(self, X: Any) -> tuple[CoupledDataset, CoupledDataset]:
         """Return X as a dataset in the fitted layout, and in its own."""
@@ -333,9 +341,9 @@ class SampleIndexMixin:
 
     def transform(self, X: Any) -> Any:
         scores = super().transform(X)  # type: ignore[misc]
-        # A table has given its index already, and a plain array has no labels.
+        # An index has been passed on already, and a plain array has no labels.
         given, output = adapter_of(X), adapter_of(scores)
-        if output.is_table and given is not output and given.name != "array":
+        if output.is_table and not given.is_indexed(X) and given.name != "array":
             mode = self.sample_mode_
             if mode in (data := as_dataset(X, mode)).labels:
                 scores = output.with_row_labels(scores, data._labels(mode), mode)

@@ -1,5 +1,6 @@
 """A table of any library, seen through Narwhals."""
 
+import re
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +11,19 @@ from .._core.support import Array
 from .._labels.labels import Labels
 from .._labels.spelling import skeleton
 
+#: What pandas calls a level of its index that has no name, when it stores it.
+UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")
+
 
 class Table:
-    """Columns by position. Only a subclass has an index, or labels of any type."""
+    """Columns by position. Only a subclass has labels of any type.
 
-    def __init__(self, name: str, frame: Any) -> None:
+    `index` is a table of the same library, with a column for each level.
+    """
+
+    def __init__(self, name: str, frame: Any, index: Any = None) -> None:
         self.name, self._native = name, frame
+        self._index = None if index is None else type(self)(name, index)
 
     @cached_property
     def _frame(self) -> Any:
@@ -29,24 +37,49 @@ class Table:
     @cached_property
     def index(self) -> Labels:
         """The labels of the rows."""
-        return Labels.numbers(len(self._frame))
+        if self._index is None:
+            return Labels.numbers(len(self._frame))
+        levels = list(map(self._index.labels, range(len(self._level_names))))
+        if len(levels) == 1:
+            return levels[0]
+        names = self._level_names if any(self._level_names) else ()
+        return Labels.of(zip(*(each.shown() for each in levels), strict=True), names)
+
+    @property
+    def _level_names(self) -> tuple[Any, ...]:
+        names = [] if self._index is None else self._index.columns.shown()
+        return tuple(None if UNNAMED_LEVEL.fullmatch(name) else name for name in names)
 
     @property
     def axis_names(self) -> tuple[Any, Any]:
         """The names of the index and of the columns, where they have one."""
-        return None, None
+        return self._level_names[0] if len(self._level_names) == 1 else None, None
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the index may be what filtering has left of the rows' numbers."""
+        return self.axis_names[0] is None and self.index.values.dtype.kind in "iu"
 
     @property
     def has_row_numbers(self) -> bool:
-        """Whether the index is only the rows' numbers, in any order."""
-        return True
+        """Whether the index is only the rows' numbers, all of them, in any order."""
+        return self.is_numbered and np.array_equal(
+            np.sort(self.index.values), np.arange(len(self.index))
+        )
 
     def levels(self) -> "Table | None":
         """Return the named levels of the index, as the columns of a table."""
-        return None
+        named = [number for number, name in enumerate(self._level_names) if name]
+        if self._index is None or not named:
+            return None
+        return type(self)(self.name, self._index._frame[:, named].to_native())
 
     def _series(self, position: int) -> Any:
         return self._frame[:, position]
+
+    def cells(self, position: int, rows: Array) -> Any:
+        """Return some rows of a column, in its own library and type."""
+        return self._frame[:, position].to_native().gather(rows)
 
     def position(self, column: Any, loosely: bool = True) -> int | None:
         """Return where a column is, if anywhere. Case and spaces count if they must."""
@@ -114,11 +147,18 @@ class Table:
         what = f"Column {label!r} of block {self.name!r}"
         if text := [cell for cell in cells if isinstance(cell, str | bytes)]:
             # The one cell that made the whole column be read as text says the most.
-            culprit = next((cell for cell in text if not _is_number(cell)), text[0])
+            culprit = min(
+                text, key=lambda cell: (_is_number(cell), cell == cell.strip())
+            )
+            remedy = (
+                "Strip the spaces around its numbers, and convert it (as with "
+                ".str.strip(), or pandas.read_csv(..., skipinitialspace=True))."
+                if _is_number(culprit) and culprit != culprit.strip()
+                else "Convert it (pandas.read_csv takes decimal=, thousands= and "
+                "na_values=), or drop the column if it is no measurement."
+            )
             raise TextError(
-                f"{what} holds text such as {culprit!r}, not numbers. Convert it "
-                "(pandas.read_csv takes decimal=, thousands= and na_values=), or drop "
-                "the column if it is no measurement."
+                f"{what} holds text such as {culprit!r}, not numbers. {remedy}"
             )
         try:
             return [float(cell) for cell in cells]

@@ -19,7 +19,7 @@ _TOTAL = re.compile(r"\b(totals?|sum|all)\b", re.IGNORECASE)
 
 def id_column(table: Table, mode: str | None) -> int | None:
     """Return where a table has its rows' ids: in a column named as their mode."""
-    return None if mode is None else table.position(mode, table.has_row_numbers)
+    return None if mode is None else table.position(mode, table.is_numbered)
 
 
 def split_wide(table: Table, ids: int | None) -> tuple[Labels, Labels, Array]:

@@ -1,5 +1,6 @@
 """The contract that every adapter passes, and one fit from every container."""
 
+import io
 import pickle
 import warnings
 from collections import namedtuple
@@ -33,37 +34,120 @@ def data_array(frame):
     return need("xarray").DataArray(frame.to_numpy(), coords)
 
 
-def annotated(frame):
-    return need("anndata").AnnData(frame.to_numpy(), frame[[]], frame.T[[]])
+def annotated(frame, convert=np.asarray):
+    return need("anndata").AnnData(convert(frame.to_numpy()), frame[[]], frame.T[[]])
 
 
-def modalities(frames):
+def modalities(frames, convert=np.asarray):
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
-        return need("mudata").MuData({n: annotated(f) for n, f in frames.items()})
+        return need("mudata").MuData(
+            {n: annotated(f, convert) for n, f in frames.items()}
+        )
 
 
-#: How to make each container of a DataFrame, and whether it keeps labels and holes.
-Kind = namedtuple("Kind", "make labelled holes", defaults=[True, True])
+def by_brackets(container, rows):
+    return container[rows]
+
+
+def by_position(container, rows):
+    return container.iloc[rows]
+
+
+def by_name(container, rows):
+    return container.isel(sample=rows)
+
+
+def in_arrow(table, rows):
+    return table.take(np.arange(len(table))[rows])
+
+
+def pickled(container, path):
+    return pickle.loads(pickle.dumps(container))
+
+
+def through(write, read):
+    """Return a trip through a file, given the names of a writer and a reader."""
+
+    def function(name):
+        module, _, attribute = name.rpartition(".")
+        return getattr(need(module), attribute)
+
+    def trip(container, path):
+        if "." in write:
+            function(write)(container, path)
+        else:
+            getattr(container, write)(path)
+        return function(read)(path)
+
+    return trip
+
+
+def through_npz(matrix, path):
+    scipy.sparse.save_npz(file := io.BytesIO(), matrix)
+    return scipy.sparse.load_npz(io.BytesIO(file.getvalue()))
+
+
+#: How to make each container of a DataFrame, whether it keeps labels and holes, how
+#: its users select rows, and how they save it.
+Kind = namedtuple(
+    "Kind",
+    "make labelled holes rows saved",
+    defaults=[True, True, by_brackets, pickled],
+)
+PANDAS = {"rows": by_position, "saved": through("to_parquet", "pandas.read_parquet")}
+ARROW = {
+    "rows": in_arrow,
+    "saved": through("pyarrow.parquet.write_table", "pyarrow.parquet.read_table"),
+}
+H5AD = through("write_h5ad", "anndata.read_h5ad")
+H5MU = through("write_h5mu", "mudata.read_h5mu")
+CSR = scipy.sparse.csr_matrix
 KINDS = {
-    "pandas": Kind(lambda f: f),
-    "pandas, ids in a column": Kind(lambda f: pd.DataFrame(columns_of(f))),
-    "pandas, nullable": Kind(lambda f: f.astype("Float64")),
-    "polars": Kind(lambda f: need("polars").DataFrame(columns_of(f), nan_to_null=True)),
-    "arrow": Kind(lambda f: need("pyarrow").table(columns_of(f))),
-    "DataArray": Kind(data_array),
-    "Dataset": Kind(lambda f: data_array(f).to_dataset(name="X")),
-    "AnnData": Kind(annotated),
-    "MuData": Kind(lambda f: modalities({"X": f})),
+    "pandas": Kind(lambda f: f, **PANDAS),
+    "pandas, ids in a column": Kind(lambda f: pd.DataFrame(columns_of(f)), **PANDAS),
+    "pandas, nullable": Kind(lambda f: f.astype("Float64"), **PANDAS),
+    "polars": Kind(
+        lambda f: need("polars").DataFrame(columns_of(f), nan_to_null=True),
+        saved=through("write_parquet", "polars.read_parquet"),
+    ),
+    "arrow": Kind(lambda f: need("pyarrow").table(columns_of(f)), **ARROW),
+    "arrow, from pandas": Kind(lambda f: need("pyarrow").Table.from_pandas(f), **ARROW),
+    "arrow, ids in a dictionary": Kind(
+        lambda f: need("pyarrow").table(
+            columns_of(f) | {"sample": pd.Categorical(f.index)}
+        ),
+        **ARROW,
+    ),
+    "DataArray": Kind(
+        data_array, rows=by_name, saved=through("to_netcdf", "xarray.load_dataarray")
+    ),
+    "Dataset": Kind(
+        lambda f: data_array(f).to_dataset(name="X"),
+        rows=by_name,
+        saved=through("to_netcdf", "xarray.load_dataset"),
+    ),
+    "AnnData": Kind(annotated, saved=H5AD),
+    "AnnData, sparse": Kind(lambda f: annotated(f, CSR), holes=False, saved=H5AD),
+    "MuData": Kind(lambda f: modalities({"X": f}), saved=H5MU),
+    "MuData, sparse": Kind(
+        lambda f: modalities({"X": f}, CSR), holes=False, saved=H5MU
+    ),
     "numpy": Kind(lambda f: f.to_numpy(), False),
     "masked": Kind(lambda f: np.ma.masked_invalid(f.to_numpy()), False),
     "dask": Kind(lambda f: need("dask.array").from_array(f.to_numpy(), 7), False),
     "torch": Kind(lambda f: need("torch").tensor(f.to_numpy()), False),
-    "scipy": Kind(lambda f: scipy.sparse.csc_array(f.to_numpy()), False, False),
+    "scipy": Kind(
+        lambda f: scipy.sparse.csc_array(f.to_numpy()), False, False, saved=through_npz
+    ),
     "COO": Kind(lambda f: need("sparse").COO(f.to_numpy(), fill_value=np.nan), False),
     "GCXS": Kind(lambda f: need("sparse").GCXS(f.to_numpy()), False, False),
-    "SparseBlock": Kind(entries, False),
+    "SparseBlock": Kind(
+        entries, False, rows=lambda b, rows: CoupledDataset([b])[rows].blocks["block0"]
+    ),
 }
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:mudata")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::FutureWarning:mudata", "ignore:numpy.ndarray size changed"
+)
 
 
 def frames_of(holes, seed=0):
@@ -105,7 +189,8 @@ def kind(request):
 def test_every_adapter_is_tried():
     frame = frames_of(False)["X"]
     tried = {adapter_for(kind.make(frame)) for kind in KINDS.values()}
-    assert tried | {adapter_for(frame.index)} == set(ADAPTERS)
+    vectors = frame.index, need("pyarrow").array([1])
+    assert tried | set(map(adapter_for, vectors)) == set(ADAPTERS)
 
 
 def test_an_adapter_reads_and_gives_back(kind):
@@ -146,8 +231,82 @@ def test_an_adapter_refuses_what_is_infinite(kind):
 def test_pandas_output_has_the_samples_labels(kind):
     frame = frames_of(kind.holes)["X"]
     scores = CMTF().set_output(transform="pandas").fit_transform(kind.make(frame))
-    has_index = kind.labelled and kind is not KINDS["pandas, ids in a column"]
-    assert_array_equal(scores.index, frame.index if has_index else range(14))
+    assert_array_equal(scores.index, frame.index if kind.labelled else range(14))
+
+
+def notes_on(container):
+    """Return a container's type, and all that it holds besides its values."""
+    if hasattr(container, "obsmap"):
+        return [notes_on(each) for each in container.mod.values()]
+    if hasattr(container, "var_names"):
+        return container.obs.to_dict(), container.var.to_dict(), container.X.dtype
+    if hasattr(container, "indexes"):
+        return container.attrs, {
+            n: c.values.tolist() for n, c in container.coords.items()
+        }
+    if isinstance(container, pd.DataFrame):
+        ids = container.dtypes.get("sample")
+        return container.index.tolist(), container.index.dtype, list(container), ids
+    return getattr(container, "schema", None)
+
+
+@pytest.mark.parametrize("change", ["filtered", "sliced", "filtered and saved"])
+def test_some_rows_give_what_the_plain_array_gives(kind, change, tmp_path):
+    frame = frames_of(kind.holes)["X"]
+    rows = slice(3, 13) if change == "sliced" else np.flatnonzero(np.arange(14) % 4)
+    whole, frame, array = kind.make(frame), frame.iloc[rows], frame.to_numpy()[rows]
+    given = kind.rows(whole, rows)
+    if "saved" in change:
+        given = given.copy() if hasattr(given, "is_view") else given
+        given = kind.saved(given, str(tmp_path / "file.h5mu"))
+    model, plain = CMTF().fit(given), CMTF().fit(array)
+    scores = model.set_output(transform="pandas").transform(given)
+    assert_allclose(scores, plain.transform(array), atol=1e-6)
+    assert_array_equal(
+        scores.index, frame.index if kind.labelled else range(len(frame))
+    )
+    assert_allclose(model.transform(whole).iloc[rows], scores, atol=1e-6)
+    assert model.score(given) == pytest.approx(plain.score(array))
+    assert_allclose(
+        model.transform(model.inverse_transform(scores.to_numpy())),
+        plain.transform(plain.inverse_transform(scores.to_numpy())),
+        atol=1e-6,
+    )
+
+    scaler = BlockScaler(center=False)
+    for found, expected in (
+        (model.impute(given), plain.impute(array)),
+        (scaler.fit_transform(given), scaler.fit_transform(array)),
+    ):
+        assert notes_on(found) == notes_on(given)
+        if "saved" in change:
+            found = kind.saved(found, str(tmp_path / "result.h5mu"))
+        assert_holds(
+            found, pd.DataFrame(expected, frame.index, frame.columns), kind.labelled
+        )
+
+
+@pytest.mark.parametrize("name", [name for name in KINDS if KINDS[name].labelled])
+def test_labels_that_new_data_lack_are_missing(Estimator, name):
+    kind, frame = KINDS[name], frames_of(KINDS[name].holes)["X"]
+
+    def make(frame):
+        given = kind.make(frame)
+        # A bare table must have all its columns, as scikit-learn demands.
+        return CoupledDataset([given]) if adapter_for(given).is_table else given
+
+    some, fitted = ["X4", "X0", "X2"], frame.iloc[:, :5]
+    model, plain = Estimator().fit(make(fitted)), Estimator().fit(fitted)
+    holed = frame[some].reindex(columns=fitted.columns)
+    given = make(frame[some])
+    assert_allclose(model.transform(given), plain.transform(holed), atol=1e-6)
+    assert model.score(given) == pytest.approx(plain.score(holed))
+    assert_holds(model.impute(given), plain.impute(holed)[some], True)
+
+    new = frame.iloc[4:, [5, 1]]
+    found, expected = model.extend(make(new)), plain.extend(new)
+    (block,) = found.modes
+    assert_allclose(found.reconstruct(block), expected.reconstruct("block0"), atol=1e-6)
 
 
 def model_by_label(data, frames):

@@ -1,8 +1,15 @@
 """Asking a model by label, against brute force."""
 
+import datetime
+import tracemalloc
+import warnings
+
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cmtf_sklearn import CoupledDataset, CoupledFactors, SparseBlock
@@ -49,11 +56,11 @@ def test_predictions_by_label(model, library):
         cells = (module.from_pandas if library == "polars" else module.table)(frame)
     elif library != "dict":
         cells = frame if library == "pandas" else frame.set_index(["film", "user"])
-    assert_allclose(model.predict("ratings", cells), model.reconstruct("ratings")[rows])
-    best = model.top("ratings", "film", cells, k=1)
+    expected = model.reconstruct("ratings")[rows]
+    assert_allclose(model.predict("ratings", cells), expected)
+    best = model.top("ratings", "film", cells, k=1)  # each query has one candidate
     assert type(best) is type(frame if library == "dict" else cells)
-    highest = model.reconstruct("ratings").max(axis=1)[rows[0], rows[2]]
-    assert_allclose(np.asarray(best["prediction"]), highest)
+    assert_allclose(np.asarray(best["prediction"]), expected)
 
 
 def test_a_repeated_mode_has_a_prime_and_one_label_stands_for_all(model):
@@ -96,9 +103,151 @@ def test_top_is_a_stable_sort(model, storage, k, monkeypatch):
     assert_allclose(found["prediction"], [dense[cell] for cell in expected])
 
 
+def cells_of(coords):
+    return {mode: LABELS[mode][each] for mode, each in zip(LABELS, coords, strict=True)}
+
+
+@pytest.mark.parametrize("table", [dict, pd.DataFrame, pl.DataFrame, pa.table])
+@pytest.mark.parametrize("k", [1, 3, 50])
+def test_top_takes_the_best_candidates_that_are_not_excluded(model, table, k):
+    rng, dense = np.random.default_rng(2), model.reconstruct("ratings")
+    asked, seen = (rng.integers(dense.shape, size=(n, 3)) for n in (70, 25))
+    exclude = table(cells_of(seen.T) | {"stars": np.ones(25)})
+    given = table(cells_of(asked.T) | {"prediction": np.zeros(70)})
+    left = sorted(set(map(tuple, asked)) - set(map(tuple, seen)))
+    expected = [
+        cell
+        for query in dict.fromkeys(map(tuple, asked[:, ::2]))
+        for cell in sorted(
+            (c for c in left if c[::2] == query), key=lambda c: -dense[c]
+        )[:k]
+    ]
+    found = model.top("ratings", "film", given, k, exclude)
+    for mode, labels in cells_of(np.transpose(expected)).items():
+        assert_array_equal(np.asarray(found[mode]).astype(labels.dtype), labels)
+    assert_allclose(np.asarray(found["prediction"]), [dense[c] for c in expected])
+
+
+def test_candidates_build_nothing_dense():
+    ids = np.arange(100_000)
+    model = CoupledFactors(dict.fromkeys("ab", 1.0 + ids[:, None]), {"X": ("a", "b")})
+    given, exclude = {"a": ids // 2, "b": ids}, {"a": 0, "b": 1}
+    tracemalloc.start()
+    found = model.top("X", "b", given, 1, exclude)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_array_equal(found["b"], [0, *ids[3::2]])
+    assert peak < 500 * len(ids)
+
+
+@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, pa.table])
+@pytest.mark.parametrize("is_long", [True, False])
+def test_the_training_table_is_excluded(Estimator, table, is_long):
+    rows = {"user": list("aabbcc"), "film": list("xyyzzx"), "stars": [5, 4, 3, 1, 2, 4]}
+    if not is_long:
+        rows = {
+            "user": list("abc"),
+            "x": [5, None, 4],
+            "y": [4, 3, None],
+            "z": [None, 1, 2],
+        }
+    data = CoupledDataset.from_frames(
+        {"X": table(rows)},
+        modes={"X": ("user", "film")},
+        values={"X": "stars" if is_long else None},
+    )
+    fit = Estimator(1, alpha=0.1).fit(data).decomposition_
+    found = fit.top("X", "film", {"user": list("abc")}, exclude=table(rows))
+    assert found["film"].tolist() == list("zxy")
+    with pytest.raises(ValueError, match="exclude needs a column for mode 'film'"):
+        fit.top(
+            "X", "film", {"user": "a"}, exclude=table({"user": ["a"], "movie": ["x"]})
+        )
+
+
+def test_unknown_labels_in_exclude_are_ignored_unless_all_are(model):
+    given = {"user": "bo"}
+    exclude = pd.DataFrame(
+        {"user": ["bo", "bo", "flo", None], "user'": ["cy", "flo", "di", None]}
+    )
+    with warnings.catch_warnings(action="error"):
+        found = model.top("friends", "user'", given, exclude=exclude)
+    assert sorted(found["user'"]) == ["ann", "bo", "di", "ed"]
+    with pytest.warns(UserWarning, match="skips nothing of block 'friends'.*'ann'"):
+        model.top("friends", "user'", given, exclude={"user": "bo", "user'": [1, 2]})
+
+
+@pytest.mark.parametrize(
+    "given", [{"user": "bo"}, {"user": "bo", "user'": ["cy", "di"]}]
+)
+def test_dense_zeros_and_ones_as_exclude_are_warned_of(model, given):
+    def ask(block):
+        data = CoupledDataset({"friends": block}, modes={"friends": MODES["friends"]})
+        return model.top("friends", "user'", given, 2, data)
+
+    with pytest.warns(UserWarning, match="'friends'.*zero in a dense block.*sparse"):
+        assert ask(np.eye(5)).empty
+    with warnings.catch_warnings(action="error"):
+        assert len(ask(scipy.sparse.eye_array(5))) == 2
+
+
+DAYS = [datetime.date(2024, 3, 1), datetime.date(2024, 1, 1)]
+USERS = ["di", "bo"]
+TYPED = {
+    "pandas": pd.DataFrame({"user": pd.Categorical(USERS, ["x", *USERS]), "day": DAYS}),
+    "polars": pl.DataFrame({"user": USERS, "day": DAYS}).cast({"user": pl.Categorical}),
+    "enum": pl.DataFrame({"user": USERS, "day": DAYS}).cast(
+        {"user": pl.Enum(USERS), "day": pl.Datetime("ms")}
+    ),
+    "arrow": pa.table({"user": pa.array(USERS).dictionary_encode(), "day": DAYS}),
+    "view": pa.table({"user": pa.array(USERS, pa.string_view()), "day": DAYS}),
+}
+
+
+@pytest.mark.parametrize("name", TYPED)
+@pytest.mark.parametrize("size", [2, 0])
+def test_top_keeps_the_types_of_given(model, name, size):
+    given = TYPED[name][:size]
+    found = model.top("ratings", "film", given, k=2)
+    for column in ("user", "day"):
+        ours, theirs = found[column], given[column]
+        attribute = "type" if isinstance(given, pa.Table) else "dtype"
+        assert getattr(ours, attribute) == getattr(theirs, attribute)
+        assert list(ours)[::2] == list(theirs)
+    assert_allclose(model.predict("ratings", found), np.asarray(found["prediction"]))
+
+
+MONTHS = pd.period_range("2024-01", periods=3, freq="M")
+STARTS = list(MONTHS.to_timestamp().to_pydatetime())
+
+
+@pytest.mark.parametrize("table", [pl.DataFrame, pa.table])
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        (np.arange("2024-01", "2024-04", dtype="M8[M]"), [t.date() for t in STARTS]),
+        (pl.Series([t.date() for t in STARTS]), [t.date() for t in STARTS]),
+        (np.array(STARTS, "M8[h]"), STARTS),
+        (MONTHS, STARTS),
+        (np.arange(3).astype("m8[D]"), [datetime.timedelta(n) for n in range(3)]),
+        (pd.interval_range(0, 3), ["(0, 1]", "(1, 2]", "(2, 3]"]),
+        ([1, "b", 3], ["1", "b", "3"]),
+    ],
+)
+def test_top_writes_any_labels_into_any_table(table, labels, expected):
+    factors = {"a": [[1.0]], "b": [[3.0], [2.0], [1.0]]}
+    model = CoupledFactors(factors, {"X": ("a", "b")}, labels={"b": labels})
+    found = model.top("X", "b", table({"a": [0]}))
+    assert pl.DataFrame(found)["b"].to_list() == expected
+    if not isinstance(expected[0], str):
+        assert model.predict("X", found).tolist() == [3, 2, 1]
+
+
 def test_no_rows_give_no_answers(model):
     assert model.predict("friends", {"user": [], "user'": []}).shape == (0,)
     assert model.top("friends", "user", {"user'": []}).shape == (0, 3)
+    nothing = {"user": [], "user'": []}
+    assert model.top("friends", "user", nothing, exclude=nothing).shape == (0, 3)
 
 
 CELL = {"user": "ann", "film": 100, "day": LABELS["day"][0]}

@@ -3,6 +3,9 @@
 import datetime
 import pickle
 import unicodedata
+import uuid
+import warnings
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -13,7 +16,7 @@ import skops.io
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.pipeline import make_pipeline
 
-from cmtf_sklearn import CMTF, CoupledDataset
+from cmtf_sklearn import CMTF, CoupledDataset, CoupledFactors
 from cmtf_sklearn.preprocessing import BlockScaler
 
 every_library = pytest.mark.parametrize(
@@ -138,6 +141,50 @@ def test_outer_spaces_and_accents_do_not_part_a_label(table):
     assert pairs(joined(first, rows, values={"b": "x"}, aggregate="sum"))[0] == [1, 3]
 
 
+def long_with(table, labels):
+    rows = table({"id": ["p", "q"], "u": labels, "x": [1, 2]})
+    return CoupledDataset.from_frames(
+        {"a": rows}, modes={"a": MODES["a"]}, values={"a": "x"}
+    )
+
+
+@every_library
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Iron", "Iron."],
+        ["Iron", '"iron"'],
+        ["IL-6", "IL6"],
+        ["a b", "a_b"],
+        ["Al", "**Al**"],
+        ["Al", "<b>Al</b>&nbsp;"],
+        ["Al", "\x1b[32mAl\x1b[0m"],
+    ],
+)
+def test_labels_that_differ_in_punctuation_are_warned_of(table, labels):
+    with pytest.warns(UserWarning, match="Mode 'u'.*block 'a'.*only in punctuation"):
+        assert long_with(table, labels).labels["u"].tolist() == sorted(labels)
+    with pytest.warns(UserWarning, match="Mode 'id'.*'a'.*'b'.*only in punctuation"):
+        joined(*(table({"id": ["p", label], "x": [1, 2]}) for label in labels))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["CD4+", "CD4-"],
+        ["CD4", "CD4-"],
+        ["1.5", "15"],
+        ["-1", "1"],
+        [".5", "5"],
+        [".", "?"],
+    ],
+)
+def test_signs_decimal_points_and_columns_are_not_warned_of(labels):
+    with warnings.catch_warnings(action="error"):
+        assert len(long_with(pd.DataFrame, labels).labels["u"]) == 2
+        assert len(joined(*[wide(["Iron", "Iron."])] * 2)) == 2
+
+
 def test_spellings_side_by_side_stay_apart_and_others_are_found_in_new_data():
     frame = pd.DataFrame(
         np.random.default_rng(0).random((8, 3)), columns=["a", "a ", "b"]
@@ -173,6 +220,65 @@ def test_the_same_instants_in_two_zones_are_joined(table):
     rows = table({"id": utc[::-1], "v": ["k"] * 6, "x": np.arange(6)[::-1] + 0.5})
     data = joined(wide(pd.Index(berlin)), rows, values={"b": "x"})
     assert pairs(data) == [[n + 0.5] * 2 for n in range(6)]
+
+
+@pytest.mark.parametrize(
+    "series", [pl.Series, pa.array, lambda values: pa.chunked_array([values])]
+)
+@pytest.mark.parametrize(
+    "labels", [list(KINDS["zoned"][:2].to_pydatetime()), ["x", "y"]]
+)
+def test_a_series_of_any_library_is_read_as_in_a_table(series, labels):
+    factors = {"a": [[1.0]], "b": [[3.0], [2.0]]}
+    model = CoupledFactors(factors, {"X": ("a", "b")}, labels={"b": series(labels)})
+    assert list(map(str, model.labels["b"])) == list(map(str, labels))
+    assert model.predict("X", {"a": 0, "b": series(labels[::-1])}).tolist() == [2, 3]
+
+
+STEPS = np.array([0, 100, 200, 400, 500, 800])
+FINE = pd.Timestamp("2024-01-01") + pd.to_timedelta(STEPS, "ns")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        STEPS.astype("m8[ns]"),
+        list(STEPS.astype("m8[D]")),
+        FINE,
+        list(FINE),
+        FINE.tz_localize("UTC"),
+        FINE.asi8,
+        (STEPS // 4 - 100).astype(np.int8),
+    ],
+)
+def test_smooth_sees_steps_of_any_size(pair, labels, assert_same_factors):
+    found, expected = (
+        CMTF(smooth={"block0_1": 10}).fit(
+            CoupledDataset([pair[0]], labels={"block0_1": each})
+        )
+        for each in (labels, STEPS)
+    )
+    assert_same_factors(found, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda n: datetime.date(2024, 1, n),
+        lambda n: datetime.datetime(2024, 1, n, 12),
+        lambda n: datetime.time(n),
+        lambda n: datetime.timedelta(-n, 0, 1),
+        lambda n: ("site", datetime.date(2024, 1, n)),
+        lambda n: Decimal(n) / 10,
+        lambda n: uuid.UUID(int=n),
+    ],
+)
+def test_skops_needs_to_trust_no_type_of_label(pair, make):
+    labels = list(map(make, range(1, 5)))
+    model = CMTF().fit(CoupledDataset([pair[1]], labels={"block0_1": labels}))
+    trusted = ["cmtf_sklearn.CMTF", "cmtf_sklearn.CoupledFactors"]
+    opened = skops.io.loads(skops.io.dumps(model), trusted=trusted)
+    assert opened.decomposition_.labels["block0_1"].tolist() == labels
 
 
 @every_library

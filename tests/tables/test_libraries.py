@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import make_column_transformer
+from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import StandardScaler
 
@@ -79,10 +81,123 @@ def test_categories_keep_their_order_and_a_lazy_table_is_refused():
     frame = pl.DataFrame(LONG)
     enum = frame.cast({"Subject": pl.Enum(["z", "b", "a"])})
     assert read(enum, "titre").labels["subject"].tolist() == ["b", "a"]
-    for other in (frame.cast({"Subject": pl.Categorical}), enum.to_arrow()):
+    plain = frame.cast({"Subject": pl.Categorical})
+    for other in (plain, plain.to_arrow()):
         assert read(other, "titre").labels["subject"].tolist() == ["a", "b"]
     with pytest.raises(TypeError, match="collect"):
         CMTF().fit(frame.lazy())
+
+
+def as_pandas(table):
+    return pd.DataFrame(
+        {
+            name: pd.arrays.ArrowExtensionArray(table[name])
+            for name in table.column_names
+        }
+    )
+
+
+@pytest.mark.parametrize("wrap", [pa.table, as_pandas])
+def test_a_dictionary_keeps_its_type_and_any_order(wrap, tmp_path):
+    days = [0, 7, 14, 28]
+    rows = pa.table({"subject": ["a"] * 4, "day": days, "titre": [1.0, 2, 3, 4]})
+    pq.write_to_dataset(rows, tmp_path, partition_cols=["day"])
+    data = read(wrap(pq.read_table(tmp_path)), "titre")
+    assert data.labels["day"].tolist() == days
+    assert data.blocks["X"].tolist() == [[1, 2, 3, 4]]
+
+    names = ["low", "unused", "mid", "high"]
+    chunks = [
+        pa.DictionaryArray.from_arrays(codes, names, ordered=True)
+        for codes in ([3, None], [0, 2])
+    ]
+    titres = pa.array([3, None, 1, 2]).dictionary_encode()
+    rows = {"subject": ["a"] * 4, "day": pa.chunked_array(chunks), "titre": titres}
+    data = read(wrap(pa.table(rows)), "titre")
+    assert data.labels["day"].tolist() == ["low", "mid", "high"]
+    assert data.blocks["X"].tolist() == [[1, 2, 3]]
+
+
+@pytest.mark.parametrize("wrap", [pa.table, as_pandas])
+def test_views_of_text_are_text(wrap):
+    views = pa.array(LONG["Subject"], pa.string_view())
+    data = read(wrap(pa.table(LONG | {"Subject": views})), "titre")
+    assert data.labels["subject"].tolist() == ["a", "b"]
+    assert_array_equal(data.blocks["X"], [[np.nan, 2], [0.5, np.nan]])
+    wide = read(wrap(pa.table({"subject": views[:2], "x": [1, 2]})))
+    assert wide.labels["subject"].tolist() == ["b", "a"]
+
+
+INDEXES = {
+    "filtered": pd.Index(np.arange(30) ** 2),
+    "sliced": pd.RangeIndex(5, 35),
+    "text": pd.Index([f"s{n}" for n in range(30)]),
+    "named": pd.Index(np.arange(30) ** 2, name="patient"),
+    "levels": pd.MultiIndex.from_product([range(10), list("xyz")], names=["n", "arm"]),
+}
+
+
+@pytest.mark.parametrize("index", INDEXES)
+def test_an_index_that_pandas_stored_in_arrow_is_the_index(Estimator, index):
+    frame = pd.DataFrame(COLUMNS, INDEXES[index])
+    frame["g"] = pd.array([None, *frame["g"].round()[1:]], "Int64")
+    stored = pa.Table.from_pandas(frame)
+    model = Estimator().set_output(transform="pandas").fit(stored)
+    expected = Estimator().fit(frame)
+    assert model.n_features_in_ == 7
+    assert model.transform(stored).index.tolist() == frame.index.tolist()
+    assert_allclose(model.transform(stored), expected.transform(frame))
+    pd.testing.assert_frame_equal(
+        model.impute(stored).to_pandas(), expected.impute(frame)
+    )
+    assert read(stored).labels["subject"].tolist() == frame.index.tolist()
+
+
+def test_a_stored_index_in_polars_and_in_a_long_table():
+    frame = pd.DataFrame(COLUMNS, INDEXES["filtered"])
+    stored = pl.from_arrow(pa.Table.from_pandas(frame))
+    assert read(stored).labels["subject"].tolist() == frame.index.tolist()
+    scaled = BlockScaler().fit_transform(stored)
+    assert scaled["__index_level_0__"].to_list() == frame.index.tolist()
+    assert_allclose(scaled[:, :7].to_numpy(), BlockScaler().fit_transform(frame))
+    long = pa.Table.from_pandas(pd.DataFrame(LONG).set_index(["Subject", "day "]))
+    assert_array_equal(read(long, "titre").blocks["X"], [[np.nan, 2], [0.5, np.nan]])
+
+
+@pytest.mark.parametrize("name", ["sample", "Sample "])
+def test_numbers_as_ids_are_no_feature_in_any_rows(Estimator, name):
+    columns = {name: 1000 + np.arange(30)} | COLUMNS
+    frame, expected = pd.DataFrame(columns), cross_val_score(Estimator(), X, cv=3)
+    assert_allclose(cross_val_score(Estimator(), frame, cv=3), expected)
+    kept = X[:, 0] > 0
+    for rows in (
+        frame[kept],
+        pd.concat(
+            [frame[:15][kept[:15]], frame[15:].reset_index(drop=True)[kept[15:]]]
+        ),
+        frame[kept]
+        .set_index(name, drop=False)
+        .rename_axis("sample")
+        .rename(columns={name: "sample"}),
+        pa.Table.from_pandas(frame[kept]),
+        pl.DataFrame(columns).filter(kept),
+    ):
+        scores = Estimator().set_output(transform="pandas").fit_transform(rows)
+        assert scores.index.tolist() == columns[name][kept].tolist()
+        assert_allclose(scores, Estimator().fit_transform(X[kept]), atol=1e-6)
+
+
+def test_a_column_named_as_the_mode_is_a_feature_beside_an_index_of_labels():
+    frame = pd.DataFrame(COLUMNS, INDEXES["text"]).rename(columns={"a": "sample"})
+    assert_array_equal(CoupledDataset([frame]).blocks["block0"], X)
+
+
+@pytest.mark.parametrize("space", [" ", "\xa0"])
+def test_numbers_with_outer_spaces_are_to_be_stripped(table, space):
+    with pytest.raises(ValueError, match=r"'X' holds text such as '.+2\.5'.*Strip"):
+        read(table(LONG | {"\ufeffTitre": ["1", f"{space}2.5", None]}), "titre")
+    with pytest.raises(ValueError, match=r"' <LOD'.*na_values"):
+        read(table(LONG | {"\ufeffTitre": [" 1", " <LOD", None]}), "titre")
 
 
 def test_reordered_columns_give_the_same_scores(table, Estimator):
