@@ -134,6 +134,14 @@ def array_of(name: str, key: str = "eem") -> np.ndarray:
         return arrays[key].astype(float)
 
 
+def citeseq_genes(count: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the counts of citeseq's most variable genes, and their logs."""
+    counts, depths = (array_of("citeseq", key) for key in ("rna", "rna_depth"))
+    variability = counts.var(axis=0) / counts.mean(axis=0).clip(1e-12)
+    counts = counts[:, np.sort(np.argsort(-variability)[:count])]
+    return counts, np.log1p(1e4 * counts / depths[:, None])
+
+
 def kinetic() -> np.ndarray:
     """Return TensorLy's Kinetic set (Nikolajsen et al. 2003), NaN where missing."""
     bunch = load_kinetic()

@@ -48,6 +48,7 @@ DRAW = {
     "squared": lambda rng, shape: rng.standard_normal(shape),
     "huber": lambda rng, shape: rng.standard_t(2, shape),
     "poisson": lambda rng, shape: 1.0 * rng.poisson(2, shape),
+    "negative_binomial": lambda rng, shape: 1.0 * rng.negative_binomial(1, 0.3, shape),
     "bernoulli": lambda rng, shape: 1.0 * rng.integers(2, size=shape),
 }
 
@@ -81,6 +82,9 @@ def problem(
     kinds = dict.fromkeys(modes, offsets)
     losses = dict.fromkeys(modes, LOSSES[loss])
     terms, *_ = make_terms(in_working_order(data, kinds, modes, "A"), losses, kinds)
+    for n, term in enumerate(terms if loss == "negative_binomial" else ()):
+        shapes = rng.lognormal(size=len(term.design.shapes))
+        terms[n] = replace(term, design=replace(term.design, shapes=shapes))
     terms = [replace(t, weight=1.0 + i, **settings) for i, t in enumerate(terms)]
     courses = {
         mode: Smoothness(Roughness.along(rng.permutation(SIZES[mode]) ** 1.3), smooth)

@@ -148,3 +148,28 @@ def test_exact_data_has_no_residual_outlier():
 def test_loadings_in_a_block_that_lacks_the_component_do_not_count():
     data, _ = make_coupled(weights={"X": [1, 0, 1], "Y": [0, 1, 1]}, random_state=0)
     assert split_half(CMTF(3), data, n_splits=2, random_state=0) > 0.95
+
+
+def test_new_samples_are_judged_against_a_reference():
+    data, _ = make_coupled([(210, 8, 6), (210, 9)], random_state=0)
+    model, rng = CMTF(3).fit(data[:100]), np.random.default_rng(0)
+    faulty = CoupledDataset(
+        [rng.normal(b, 3 * b.std()) for b in data[200:].blocks.values()]
+    )
+    assert sample_diagnostics(model, faulty)["outlier"].sum() < 3
+    found = sample_diagnostics(model, faulty, reference=data[:100])
+    assert found["outlier"].all() and found["residual"].min() > 300
+    ordinary = sample_diagnostics(model, data[100:200], reference=data[:100])
+    assert ordinary["outlier"].sum() <= 5
+    # The leverage is that of the sample among the reference and itself.
+    together = sample_diagnostics(model, data[:101])["leverage"].iloc[-1]
+    alone = sample_diagnostics(model, data[[100]], reference=data[:100])["leverage"]
+    assert alone.item() == pytest.approx(together)
+    with pytest.raises(ValueError, match="reference has no entry in block 'block1'"):
+        sample_diagnostics(model, data, reference=data.blocks["block0"])
+
+
+def test_split_half_cuts_the_parameters_that_have_rows_for_the_samples():
+    data, truth = make_coupled([(40, 8, 6), (40, 9)], n_components=2, random_state=0)
+    for options in {"init": truth}, {"fixed": {"sample": truth.factors["sample"]}}:
+        assert split_half(CMTF(2, **options), data, n_splits=1, random_state=0) > 0.98

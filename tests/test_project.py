@@ -105,8 +105,8 @@ def test_exactly_the_imported_packages_are_declared():
     features = re.search(r"\[(.*)\]", extras["all"][0])[1].split(",")
     wanted = [*project["dependencies"], *(each for f in features for each in extras[f])]
     declared = {re.match(r"[\w-]+", each)[0] for each in wanted}
-    # These two are imported only to give back a container that the user made with them.
-    packages -= {"torch", "sparse"}
+    # These are imported only for a container that the user made with them.
+    packages -= {"torch", "sparse", "pyarrow"}
     assert packages == {name.replace("scikit-learn", "sklearn") for name in declared}
 
 

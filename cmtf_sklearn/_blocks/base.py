@@ -21,7 +21,8 @@ from .._core.support import Array
 #: added to the model. What is returned for each factor is then returned for it too.
 Factors: TypeAlias = Sequence[Array]
 #: An entry-wise function of the data and the model, as the methods of `Loss` are.
-Entrywise: TypeAlias = Callable[[Any, Any], Any]
+#: It takes a third argument if the block is `Block.carrying` one.
+Entrywise: TypeAlias = Callable[..., Any]
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -143,6 +144,10 @@ class Block(ABC):
     @abstractmethod
     def map(self, function: Callable[..., Any], *arrays: Array) -> "Block":
         """Return a block of ``function(entry, *arrays)``; they broadcast against it."""
+
+    @abstractmethod
+    def carrying(self, axis: int, parameters: Array) -> "Block":
+        """Return a block that also passes each entry's parameter to an `Entrywise`."""
 
     def less(self, offsets: Sequence[Array]) -> "Block":
         """Return the block less some arrays that broadcast against it."""

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._core.algebra import contract, khatri_rao, spans, squarest_split
+from .._core.algebra import along, contract, khatri_rao, spans, squarest_split
 from .._core.losses import SQUARED, Loss
 from .._core.support import Array
 from .base import Block, Entrywise, Factors, fading, pair_products, unpack_pairs
@@ -59,6 +59,7 @@ class DenseBlock(Block):
         self._matrix = tensor.reshape(math.prod(self.shape[: self._split]), -1)
         self._mask: Any = None if mask is None else mask.reshape(self._matrix.shape)
         self._weights: Any = None
+        self._carried: Any = None
         self.dtype = tl.to_numpy(self._matrix[:1, :1]).dtype
         self.n_observed = math.prod(self.shape) if mask is None else _count(mask)
         if weights is not None:
@@ -86,8 +87,9 @@ class DenseBlock(Block):
                     squares, slope = self._misfit(tile, x, model)
                     value += squares / 2
                 else:
-                    value += float(self._observed(tile, loss.value(x, model)).sum())
-                    slope = self._observed(tile, loss.derivative(x, model))
+                    given = x, model, *self._parameters(tile)
+                    value += float(self._observed(tile, loss.value(*given)).sum())
+                    slope = self._observed(tile, loss.derivative(*given))
                 yield tile, slope
 
         gradients = self._products(tensors, sides, slopes())
@@ -192,6 +194,25 @@ class DenseBlock(Block):
             mapped *= self._mask
         return self._holding(mapped)
 
+    def carrying(self, axis: int, parameters: Array) -> Block:
+        is_row, split = axis < self._split, self._split
+        side = self.shape[:split] if is_row else self.shape[split:]
+        spread = np.broadcast_to(
+            along(parameters, axis if is_row else axis - split, len(side)), side
+        )
+        block = copy.copy(self)
+        (block._carried,) = self._to_backend(
+            [spread.reshape((-1, 1) if is_row else (1, -1)).copy()]
+        )
+        return block
+
+    def _parameters(self, tile: Tile) -> list[Any]:
+        if self._carried is None:
+            return []
+        rows, columns = tile
+        is_row = self._carried.shape[0] > 1
+        return [self._carried[rows] if is_row else self._carried[:, columns]]
+
     def faded(self, full_weight: float) -> Block:
         block = self._holding(self._matrix * fading(self._weights, full_weight))
         block._weights = block.mean_weight = None
@@ -246,7 +267,8 @@ class DenseBlock(Block):
         self, term: Entrywise, tensors: Sequence[Any]
     ) -> Iterator[tuple[Tile, Any]]:
         for tile, x, model in self._models(tensors, self._sides(tensors)):
-            model[...] = term(x, model)  # the result may be boolean, or `x` itself
+            # The result may be boolean, or `x` itself.
+            model[...] = term(x, model, *self._parameters(tile))
             yield tile, self._observed(tile, model)
 
     def _curvature_tiles(

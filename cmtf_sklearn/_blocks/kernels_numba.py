@@ -86,9 +86,7 @@ def _sum_over_threads(
 ) -> list[Any]:
     """Share the entries among threads, each of which fills sums of its own."""
     # Plain threads: Numba's own pool can abort when used from several threads.
-    n_threads = min(
-        numba.config.NUMBA_NUM_THREADS, n_entries // max(4 * n_rows, 50_000)
-    )
+    n_threads = min(_most_threads(), n_entries // max(4 * n_rows, 50_000))
     if n_threads < 2:
         return work(slice(None))
     with ThreadPoolExecutor(n_threads) as pool:
@@ -97,6 +95,15 @@ def _sum_over_threads(
         for position, part in enumerate(parts):
             totals[position] += part
     return totals
+
+
+def _most_threads() -> int:
+    """Return what `numba.set_num_threads` set, without starting Numba's own pool."""
+    try:
+        numba.threading_layer()
+    except ValueError:  # nothing has started it, so nothing was set
+        return numba.config.NUMBA_NUM_THREADS
+    return numba.get_num_threads()
 
 
 def _compile(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -70,6 +70,7 @@ class EntriesBlock(Block):
         self._weights = None if weights is None else weights[order].astype(float)
         if self._weights is not None:
             self.mean_weight = float(self._weights.sum()) / max(len(values), 1)
+        self._carried: list[Array] = []
         self._set_values(values[order])
 
     def _set_values(self, values: Array) -> None:
@@ -186,6 +187,11 @@ class EntriesBlock(Block):
         mapped._set_values(function(self._values, *entries))
         return mapped
 
+    def carrying(self, axis: int, parameters: Array) -> Block:
+        block = copy.copy(self)
+        block._carried = [parameters[self._coords[axis]]]
+        return block
+
     @in_numpy
     def faded(self, full_weight: float) -> Block:
         faded = copy.copy(self)
@@ -202,7 +208,9 @@ class EntriesBlock(Block):
         results = [np.empty_like(model) for _ in terms]
         for part in spans(len(model), 2**16):
             for result, term in zip(results, terms, strict=True):
-                result[part] = term(self._values[part], model[part])
+                result[part] = term(
+                    *(each[part] for each in (self._values, model, *self._carried))
+                )
         return [self._weighted(result) for result in results]
 
     def _unfold(self, axis: int) -> csc_array:

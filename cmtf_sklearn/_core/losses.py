@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import tensorly as tl
 
 # exp() is continued as a parabola from here, so a wild trial step stays finite.
@@ -23,6 +24,8 @@ class Loss(ABC):
     link: ClassVar[str | None] = None
     #: The values it accepts, in words; None for all.
     domain: ClassVar[str | None] = None
+    #: If it has a shape for each feature, the one that a fit begins with.
+    first_shape: ClassVar[float | None] = None
 
     @abstractmethod
     def value(self, x: Any, m: Any) -> Any:
@@ -134,6 +137,54 @@ class Poisson(Loss):
 
 
 @dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    """Counts of mean exp(m), whose variance is ``mean + mean ** 2 / shape``.
+
+    A block that is `Block.carrying` the shapes passes them after `x` and `m`.
+    """
+
+    name = "negative_binomial"
+    first_shape = 5.0
+
+    def value(self, x: Any, m: Any, shape: Any = first_shape) -> Any:
+        logs = _log1p((self.prediction(m) - x) / (x + shape))
+        logs = logs + tl.clip(m - _EXP_LIMIT, 0, None)
+        return (x + shape) * logs - x * (m - tl.log(x + (x == 0)))
+
+    def derivative(self, x: Any, m: Any, shape: Any = first_shape) -> Any:
+        mean = self.prediction(m)
+        return (mean - x) / (1 + mean / shape)
+
+    def curvature(self, x: Any, m: Any, shape: Any = first_shape) -> Any:
+        mean = self.prediction(m)
+        excess = 1 + mean / shape
+        return (1 + x / shape) * (mean / excess) / excess
+
+    def typical_curvature(self, mean: float) -> float:
+        return 1 / (1 / mean + 1 / self.first_shape)
+
+    @staticmethod
+    def saturated(x: Any, m: Any, shape: Any) -> Any:
+        """Return the log-likelihood at a mean of `x`, less that of Poisson counts.
+
+        It takes Gosper's form of Stirling's formula, which is good to 0.03 everywhere.
+        """
+        return _log1p(x / (shape + 1 / 6)) / 2 - _log1p(x / shape)
+
+    @staticmethod
+    def shape_score(x: Any, m: Any, shape: Any) -> Any:
+        """Return the derivative of the log-likelihood by the log of the shape."""
+        excess, both = tl.exp(tl.clip(m, None, _EXP_LIMIT)) - x, x + shape
+        of_loss = _log1p(excess / both) - excess / (excess + both)
+        return x / both - shape * (of_loss + x / (2 * (shape + 1 / 6) * (both + 1 / 6)))
+
+
+def _log1p(values: Any) -> Any:
+    """Return log(1 + values), which TensorLy lacks."""
+    return values.log1p() if hasattr(values, "log1p") else np.log1p(values)
+
+
+@dataclass(frozen=True)
 class Bernoulli(Loss):
     """Yes or no, with a chance of 1 / (1 + exp(-m))."""
 
@@ -169,5 +220,6 @@ class Bernoulli(Loss):
 
 SQUARED = Squared()
 LOSSES: dict[str, Loss] = {
-    loss.name: loss for loss in (SQUARED, Poisson(), Bernoulli(), Huber())
+    loss.name: loss
+    for loss in (SQUARED, Poisson(), NegativeBinomial(), Bernoulli(), Huber())
 }

@@ -85,6 +85,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         objective, automatic = procedure.objective, procedure.updates.shrinkage
         for mode, observed in occupancy.observed.items():
             diagnostics.warn_unobserved(data, mode, observed, typical=automatic)
+        diagnostics.warn_unconnected(objective)
         if self.block_weights is None:
             diagnostics.warn_lopsided(objective)
 

@@ -72,6 +72,7 @@ class CMTF(BaseCMTF):
         1e-3 suits any units.
     loss : str or mapping of str to str, default="squared"
         For all blocks or by block: "squared", "poisson" (counts, log link),
+        "negative_binomial" (the same, with a dispersion learned for each feature),
         "bernoulli" (0 or 1, logit link) or "huber" (outliers).
     tol : float, default=1e-8
         Stop when an iteration lowers the objective by less than this share. With

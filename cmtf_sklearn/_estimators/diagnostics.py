@@ -10,6 +10,7 @@ from .._data.dataset import CoupledDataset
 from .._fitting.procedure import Fit
 from .._objective.objective import Objective
 from .._results.conversion import normalize
+from .._terms.connectivity import unconnected_modes
 
 # Blocks whose norms differ by more than this are hardly fitted together.
 _LOPSIDED = 1e3
@@ -46,6 +47,17 @@ def warn_lopsided(objective: Objective) -> None:
             f"Block {terms[-1].name!r} has {ratio:.2g} times the norm of block "
             f"{terms[0].name!r}, which will have almost no say in the shared factors. "
             "Set block_weights='balanced', or scale the blocks."
+        )
+
+
+def warn_unconnected(objective: Objective) -> None:
+    """Say so if the data does not fix the scale of some rows against others."""
+    if modes := unconnected_modes(objective):
+        warn(
+            "The observed entries fall into unconnected parts, which share no index of "
+            f"the modes {modes}. Scores and loadings cannot be compared between the "
+            "parts, and the cells between them cannot be predicted. Add entries that "
+            "link the parts, or fit each by itself."
         )
 
 

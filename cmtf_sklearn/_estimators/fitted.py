@@ -31,7 +31,7 @@ from .._new_samples.extension import extended
 from .._new_samples.samples import SampleModel, blocks_with_a_say
 from .._new_samples.scoring import held_out_deviances, held_out_squares
 from .._results.explained import explained
-from .._results.stored import Calibration, ModePrior, Uncertainty
+from .._results.stored import ByFeature, Calibration, ModePrior, Uncertainty
 from .._terms.offsets import feature_modes, offset_axes
 from .diagnostics import warn_unobserved
 from .inputs import check_size, in_working_order
@@ -53,7 +53,7 @@ class CoupledTransformer(
     _huber_deltas: dict[str, float]
     _priors: dict[str, ModePrior]
     _offset_kinds: dict[str, str]
-    _whitenings: dict[str, tuple[str, Array]]
+    _by_feature: dict[str, ByFeature]
     _unit_factors: dict[str, Array]
     _uncertainty: Uncertainty | None
     _calibrations: dict[str, Calibration]
@@ -176,7 +176,8 @@ class CoupledTransformer(
 
         They may be in any modes: new users, items or days. Each new row is solved
         for as `transform` solves for a sample, together with its offsets. Fitted
-        rows stay as they are, and so does the estimator.
+        rows stay as they are, and so does the estimator: new entries between fitted
+        labels are ignored. To use those, refit with `warm_start`.
 
         Parameters
         ----------
@@ -193,7 +194,9 @@ class CoupledTransformer(
         data, model = as_dataset(X, self.sample_mode_), self.decomposition_
         check_blocks(data, model.modes, type(self).__name__)
         check_size(data, model.n_components)
-        data = in_working_order(data, self._offset_kinds, model.modes, self.sample_mode_)
+        data = in_working_order(
+            data, self._offset_kinds, model.modes, self.sample_mode_
+        )
         return extended(model, data, self._sample_model)
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -215,8 +218,10 @@ class CoupledTransformer(
         float
             1 - error / sum of squares, pooled over the blocks with the entries'
             weights but not the blocks'. Other losses use their deviance for both.
-            Higher is better. Dead components add up to 0.2% to the error, so
-            that of ranks that give one model, a search takes the least.
+            It is no R2: the sum of squares is about zero, even with offsets, so that
+            all candidates of a search compare. Higher is better. Dead components add
+            up to 0.2% to the error, so that of ranks that give one model, a search
+            takes the least.
         """
         data = self._arranged(self._aligned(X)[0])
         return explained(*held_out_deviances(self._sample_model(), data))
@@ -304,7 +309,7 @@ class CoupledTransformer(
             self.block_weights_,
             self._priors[mode],
             own,
-            self._whitenings,
+            self._by_feature,
             self._uncertainty,
             self._calibrations if mode == self.sample_mode_ else {},
         )

@@ -19,7 +19,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
 
 def _to_format_5(state: dict[str, Any]) -> dict[str, Any]:
     """Rename what is the same. No feature was standardized before."""
-    state["_whitenings"], state["_unit_factors"] = state.pop("_stretches"), {}
+    state["_by_feature"], state["_unit_factors"] = state.pop("_stretches"), {}
     if known := state["_uncertainty"]:
         names = {"heats": "temperatures", "firmness": "cooling"}
         state["_uncertainty"] = {names.get(key, key): v for key, v in known.items()}

@@ -1,25 +1,25 @@
 """Add rows to a fitted model for labels that its fit never saw."""
 
+import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.sparse import csr_array
 
 from .._core.roughness import bending_at
 from .._core.support import Array
 from .._data.align import positions_among
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._data.parts import copied, with_offsets, with_rows
+from .._data.parts import copied, with_offsets
 from .._labels.joining import appended
 from .._labels.labels import Labels, coordinates_of
-from .samples import SampleModel
+from .mapped import extended_maps, place_sums
+from .samples import Parts, SampleModel, blocks_with_a_say, for_rows
 
-# Entries between two new labels, and offsets by cell, take some rounds to settle.
-_ROUNDS = 12
+# Entries between two new labels, offsets by cell, and sums take rounds to settle.
+_TOL, _MAX_ROUNDS = 1e-4, 200
 _NO_LABELS = (
     "To tell which of its indices are new, extend needs labels for it, both in fit and "
     "now. For new samples without labels, use transform."
@@ -36,27 +36,50 @@ def extended(
     labels, targets = _all_labels(model, data)
     sizes = {mode: len(factor) for mode, factor in model._seen.items()}
     added = {
-        mode: np.arange(sizes[mode], len(each))
-        for mode, each in labels.items()
-        if len(each) > sizes[mode]
+        axis: np.arange(sizes[axis], len(each))
+        for axis, each in labels.items()
+        if len(each) > sizes[axis]
     }
-    placers, grown = {mode: placer(mode) for mode in added}, copied(model, deep=True)
+    grown = copied(model, deep=True)
     grown._set_labelling(labels)
-    for mode, each in placers.items():
-        _add_expected_rows(grown, each, len(added[mode]))
-    parts = {mode: _part(data, mode, labels, targets, sizes[mode]) for mode in added}
+    lengths = sizes | {axis: len(labels[axis]) for axis in added}
+    grown.maps = extended_maps(model, data, targets, lengths)
+    placers = {mode: placer(mode) for mode in added.keys() & model.factors.keys()}
+    for axis, positions in added.items():
+        _add_expected_rows(grown, axis, len(positions), placers.get(axis))
+    flat = data._flat  # it lacks a mode that is seen through maps alone
+    parts = {
+        a: _part(flat, a, labels, targets, sizes[a]) for a in added if a in flat._sizes
+    }
+    sums = [
+        (name, mode, axis)
+        for name, each in model.maps.items()
+        for mode in each
+        if (axis := model._axis_name(name, mode)) in added
+    ]
     start = copied(grown, deep=True)
-    by_cell = any(
-        len(varying) > 1 and varying & added.keys()
-        for name, (offset, *_) in grown.offsets.items()
-        for varying in [
-            set(np.compress(np.greater(offset.shape, 1), grown._axes[name]))
-        ]
-    )
-    for _ in range(_ROUNDS if len(added) > 1 or by_cell else 1):
-        for mode, positions in added.items():
-            _place(grown, start, placers[mode], parts[mode], positions)
+    for _ in range(_MAX_ROUNDS):
+        before = copied(grown, deep=True)
+        bounds: dict[str, Parts] = {mode: [] for mode in placers}
+        for name, mode, axis in sums:
+            given = placers.get(mode) or placer(mode), parts[axis], added
+            bounds.get(mode, []).append((name, place_sums(grown, name, *given)))
+        for mode in filter(placers.__contains__, added):
+            _place(
+                grown, start, placers[mode], parts.get(mode), added[mode], bounds[mode]
+            )
+        if _has_settled(grown, before):
+            break
     return grown
+
+
+def _has_settled(model: CoupledFactors, before: CoupledFactors) -> bool:
+    now, then = (
+        [*each.factors.values(), *itertools.chain(*each.offsets.values())]
+        for each in (model, before)
+    )
+    pairs = zip(now, then, strict=True)
+    return all(abs(a - b).max() <= _TOL * abs(a).max() for a, b in pairs)
 
 
 def _all_labels(
@@ -64,7 +87,7 @@ def _all_labels(
 ) -> tuple[dict[str, Labels], dict[str, Array]]:
     """Return the fitted labels and then the new ones, and the data's among them."""
     labels, given, targets = model._labelling, data._labelling, {}
-    for mode, size in data._sizes.items():
+    for mode, size in (data._sizes | data._flat._sizes).items():
         found = positions_among(given.get(mode), labels.get(mode))
         if found is not None:
             if (unseen := found < 0).any():
@@ -97,41 +120,40 @@ def _part(
     return part
 
 
-def _add_expected_rows(model: CoupledFactors, placer: SampleModel, count: int) -> None:
-    """Give a mode more rows and offsets, such as are expected before any data."""
-    mode = placer.sample_mode
-    factor = model.factors[mode]
+def _add_expected_rows(
+    model: CoupledFactors, axis: str, count: int, placer: SampleModel | None
+) -> None:
+    """Give an axis more offsets, and a mode more rows, as expected before any data."""
 
-    def longer(offset: Array, axis: int) -> Array:
-        more = offset.mean(axis, keepdims=True).repeat(count, axis)
-        if placer.prior["smoothing"] is not None:
-            old, new = np.split(coordinates_of(model._labels(mode), mode), [-count])
+    def longer(offset: Array, along: int) -> Array:
+        more = offset.mean(along, keepdims=True).repeat(count, along)
+        if placer and placer.prior["smoothing"] is not None:
+            old, new = np.split(coordinates_of(model._labels(axis), axis), [-count])
             order = np.argsort(old)
             line = make_interp_spline(
-                old[order], offset.take(order, axis), 1, axis=axis
+                old[order], offset.take(order, along), 1, axis=along
             )
             more = line(new.clip(old.min(), old.max())).astype(offset.dtype)
-        return np.concatenate([offset, more], axis)
+        return np.concatenate([offset, more], along)
 
-    model.offsets = with_offsets(model, mode, longer).offsets
-    rows = np.tile(placer.factor(placer.row_prior.typical[None]), (count, 1))
-    model.factors[mode] = np.vstack([factor, rows.astype(factor.dtype)])
-    for maps in model.maps.values():
-        if (H := maps.get(mode)) is not None:
-            shape = H.shape[0], len(factor) + count
-            maps[mode] = csr_array((H.data, H.indices, H.indptr), shape)
+    model.offsets = with_offsets(model, axis, longer).offsets
+    if placer:
+        factor = model.factors[axis]
+        rows = np.tile(placer.factor(placer.row_prior.typical[None]), (count, 1))
+        model.factors[axis] = np.vstack([factor, rows.astype(factor.dtype)])
 
 
 def _place(
     model: CoupledFactors,
     start: CoupledFactors,
     placer: SampleModel,
-    part: CoupledDataset,
+    part: CoupledDataset | None,
     positions: Array,
+    bounds: Parts,
 ) -> None:
     """Solve in place for a mode's new rows and their offsets, the rest being fixed."""
     mode, varying = placer.sample_mode, {}
-    for name in placer.blocks_with_a_say(part):
+    for name in blocks_with_a_say(part.modes, mode) if part else ():
         axis = model._axes[name].index(mode)
         where: Any = (*[slice(None)] * axis, positions)
         for number, offset in enumerate(model.offsets.get(name, ())):
@@ -140,17 +162,19 @@ def _place(
     for name in varying.keys() & placer.own_columns.keys():
         offset, where, expected = varying[name]
         offset[where] = expected  # since a row holds the whole departure from that
-    placer = _for_rows(placer, model, positions)
-    if (smoothing := placer.prior["smoothing"]) is None:
+    placer, extra = for_rows(placer, model, positions), None
+    if (smoothing := placer.prior["smoothing"]) is not None:
+        extra = _pull_of_neighbours(start, placer, smoothing, positions[0])
+    if part and not (extra or bounds):
         rows = placer.solve(part)[0]
     else:
-        extra = _pull_of_neighbours(start, placer, smoothing, positions[0])
-        rows = placer.project(placer.parts(part), len(part), extra)
+        parts = bounds + (placer.parts(part) if part else [])
+        rows = placer.project(parts, len(positions), extra)
     model.factors[mode][positions] = placer.factor(rows)
     for name, (offset, where, expected) in varying.items():
         if name in placer.own_columns:
             offset[where] += rows[:, placer.own_columns[name]].reshape(expected.shape)
-        else:
+        elif part:
             departure = offset[where] - expected
             offset[where] += placer.offset_step(part, name, rows, departure)
 
@@ -167,29 +191,3 @@ def _pull_of_neighbours(
         diagonal, rhs = diagonal + pull, rhs + pull * rows.mean(axis=0)
     diagonal, rhs = map(placer.widened, (diagonal, rhs))
     return diagonal[:, :, None] * np.eye(rhs.shape[1]), rhs
-
-
-def _for_rows(
-    placer: SampleModel, model: CoupledFactors, positions: Array
-) -> SampleModel:
-    """Return a placer of some rows of a model that has grown."""
-    mode, known, seen = placer.sample_mode, placer.uncertainty, model._seen
-
-    def padded(array: Array, other: str, fill: Array | float) -> Array:
-        more = len(seen[other]) - len(array)
-        return np.concatenate([array, np.broadcast_to(fill, (more, *array.shape[1:]))])
-
-    if known:
-        known = known.copy()
-        # A new row is as uncertain as the least known of the others.
-        known["variances"] = {
-            other: padded(each, other, each.max(axis=0))
-            for other, each in known["variances"].items()
-        }
-    whitenings = {
-        name: (other, padded(whitening, other, 1.0))
-        for name, (other, whitening) in placer.whitenings.items()
-        if other != mode
-    }
-    model = with_rows(model, mode, positions)
-    return replace(placer, model=model, uncertainty=known, whitenings=whitenings)

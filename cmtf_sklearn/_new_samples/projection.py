@@ -49,8 +49,12 @@ class Loadings:
                 offset = offsets[number].reshape(shape).take(positions, axis)
                 offsets[number] = offset.reshape(-1, 1)
         design = replace(design, shape=tuple(map(len, cut(self.factors))))
-        if design.whitening is not None and design.axis == axis:
-            design = replace(design, whitening=design.whitening[positions])
+        if design.axis == axis:
+            whitening, shapes = (
+                each if each is None else each[positions]
+                for each in (design.whitening, design.shapes)
+            )
+            design = replace(design, whitening=whitening, shapes=shapes)
         squares = self.squares and cut(self.squares)
         return Loadings(self.axis, cut(self.factors), squares, design, offsets)
 
@@ -80,7 +84,7 @@ class Observations:
 
     @cached_property
     def _data(self) -> Block:
-        return self.loadings.design.whitened(self.block)
+        return self.loadings.design.prepared(self.block)
 
     def costs(self, rows: Array) -> Array:
         """Return each sample's weighted loss."""
@@ -110,7 +114,9 @@ class Observations:
             for parts, power in ((slopes, 1), (curvatures, 2))
         )
         shape = design.offset_shapes[0]
-        return slope.reshape(shape), curvature.reshape(shape)
+        return slope.reshape(shape), np.broadcast_to(curvature, slope.shape).reshape(
+            shape
+        )
 
     def remembering(self, rows: Array) -> "Observations":
         """Return a copy that forms its equations once, if they depend on no rows."""

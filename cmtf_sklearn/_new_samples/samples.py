@@ -14,9 +14,9 @@ from .._core.support import Array
 from .._data.align import arrange, axis_order
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._data.parts import copied
+from .._data.parts import copied, with_rows
 from .._objective.design import Axes, Design
-from .._results.stored import Calibration, ModePrior, Uncertainty
+from .._results.stored import ByFeature, Calibration, ModePrior, Uncertainty
 from .._terms.terms import checked_block
 from .calibration import calibrate
 from .projection import Loadings, Observations, RowPrior, project
@@ -39,8 +39,7 @@ class SampleModel:
     prior: ModePrior
     #: The blocks in which a sample has an offset of its own, beyond the model's.
     own_offsets: list[str]
-    #: By block, a mode and the root of the weight of each of its indices.
-    whitenings: dict[str, tuple[str, Array]]
+    by_feature: dict[str, ByFeature]
     uncertainty: Uncertainty | None
     calibrations: dict[str, Calibration]
 
@@ -141,7 +140,7 @@ class SampleModel:
         if part is not None:
             storage, loadings = storage.take(*part), loadings.take(*part)
         block = checked_block(storage, loss, loadings.design.offsets)
-        temperature, cooling = 1.0, np.ones(len(self.row_prior.typical))
+        temperature, cooling = 1.0, np.ones(len(self._columns) + len(self.own_columns))
         if self.uncertainty:
             temperature = self.uncertainty["temperatures"][name]
             cooling[self._columns] = self.uncertainty["cooling"][name]
@@ -242,11 +241,13 @@ class SampleModel:
         offsets = [offset for offset in offsets if offset.any() or offset.size > 1]
         axes = list(map(_varying_axes, offsets))
         design = Design(tuple(map(len, factors)), tuple(axes))
-        if name in self.whitenings:
-            mode, whitening = self.whitenings[name]
-            design = replace(
-                design, feature_axis=modes.index(mode), whitening=whitening
-            )
+        if name in self.by_feature:
+            mode, values = self.by_feature[name]
+            design = replace(design, feature_axis=modes.index(mode))
+            if self.losses[name].first_shape:
+                design = replace(design, shapes=values)
+            else:
+                design = replace(design, whitening=values)
         columns = [offset.reshape(-1, 1).astype(float) for offset in offsets]
         return Loadings(axis, factors, squares, design, columns)
 
@@ -302,3 +303,31 @@ def _lacking(parts: Parts, name: str) -> Array:
 
 def _calibrated(rows: Array, calibration: Calibration) -> Array:
     return rows @ calibration["slope"] + calibration["intercept"]
+
+
+def for_rows(
+    placer: SampleModel, model: CoupledFactors, positions: Array
+) -> SampleModel:
+    """Return the `SampleModel` of some rows of a model that has grown."""
+    mode, known, seen = placer.sample_mode, placer.uncertainty, model._seen
+
+    def padded(array: Array, other: str, fill: Array | float) -> Array:
+        more = len(seen[other]) - len(array)
+        return np.concatenate([array, np.broadcast_to(fill, (more, *array.shape[1:]))])
+
+    if known:
+        known = known.copy()
+        # A new row is as uncertain as the least known of the others.
+        known["variances"] = {
+            other: padded(each, other, each.max(axis=0))
+            for other, each in known["variances"].items()
+        }
+    by_feature = {}
+    for name, (other, values) in placer.by_feature.items():
+        # A new feature has the median's dispersion, and the block's own noise.
+        values = padded(
+            values, other, np.median(values) if placer.losses[name].link else 1.0
+        )
+        by_feature[name] = other, values[positions] if other == mode else values
+    model = with_rows(model, mode, positions)
+    return replace(placer, model=model, uncertainty=known, by_feature=by_feature)

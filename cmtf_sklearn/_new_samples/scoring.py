@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._blocks.base import Block
-from .._core.losses import SQUARED, Huber, Loss
+from .._core.losses import SQUARED, Huber, Loss, Poisson
 from .._core.support import Array
 from .._data.dataset import CoupledDataset
 from .._results.explained import squared_error
@@ -66,6 +66,7 @@ def _yardstick(data: CoupledDataset, name: str, loss: Loss) -> tuple[Loss, float
     block = checked_block(data._storage(name), loss)
     if isinstance(loss, Huber):
         return huber_for(block), 0.0
+    loss = Poisson() if loss.first_shape else loss
     count = block.n_observed * (block.mean_weight or 1)
     return loss, loss.baseline(block.total(lambda x, m: x) / (count or 1))
 

@@ -34,6 +34,8 @@ class Design:
     #: None if the block has no axis of features.
     feature_axis: int | None = None
     whitening: Array | None = None
+    #: Along the same axis, the shapes of a negative binomial loss.
+    shapes: Array | None = None
 
     @property
     def axis(self) -> int:
@@ -58,8 +60,10 @@ class Design:
         """The offsets that follow the components as further columns, in order."""
         return [number for number, axes in enumerate(self.offsets) if len(axes) < 2]
 
-    def whitened(self, block: Block) -> Block:
+    def prepared(self, block: Block) -> Block:
         """Return the data that `model` is to be compared with."""
+        if self.shapes is not None:
+            return block.carrying(self.axis, self.shapes)
         if self.whitening is None:
             return block
         whitening = along(self.whitening, self.axis, len(self.shape))

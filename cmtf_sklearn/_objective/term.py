@@ -67,7 +67,7 @@ class Term:
     @cached_property
     def data(self) -> Block:
         """The block as `design` models it."""
-        return self.design.whitened(self.block)
+        return self.design.prepared(self.block)
 
     @cached_property
     def offset_units(self) -> list[float]:
@@ -79,7 +79,7 @@ class Term:
     @property
     def settings(self) -> dict[str, Any]:
         """The fields that a fit may tune."""
-        tuned = "loss", "weight", "design", "degeneracy"
+        tuned = "loss", "weight", "design", "energy", "degeneracy"
         return {name: getattr(self, name) for name in tuned}
 
     def offset_across(self, axis: int) -> int | None:

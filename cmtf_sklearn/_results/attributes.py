@@ -17,7 +17,7 @@ from .._variational.pruning import living
 from .._variational.updates import Approximation
 from .conversion import canonical, normalize, to_factors, to_offsets
 from .explained import shares_explained
-from .stored import ModePrior, Uncertainty
+from .stored import ByFeature, ModePrior, Uncertainty
 
 
 class Result:
@@ -87,7 +87,7 @@ class Result:
             "_huber_deltas": {
                 t.name: t.loss.delta for t in terms if isinstance(t.loss, Huber)
             },
-            "_whitenings": self._whitenings(data),
+            "_by_feature": self._by_feature(data),
             "_unit_factors": self._unit_factors(rank),
             "_uncertainty": self._posterior
             and self._uncertainty(self._posterior, data),
@@ -103,14 +103,18 @@ class Result:
             if term.units is not None
         }
 
-    def _whitenings(self, data: CoupledDataset) -> dict[str, tuple[str, Array]]:
+    def _by_feature(self, data: CoupledDataset) -> dict[str, ByFeature]:
         found = {}
         for term in self.objective.terms:
-            if (scales := term.design.whitening) is not None:
-                axis, name = term.design.axis, term.name
-                scales = scales if term.units is None else scales / term.units
-                scales = self._occupancy.expand(scales, term.axis_names[axis], 1)
-                found[name] = data._axis_name(name, term.modes[axis]), scales
+            design, name = term.design, term.axis_names[term.design.axis]
+            values = design.whitening if design.shapes is None else design.shapes
+            if values is not None:
+                values = values if term.units is None else values / term.units
+                values = self._occupancy.expand(values, name, np.median(values))
+                found[term.name] = (
+                    data._axis_name(term.name, term.modes[design.axis]),
+                    values,
+                )
         return found
 
     def _mode_priors(self, rank: int) -> dict[str, ModePrior]:

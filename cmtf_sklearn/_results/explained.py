@@ -21,7 +21,7 @@ def squared_error(block: Block, model: list[Array], loss: Loss) -> float:
     """Return the sum of squared errors of a model, on the data's scale."""
     if loss.link is None:
         return 2 * block.loss(model, SQUARED)
-    return block.total(lambda x, m: (loss.prediction(m) - x) ** 2, model)
+    return block.total(lambda x, m, *_: (loss.prediction(m) - x) ** 2, model)
 
 
 def shares_explained(

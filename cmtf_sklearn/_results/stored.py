@@ -1,8 +1,12 @@
 """What an estimator stores in order to place new rows, on the scale of its model."""
 
-from typing import TypedDict
+from typing import TypeAlias, TypedDict
 
 from .._core.support import Array
+
+#: A block's axis of features, with the `Design.shapes` along it if its loss has any,
+#: or else the `Design.whitening`.
+ByFeature: TypeAlias = tuple[str, Array]
 
 
 class Uncertainty(TypedDict):

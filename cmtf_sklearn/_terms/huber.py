@@ -27,7 +27,7 @@ def huber_for(
     delta = guess or THRESHOLD * math.sqrt(block.sum_of_squares / count)
     for _ in range(30):
         loss = Huber(delta)
-        clipped = block.total(lambda x, m, f=loss.derivative: f(x, m) ** 2, factors)  # type: ignore[misc]
+        clipped = block.total(lambda x, m, f=loss.derivative: f(x, m) ** 2, factors)
         ratio = THRESHOLD * math.sqrt(clipped / (count * CLIPPED_VARIANCE)) / delta
         delta *= ratio
         if abs(ratio - 1) < 0.02 or delta == 0:

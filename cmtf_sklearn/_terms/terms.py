@@ -83,7 +83,7 @@ def make_terms(
     for name, design in designs.items():
         block = blocks.pop(name)
         if name in units:
-            block = replace(design, whitening=1 / units[name]).whitened(block)
+            block = replace(design, whitening=1 / units[name]).prepared(block)
         term, linear = _term(name, data.modes[name], block, design, losses[name])
         terms.append(replace(term, maps=_maps(compact, name), units=units.get(name)))
         surrogates.append(_surrogate(terms[-1], linear))
@@ -121,6 +121,10 @@ def _term(
         rounding = float(np.finfo(block.dtype).eps) ** 1.5 * squares
         squares = max(2 * linear.loss(design.offsets_alone(offsets), SQUARED), rounding)
         linear = linear.less(list(map(np.reshape, offsets, design.offset_shapes)))
+    if loss.first_shape:
+        design = replace(
+            design, shapes=np.full(block.shape[design.axis], loss.first_shape)
+        )
     scale = math.sqrt(squares / (block.density * weight))
     term = Term(name, modes, block, design, scale, curvature * squares, loss, offsets)
     return term, linear if linear.mean_weight is None else linear.faded(weight)

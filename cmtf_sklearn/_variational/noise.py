@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._blocks.base import Factors
-from .._core.losses import Huber
+from .._core.losses import Huber, Poisson
 from .._core.support import Array
 from .._objective.term import Term
 from .._terms.huber import CLIPPED_VARIANCE, THRESHOLD, huber_for
+from .dispersion import log_normalizer
 
 # Less noise than this share of the mean square is taken for rounding.
 _QUIETEST = 1e-11
@@ -38,8 +39,8 @@ def estimate_noise(
     dof = min(dof, count)
     solved = min(dof, 0.75 * count)
     variance = (2 * loss + (dof - solved) * before) / (count - solved)
-    if term.loss.link:  # counts may vary more than their likelihood says; flags cannot
-        return term, max(variance, 1.0) if term.loss.link == "log" else 1.0
+    if term.loss.link:  # only Poisson counts can vary more than their likelihood says
+        return term, max(variance, 1.0) if term.loss == Poisson() else 1.0
     loudest = term.data.sum_of_squares / count
     return term, max(min(variance, loudest), _QUIETEST * mean_square)
 
@@ -84,4 +85,4 @@ def log_likelihood(term: Term, loss: float, noise: float) -> float:
     total = -loss / noise - term.block.n_observed / 2 * math.log(noise)
     if (whitening := term.design.whitening) is not None:
         total += float(term.block.row_counts[term.design.axis] @ np.log(whitening))
-    return total
+    return total if term.design.shapes is None else total + log_normalizer(term)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.algebra import total
-from .._core.losses import Huber
+from .._core.losses import Huber, NegativeBinomial
 from .._core.support import Array
 from .._objective.objective import Objective, squared_norms
 from .._objective.shrinkage import Shrinkage
+from .dispersion import with_dispersions
 from .expected_loss import model_variance
 from .identifiability import cooling, with_degeneracy_penalty
 from .noise import estimate_noise, log_likelihood, noise_weight, with_feature_noise
@@ -93,7 +94,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class Updates:
-    """Which settings follow the data. Huber's threshold and smoothness always do."""
+    """Which settings follow the data. Those of losses, and smoothness, always do."""
 
     shrinkage: bool
     block_noise: bool
@@ -101,8 +102,9 @@ class Updates:
 
     def any_in(self, objective: Objective) -> bool:
         """Tell whether there is anything to update."""
-        robust = any(isinstance(term.loss, Huber) for term in objective.terms)
-        return self.shrinkage or self.block_noise or robust or bool(objective.smooth)
+        losses = [term.loss for term in objective.terms]
+        adapts = any(isinstance(loss, Huber | NegativeBinomial) for loss in losses)
+        return self.shrinkage or self.block_noise or adapts or bool(objective.smooth)
 
     def first(self, objective: Objective, x: Array, annealing: float = 1.0) -> State:
         """Return the state at a start, with priors that expect its columns' norms.
@@ -188,6 +190,8 @@ class Updates:
             term, variance = estimate_noise(
                 term, model, losses[index], dof, before.noise[index]
             )
+            if term.loss.first_shape and term.energy:
+                term = with_dispersions(term, model, dofs)
             if self.feature_noise:
                 term, variance = with_feature_noise(term, model, dofs, variance)
             if self.block_noise:

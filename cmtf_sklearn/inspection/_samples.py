@@ -1,12 +1,13 @@
 """Each sample's misfit and influence."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from .._adapters.tables import labelled_frame
 from .._core.support import Array
+from .._data.dataset import CoupledDataset
 from .._estimators.pipelines import model_and_input
 from .._new_samples.samples import any_data
 
@@ -16,7 +17,7 @@ _FALSE_ALARM = 0.005
 _MAD = 0.6745
 
 
-def sample_diagnostics(estimator: Any, X: Any) -> Any:
+def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
     """Return each sample's residual and leverage, and whether it is an outlier.
 
     Blocks that lack or repeat the sample mode do not count.
@@ -26,7 +27,10 @@ def sample_diagnostics(estimator: Any, X: Any) -> Any:
     estimator : CMTF or CMTFALS, or a Pipeline that holds one
         The fitted model.
     X : CoupledDataset, xarray.Dataset, DataFrame or array-like
-        The samples to compare with each other; usually those of the fit.
+        The samples to judge.
+    reference : CoupledDataset, xarray.Dataset, DataFrame or array-like, optional
+        The samples to judge them against, usually those of the fit. By default they
+        are compared with each other, which misses a fault that they all have.
 
     Returns
     -------
@@ -36,61 +40,97 @@ def sample_diagnostics(estimator: Any, X: Any) -> Any:
         - "residual": its mean squared residual, or deviance, over that of the
           block's median sample. Of several blocks, the most unusual is shown.
         - "leverage": from 0 to 1, its share in fixing the loadings. They add up to
-          the number of living components.
+          the number of living components. With a `reference`, it is the share that
+          the sample would have if it alone were added to those.
         - "outlier": whether either is far beyond the spread of the others. One or
           two ordinary samples in a hundred are flagged.
 
     Examples
     --------
-    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn import CMTF, CoupledDataset
     >>> from cmtf_sklearn.datasets import make_coupled
     >>> data, _ = make_coupled(random_state=0)
     >>> data.blocks["Y"][7] *= -1  # as if two samples had been swapped
     >>> found = sample_diagnostics(CMTF(3).fit(data), data)
     >>> int(found["residual"].idxmax()), bool(found["outlier"][7])
     (7, True)
+    >>> model = CMTF(3).fit(data[10:])
+    >>> faulty = CoupledDataset({"Y": 10 * data[:3].blocks["Y"]}, modes=[("A", "V")])
+    >>> sample_diagnostics(model, faulty, reference=data[10:])["outlier"].tolist()
+    [True, True, True]
     """
-    model, X = model_and_input(estimator, X)
-    data, samples = model._arranged(model._aligned(X)[0]), model._sample_model()
-    parts = samples.parts(data)
-    rows = samples.project(parts, len(data))
-    seen = any_data(parts)
-    if seen.sum() < 3:
+    judged = _Samples.of(estimator, X)
+    usual = judged if reference is None else _Samples.of(estimator, reference)
+    if usual.seen.sum() < 3:
+        what = "X" if reference is None else "reference"
         raise ValueError(
-            "Samples are compared with each other, so X needs three or more."
+            f"Samples are compared with those of {what}, so it needs three or more. "
+            "Pass the training data as reference."
         )
-
-    misfits = np.array([_misfit(each.costs(rows), each.counts) for _, each in parts])
-    worst = np.nan_to_num(misfits[:, 1], nan=-np.inf).argmax(axis=0)
-    residual, surprise = misfits[worst, :, np.arange(len(data))].T
-    leverage, extreme = np.full(len(data), np.nan), np.zeros(len(data), bool)
-    scores = samples.factor(rows)[np.ix_(seen, model.decomposition_._alive)]
-    leverage[seen], extreme[seen] = _leverage(scores)
-    misfit = surprise > stats.norm.isf(_FALSE_ALARM / len(parts))
+    misfits = []
+    for name, (costs, counts) in judged.costs.items():
+        if counts.any() and not (name in usual.costs and usual.costs[name][1].any()):
+            raise ValueError(
+                f"reference has no entry in block {name!r}, to judge X by. "
+                "Pass the training data, or leave that block out of X."
+            )
+        misfits.append(_misfit(costs, counts, *usual.costs.get(name, (costs, counts))))
+    count, seen = len(judged.seen), judged.seen
+    worst = np.nan_to_num(np.array(misfits)[:, 1], nan=-np.inf).argmax(axis=0)
+    residual, surprise = np.array(misfits)[worst, :, np.arange(count)].T
+    leverage, extreme = np.full(count, np.nan), np.zeros(count, bool)
+    leverage[seen], extreme[seen] = _leverage(
+        judged.scores, usual.scores, usual is not judged
+    )
+    misfit = surprise > stats.norm.isf(_FALSE_ALARM / len(misfits))
     columns = {"residual": residual, "leverage": leverage, "outlier": misfit | extreme}
-    return labelled_frame(columns, data._rows(data.sample_mode), data.sample_mode)
+    mode = judged.data.sample_mode
+    return labelled_frame(columns, judged.data._rows(mode), mode)
 
 
-def _misfit(costs: Array, counts: Array) -> Array:
-    """Return the mean costs over their median, and how many deviations out they are."""
+class _Samples(NamedTuple):
+    data: CoupledDataset
+    #: Which samples have any data, and their rows for the living components.
+    seen: Array
+    scores: Array
+    #: By block, each sample's loss and its number of entries.
+    costs: dict[str, tuple[Array, Array]]
+
+    @classmethod
+    def of(cls, estimator: Any, X: Any) -> "_Samples":
+        model, X = model_and_input(estimator, X)
+        data, samples = model._arranged(model._aligned(X)[0]), model._sample_model()
+        parts = samples.parts(data)
+        rows, seen = samples.project(parts, len(data)), any_data(parts)
+        scores = samples.factor(rows)[np.ix_(seen, model.decomposition_._alive)]
+        costs = {name: (each.costs(rows).clip(0), each.counts) for name, each in parts}
+        return cls(data, seen, scores, costs)
+
+
+def _misfit(costs: Array, counts: Array, usual: Array, usual_counts: Array) -> Array:
+    """Return the mean costs over the usual median, and their standard scores."""
     result = np.full((2, len(costs)), np.nan)
     if (seen := counts > 0).any():
-        means = np.maximum(costs[seen], 0) / counts[seen]
-        ratios = means / (np.median(means) or means.mean() or 1)
-        # A mean square's cube root is nearly normal, with this variance by chance
-        # alone. Real samples also differ in their noise.
-        roots, chance = np.cbrt(ratios), 2 / (9 * counts[seen])
-        spread = (np.median(abs(roots - 1)) / _MAD) ** 2
-        variance = chance + max(spread - np.median(chance), 0)
-        result[:, seen] = ratios, (roots - 1) / np.sqrt(variance)
+        known = usual_counts > 0
+        means = usual[known] / usual_counts[known]
+        median = np.median(means) or means.mean() or 1
+        # A mean square's cube root is nearly normal, with a variance of 2 / (9 * count)
+        # by chance alone. Real samples also differ in their noise.
+        spread = (np.median(abs(np.cbrt(means / median) - 1)) / _MAD) ** 2
+        beyond_chance = max(spread - np.median(2 / (9 * usual_counts[known])), 0)
+        ratios = costs[seen] / counts[seen] / median
+        variances = 2 / (9 * counts[seen]) + beyond_chance
+        result[:, seen] = ratios, (np.cbrt(ratios) - 1) / np.sqrt(variances)
     return result
 
 
-def _leverage(scores: Array) -> tuple[Array, Array]:
+def _leverage(scores: Array, usual: Array, are_new: bool) -> tuple[Array, Array]:
     """Return the hat values of scores, and which are too high for normal ones."""
-    basis, values, _ = np.linalg.svd(scores, full_matrices=False)
-    basis = basis[:, values > 1e-10 * values.max(initial=0)]
-    hats, (count, rank) = np.einsum("ir,ir->i", basis, basis), basis.shape
+    _, values, turn = np.linalg.svd(usual, full_matrices=False)
+    kept = values > 1e-10 * values.max(initial=0)
+    hats = np.sum((scores @ turn[kept].T / values[kept]) ** 2, axis=1)
+    hats = hats / (1 + hats) if are_new else hats
+    count, rank = len(usual) + are_new, int(kept.sum())
     if not 0 < rank < count:
-        return hats, np.zeros(count, bool)
+        return hats, np.zeros(len(hats), bool)
     return hats, hats > stats.beta.isf(_FALSE_ALARM, rank / 2, (count - rank) / 2)

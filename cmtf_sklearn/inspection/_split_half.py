@@ -1,5 +1,6 @@
 """Whether two halves of the samples show the same components."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,10 @@ import numpy as np
 from sklearn.base import clone
 
 from .._data.containers import as_dataset
+from .._data.coupling import rows_by_label
+from .._data.factors import CoupledFactors
 from .._data.matching import worst_match
+from .._data.parts import with_rows
 from .._estimators import parameters
 from .._estimators.pipelines import final_step
 from .._estimators.restarts import in_parallel
@@ -81,4 +85,15 @@ def split_half(
 
 
 def _fit(estimator: Any, data: Any, rows: Any) -> Any:
-    return final_step(clone(estimator).fit(data[rows]))[0]
+    estimator, mode = clone(estimator), data.sample_mode
+    model = final_step(estimator)[0]
+    # Parameters that have a row for each sample are cut as the data is.
+    init = model.init
+    if isinstance(init, CoupledFactors) and len(init.factors.get(mode, ())) == len(
+        data
+    ):
+        model.init = with_rows(init, mode, rows)
+    if isinstance(model.fixed, Mapping) and mode in model.fixed:
+        given = f"fixed[{mode!r}]", model.fixed[mode], data._labelling.get(mode), mode
+        model.fixed = {**model.fixed, mode: rows_by_label(*given)[rows]}
+    return final_step(estimator.fit(data[rows]))[0]

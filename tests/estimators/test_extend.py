@@ -113,3 +113,52 @@ def test_what_cannot_be_told_new_is_refused(pair):
     for rows in np.s_[:5, ::-1]:
         with pytest.raises(ValueError, match="extend needs labels"):
             CMTF(2).fit(CoupledDataset(pair)).extend(CoupledDataset(pair)[rows])
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_new_days_of_a_tensor_get_their_offsets(Estimator, count):
+    rng = np.random.default_rng(0)
+    factors = (rng.normal(size=(size, 2)) for size in (20, 6, 10))
+    X = rng.normal(
+        np.einsum("ir,jr,kr->ijk", *factors) + rng.normal(size=(6, 10)), 0.05
+    )
+
+    def days(some):
+        return CoupledDataset(
+            [X[:, :, some]], labels={"block0_2": np.arange(10)[some] + 50}
+        )
+
+    model = Estimator(2, offsets="features").fit(days(slice(8)))
+    found = model.extend(days(slice(8, 8 + count))).reconstruct("block0")
+    assert np.std((found - X[:, :, : 8 + count])[:, :, 8:]) < 0.06
+
+
+@pytest.mark.parametrize("offsets", [None, "features", "modes"])
+@pytest.mark.parametrize("shown", [0, 3, 4])
+def test_a_new_week_of_sums_with_its_days(Estimator, offsets, shown):
+    rng, sums = np.random.default_rng(0), np.kron(np.eye(7), np.ones(4))
+    A, B, C = (rng.normal(size=(size, 2)) for size in (30, 6, 28))
+    true = np.einsum("ir,jr,kr->ijk", A, B, C)
+    X = rng.normal(true, 0.02)
+    Y = rng.normal(A @ (sums @ C).T + bool(offsets) * rng.normal(size=7), 0.02)
+    X[:, :, 24 + shown :] = np.nan
+
+    def weeks(first, last, H=sums, daily=True):
+        some, days = slice(first, last), slice(4 * first, 4 * last)
+        blocks = {"X": X[:, :, days]} if daily else {}
+        modes = {"X": ("site", "gas", "day")} if daily else {}
+        return CoupledDataset(
+            blocks | {"Y": Y[:, some]},
+            modes=modes | {"Y": ("site", "day")},
+            maps={"Y": {"day": H[some, days]}},
+            labels={"day": np.arange(28)[days] + 50, "day@Y": np.arange(7)[some] + 10},
+        )
+
+    model = Estimator(2, offsets={"Y": offsets}).fit(weeks(0, 6))
+    grown = model.extend(weeks(6, 7, daily=shown > 0))
+    assert_array_equal(grown.maps["Y"]["day"].toarray(), sums)
+    assert np.std(grown.reconstruct("Y")[:, 6] - Y[:, 6]) < 0.03
+    if shown:  # the sum tells of a single day that is missing
+        assert np.std((grown.reconstruct("X") - true)[:, :, 24:]) < 0.03
+    with pytest.raises(ValueError, match="does not map mode 'day' as it did"):
+        model.extend(weeks(5, 7, 2 * sums))

@@ -24,7 +24,7 @@ CHOICES = {
     "nonnegative": [True, "marker"],
     "smooth": ["day", {"day": 3}],
     "alpha": [0, 0.01],
-    "loss": ["huber", {"Y": "poisson"}],
+    "loss": ["huber", {"Y": "poisson"}, {"Y": "negative_binomial"}],
     "sparsity": [1e-3],
     "fixed": ["marker"],
     "missing": [0.2],

@@ -1,11 +1,14 @@
 """Data on which a fit was once wrong without a word, and others of each kind."""
 
+import functools
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from cmtf_sklearn import CMTF, CoupledDataset
+from cmtf_sklearn import CMTF, CoupledDataset, SparseBlock
 
 pytest.importorskip("pandas")
 import hard_cases
@@ -110,3 +113,27 @@ def test_a_constant_feature_needs_no_unit():
     model = CMTF(4, offsets="features", block_weights="feature_noise").fit(X)
     assert model.n_components_ == 2
     assert_allclose(model.decomposition_.reconstruct("block0")[:, 1], 1e5, rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["matrix", "tensor", "sparse", "blocks"])
+def test_entries_in_unconnected_parts_are_named(Estimator, kind):
+    rng = np.random.default_rng(0)
+    shape = (20, 12, 5) if kind == "tensor" else (20, 12)
+    whole = functools.reduce(np.multiply.outer, (1 + rng.random(n) for n in shape))
+    X = whole.copy()
+    X[:10, :6] = X[10:, 6:] = np.nan
+
+    def stored(X):
+        cells = np.nonzero(~np.isnan(X))
+        if kind == "sparse":
+            return SparseBlock(cells, X[cells], X.shape, absent="missing")
+        return CoupledDataset([X[:, :6], X[:, 6:]]) if kind == "blocks" else X
+
+    with pytest.warns(UserWarning, match=r"unconnected parts.*\['sample', 'block0_1'"):
+        Estimator(1).fit(stored(X))
+    with warnings.catch_warnings(action="error"):
+        if kind == "tensor":  # a complete side matrix links the samples
+            Estimator(1).fit(CoupledDataset([X, whole[:, 0]]))
+            Estimator(1, smooth="block0_1").fit(X)
+        X[0] = whole[0]
+        Estimator(1).fit(stored(X))

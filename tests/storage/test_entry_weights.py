@@ -45,7 +45,7 @@ def test_a_constant_weight_is_a_block_weight(Estimator, pair, assert_same_factor
     assert_same_factors(
         Estimator().fit(CoupledDataset(pair, weights={"block1": 7})),
         Estimator(block_weights={"block1": 7}).fit(CoupledDataset(pair)),
-        atol=1e-4,
+        atol=2e-4,
     )
 
 

@@ -140,6 +140,12 @@ class ChunkedBlock(Block):
         change = partial(_apply, function=function, arrays=arrays)
         return self._changed(change, weighted=self.mean_weight is not None)
 
+    def carrying(self, axis: int, parameters: Array) -> Block:
+        block = copy.copy(self)
+        carry = partial(_carry, axis=axis, parameters=parameters)
+        block._chunks = _map(carry, self._chunks)
+        return block
+
     def faded(self, full_weight: float) -> Block:
         return self._changed(partial(_fade, full_weight=full_weight), weighted=False)
 
@@ -192,6 +198,13 @@ def _apply(
 ) -> Block:
     place = block_info[0]["array-location"]
     return block.map(function, *(_part_at(array, place) for array in arrays))
+
+
+@in_numpy
+def _carry(block: Block, axis: int, parameters: Array, block_info: Any = None) -> Block:
+    return block.carrying(
+        axis, parameters[slice(*block_info[0]["array-location"][axis])]
+    )
 
 
 @in_numpy
