@@ -1,5 +1,6 @@
 """Saved estimators and datasets open whole, in this version and all later ones."""
 
+import datetime
 import pickle
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from cmtf_sklearn import CoupledDataset
 from cmtf_sklearn.preprocessing import BlockScaler
 
-FORMATS = sorted((Path(__file__).parent / "saved").iterdir())
+FORMATS = sorted((Path(__file__).parent / "saved").glob("format-*"))
 # scikit-learn warns of any estimator that another of its versions saved.
 pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 
@@ -115,3 +116,11 @@ def test_an_older_model_is_extended_in_any_mode(folder, name):
     grown = model.extend(CoupledDataset(twin, modes=modes, labels={"tag": [9]}))
     found, expected = grown.reconstruct("tags")[:, -1], twin["tags"][:, 0]
     assert np.linalg.norm(found - expected) < 0.3 * np.linalg.norm(expected)
+
+
+def test_format_5_keeps_dispersions_units_and_dates():
+    for name in "cmtf", "cmtfals":
+        model = load(FORMATS[4], name)
+        assert model.decomposition_.labels["day"][-1] == datetime.date(2024, 3, 20)
+        assert len(model._by_feature["visits"][1]) == 6
+    assert load(FORMATS[4], "cmtfals")._unit_factors.keys() == {"visits"}
