@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from real_sets import Blocks, Ratings, Unavailable, present
+from scipy.optimize import nnls
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer, KNNImputer
 from sklearn.linear_model import Ridge, RidgeCV
 
 
@@ -113,3 +116,65 @@ def mofa(shown: Blocks, rank: int) -> Blocks:
         model[np.ix_(rows, columns)] = scores @ weights.T
         predicted[name] = model.reshape(block.shape)
     return predicted
+
+
+def means(shown: Blocks) -> Blocks:
+    return {name: np.zeros(block.shape) for name, block in shown.items()}
+
+
+def _flattened(shown: Blocks, imputer: Any) -> Blocks:
+    flat = [_flat(block) for block in shown.values()]
+    filled = imputer.set_params(keep_empty_features=True).fit_transform(np.hstack(flat))
+    parts = np.hsplit(filled, np.cumsum([each.shape[1] for each in flat])[:-1])
+    return {
+        n: p.reshape(b.shape) for (n, b), p in zip(shown.items(), parts, strict=True)
+    }
+
+
+def knn(shown: Blocks) -> Blocks:
+    return _flattened(shown, KNNImputer())
+
+
+def iterative(shown: Blocks) -> Blocks:
+    """Regress each feature on all the others. It takes minutes beyond a few hundred."""
+    if (count := sum(block[0].size for block in shown.values())) > 200:
+        raise Unavailable(f"{count} features")
+    return _flattened(shown, IterativeImputer(max_iter=5, random_state=0))
+
+
+def kriging(shown: Blocks, days: dict[str, np.ndarray], axis: int = 2) -> Blocks:
+    """Predict each fibre of a tensor from itself, by one covariance for all fibres.
+
+    Over days it is a constant, an exponential in the gap, and white noise. Otherwise it
+    is the fibres' own, shrunk by a tenth toward its diagonal.
+    """
+    predicted = means(shown)
+    for name in (name for name, block in shown.items() if block.ndim == 3):
+        moved = np.moveaxis(shown[name], axis, -1)
+        fibres = moved.reshape(-1, moved.shape[-1])
+        seen, values = ~np.isnan(fibres), np.nan_to_num(fibres)
+        counts = 1.0 * seen.T @ seen
+        moments = values.T @ values / counts.clip(1)
+        if (places := days.get(f"{name}_{axis}")) is not None:
+            covariance = _over_days(moments, counts, abs(places - places[:, None]))
+        else:
+            found, vectors = np.linalg.eigh(moments)
+            covariance = 0.9 * (vectors * found.clip(0)) @ vectors.T
+            covariance += np.diag(0.1 * moments.diagonal() + 1e-9)
+        for pattern in np.unique(seen, axis=0):
+            rows = (seen == pattern).all(axis=1)
+            gains = np.linalg.solve(
+                covariance[pattern][:, pattern], covariance[pattern]
+            )
+            values[rows] = values[rows][:, pattern] @ gains
+        predicted[name] = np.moveaxis(values.reshape(moved.shape), -1, axis)
+    return predicted
+
+
+def _over_days(moments: np.ndarray, counts: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    fits, roots = [], np.sqrt(counts.ravel())
+    for reach in np.geomspace(gaps[gaps > 0].min() / 2, 2 * gaps.max(), 20):
+        parts = np.array([gaps >= 0, np.exp(-gaps / reach), gaps == 0]).reshape(3, -1)
+        variances, error = nnls((parts * roots).T, moments.ravel() * roots)
+        fits.append((error, (variances + np.array([0, 0, 1e-3])) @ parts))
+    return min(fits, key=lambda fit: fit[0])[1].reshape(gaps.shape)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from tensorly.datasets import load_kinetic
+from tensorly.datasets import load_covid19_serology, load_kinetic
 
 from cmtf_sklearn import CoupledDataset, SparseBlock
 
@@ -128,6 +128,26 @@ def cohort(name: str) -> Blocks:
         return {block: arrays[block].astype(float) for block in blocks}
 
 
+#: Cohorts with visits on the last axis, and the arrays that hold each block's days.
+VISITS = {
+    "mainhealth": {name: f"{name}_days" for name in COHORTS["mainhealth"][1]},
+    "ecam": {"clr": "days"},
+    "farmm": {"clr": "days"},
+    "shao": {"clr": "days"},
+    "tifn": {"tongue": "days", "saliva": "days"},
+}
+
+
+def labelled_cohort(name: str) -> tuple[Blocks, dict[str, np.ndarray]]:
+    """Return any cohort's blocks, and the days of those that have visits, by mode."""
+    if name == "COVID":  # Zohar et al. 2020, as TensorLy ships it
+        return {"serology": load_covid19_serology().tensor}, {}
+    if name not in VISITS:
+        return cohort(name), {}
+    blocks = {block: array_of(name, block) for block in VISITS[name]}
+    return blocks, {f"{b}_2": array_of(name, key) for b, key in VISITS[name].items()}
+
+
 def array_of(name: str, key: str = "eem") -> np.ndarray:
     """Return one array of a data set."""
     with np.load(_path(name, "data.npz")) as arrays:
@@ -179,11 +199,23 @@ def hide_assays(blocks: Blocks, rng: np.random.Generator) -> Blocks:
     return hidden
 
 
-def hide_visits(blocks: Blocks, rng: np.random.Generator) -> Blocks:
-    """Hide, with chance 0.2, all that a tensor has of a sample on one day."""
+def hide_slices(blocks: Blocks, rng: np.random.Generator, axis: int) -> Blocks:
+    """Hide, with chance 0.2, all that a tensor has of a sample at one index."""
+    hidden = hide_nothing(blocks, rng)
+    for name, block in blocks.items():
+        if block.ndim == 3:
+            lost = rng.random((len(block), block.shape[axis])) < 0.2
+            hidden[name] |= np.expand_dims(lost, 3 - axis)
+    return hidden
+
+
+def hide_last_visits(blocks: Blocks, rng: np.random.Generator) -> Blocks:
+    """Hide the last 40% of the days of a third of the samples."""
+    leaving = rng.random((len(next(iter(blocks.values()))), 1, 1)) < 1 / 3
     return {
-        name: np.broadcast_to(rng.random((len(b), 1, b.shape[2])) < 0.2, b.shape)
+        name: np.broadcast_to(leaving & (np.arange(days) >= round(0.6 * days)), b.shape)
         for name, b in blocks.items()
+        for days in [b.shape[2]]
     }
 
 
@@ -194,7 +226,10 @@ def hide_nothing(blocks: Blocks, rng: np.random.Generator) -> Blocks:
 HIDE = {
     "cells": hide_cells,
     "assays": hide_assays,
-    "visits": hide_visits,
+    "visits": partial(hide_slices, axis=2),
+    "first-mode fibres": partial(hide_slices, axis=1),
+    "second-mode fibres": partial(hide_slices, axis=2),
+    "last visits": hide_last_visits,
     "nothing": hide_nothing,
 }
 

@@ -5,6 +5,7 @@ from ._data.dataset import CoupledDataset
 from ._data.factors import CoupledFactors
 from ._estimators.cmtf import CMTF
 from ._estimators.cmtf_als import CMTFALS
+from ._estimators.imputer import CMTFImputer
 from ._storage import SparseBlock
 
 __version__ = "0.1.0"
@@ -12,6 +13,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CMTF",
     "CMTFALS",
+    "CMTFImputer",
     "CoupledDataset",
     "CoupledFactors",
     "SparseBlock",

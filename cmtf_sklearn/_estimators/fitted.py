@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import (
-    BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
 )
@@ -14,15 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.losses import LOSSES, Huber
 from .._core.support import Array
-from .._data.align import align, check_blocks, check_maps, restore
+from .._data.align import check_blocks, restore
 from .._data.containers import (
     adapter_of,
     as_container,
     as_dataset,
-    check_features,
     give_back,
-    has_features,
-    read_input,
 )
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
@@ -37,18 +33,17 @@ from .diagnostics import warn_unobserved
 from .inputs import check_size, in_working_order
 from .migration import migrated
 from .parameters import same_labels
+from .reading import CoupledEstimator
 
 
 class CoupledTransformer(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, CoupledEstimator
 ):
     """Places samples in a fitted model, and predicts their entries."""
 
     # Saved models hold these names: to change one, add a migration.
     decomposition_: CoupledFactors
     block_weights_: dict[str, float]
-    sample_mode_: str
-    _container: str
     _loss_names: dict[str, str]
     _huber_deltas: dict[str, float]
     _priors: dict[str, ModePrior]
@@ -154,6 +149,10 @@ class CoupledTransformer(
         With ``alpha="auto"``, a block that a sample lacks altogether is predicted
         by a regression on its other blocks, which was learned in `fit`.
 
+        This is what the components alone say, which suits checking a model and sparse
+        data. For the best guess at a hole, above all at a missed visit, and for error
+        bars, use `CMTFImputer`.
+
         Parameters
         ----------
         X : CoupledDataset, xarray.Dataset or array-like
@@ -230,40 +229,9 @@ class CoupledTransformer(
         data = self._arranged(self._aligned(X)[0])
         return math.sqrt(1 - explained(*held_out_squares(self._sample_model(), data)))
 
-    def _read(self, X: Any, reset: bool) -> CoupledDataset:
-        """Return X as a dataset. With `reset`, note its container and its features."""
-        adapter = adapter_of(X)
-        data = read_input(self, X, None if reset else self.sample_mode_)
-        if reset:
-            self._container, self.n_features_in_ = adapter.name, data.shape[1]
-            self.__dict__.pop("feature_names_in_", None)
-        elif adapter.is_table and self._has_fitted_columns(data):
-            return data  # a column of ids is no feature, so it may come and go
-        if has_features(adapter.name) and has_features(self._container):
-            check_features(self, X, reset)
-        return data
-
-    def _has_fitted_columns(self, table: CoupledDataset) -> bool:
-        """Tell whether a table has the fitted features, in their order."""
-        ((_, mode),), model = table.modes.values(), self.decomposition_
-        labelled = mode in table.labels and mode in model.labels
-        return labelled and table._labels(mode).keys == model._labels(mode).keys
-
-    def _aligned(self, X: Any) -> tuple[CoupledDataset, CoupledDataset]:
-        """Return X as a dataset in the fitted layout, and in its own."""
-        check_is_fitted(self)
-        given, model = self._read(X, reset=False), self.decomposition_
-        check_size(given, model.n_components)
-        check_maps(given, model, type(self).__name__)
-        data = align(
-            given,
-            modes=model._axes,
-            sizes={mode: len(factor) for mode, factor in model._seen.items()},
-            labels=model._labelling,
-            sample_mode=self.sample_mode_,
-            fitted_by=type(self).__name__,
-        )
-        return data._mapped_as(model), given
+    @property
+    def _model(self) -> CoupledFactors:
+        return self.decomposition_
 
     def _model_of(self, data: CoupledDataset) -> CoupledFactors:
         """Return the fitted model, with rows for the samples of some aligned data."""
@@ -329,8 +297,6 @@ class CoupledTransformer(
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.sparse = True
-        tags.input_tags.three_d_array = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 

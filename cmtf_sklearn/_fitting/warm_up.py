@@ -38,7 +38,8 @@ def warm_up(
         point = run.minimize(state.objective, x, _TOL, _ITERATIONS, damping)
         x = point.x
         # If the objective has halved, weak components have died of too much noise.
-        if not runs and run.gain > point.value * state.objective.unit and not is_near:
+        halved = run.gain / state.objective.unit > point.value > objective.precision
+        if halved and not (runs or is_near):
             runs.append((objective, 0.0))
     return state, point
 

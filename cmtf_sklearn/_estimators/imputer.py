@@ -1,0 +1,221 @@
+"""The estimator that fills holes."""
+
+import copy
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
+
+from .._core.support import Array, public
+from .._data.align import restore
+from .._data.containers import give_back
+from .._data.dataset import CoupledDataset
+from .._data.factors import CoupledFactors
+from .._imputation import stacking, trials
+from .._imputation.layout import (
+    fit_layouts,
+    in_its_order,
+    standardized,
+    thin_ordered_modes,
+)
+from . import mode_options, parameters
+from .cmtf import CMTF
+from .meta import inner_estimator, linked_blocks, quietly
+from .reading import CoupledEstimator
+from .restarts import in_parallel
+
+_DEFAULT = CMTF(offsets="features", block_weights="feature_noise")
+# So many further fits have entries held out.
+_N_TRIALS = 2
+
+
+@public
+class CMTFImputer(OneToOneFeatureMixin, TransformerMixin, CoupledEstimator):
+    """The best guess at missing entries, with a standard deviation for each.
+
+    `CMTF.impute` gives what the components say. But a subject also keeps its own level
+    of each feature, which no low rank holds. So this adds kriging along each mode of a
+    tensor: by the gaps between labels that are numbers or dates, and else by a shrunk
+    covariance. `fit` holds out cells, slices, last visits and whole blocks, to learn
+    how far to trust each part in each kind of hole, and how large the errors are.
+
+    The data needs no scaling. Every block is written out as a dense array.
+
+    Parameters
+    ----------
+    n_components : int, default=30
+        An upper bound on the rank of the model.
+    estimator : CMTF or CMTFALS, optional
+        It gives the model's other options, such as losses; its rank is replaced. By
+        default it has ``offsets="features"`` and ``block_weights="feature_noise"``,
+        and is smooth along days that have few samples each.
+    n_jobs : int, optional
+        How many of the three fits run at once, as in joblib.
+    random_state : int or RandomState, optional
+        The seed of the entries that are held out.
+
+    Attributes
+    ----------
+    holdout_errors_ : dict of str to float
+        By block, the root mean squared error on the held-out entries, over that of
+        the means. Each kind of hole counts as often as the block has it. It is NaN if
+        the block is too small to hold anything out.
+    estimator_ : CMTF or CMTFALS
+        The fitted model. It sees each feature divided by its spread, except in counts
+        and flags.
+    n_features_in_, feature_names_in_
+        As in `CMTF`.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled([(40, 8, 6), (40, 5)], missing=0.2, random_state=0)
+    >>> imputer = CMTFImputer(random_state=0).fit(data)
+    >>> filled, deviations = imputer.transform(data), imputer.transform_std(data)
+    >>> bool(filled.masks["block0"].all()), round(imputer.holdout_errors_["block0"], 1)
+    (True, 0.1)
+    """
+
+    def __init__(
+        self,
+        n_components: int = 30,
+        *,
+        estimator: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.estimator = estimator
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model, and learn from held-out entries how to fill holes.
+
+        Parameters
+        ----------
+        X : CoupledDataset, xarray.Dataset, MuData or array-like
+            The data, as `CMTF.fit` takes it.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        draft = copy.copy(self)
+        draft._fit(draft._read(X, reset=True))
+        self.__dict__ = draft.__dict__
+        return self
+
+    def _fit(self, data: CoupledDataset) -> None:
+        seeds = parameters.check_seed(self.random_state).randint(2**31 - 1, size=2)
+        rank = parameters.check_count(self.n_components, "n_components")
+        n_jobs = parameters.check_n_jobs(self.n_jobs)
+        model = inner_estimator(self.estimator, _DEFAULT, rank, int(seeds[0]))
+        # A sample's own offset is common to all features, so they need one unit.
+        kinds = parameters.check_offsets(model.offsets, list(data.blocks))
+        tied = {m for n in kinds if kinds[n] == "modes" for m in data.modes[n]}
+        tied.update(
+            mode_options.check_smooth(model.smooth, data, ()), *data.maps.values()
+        )
+        layouts = fit_layouts(data, linked_blocks(model, list(data.blocks)), tied)
+        if self.estimator is None:
+            model.set_params(smooth=thin_ordered_modes(data, layouts) or None)
+
+        blocks, rng = standardized(data, layouts), np.random.default_rng(seeds[1])
+        hidden = [trials.held_out(blocks, layouts, rng) for _ in range(_N_TRIALS)]
+        calls = [(model, data, blocks, layouts, each) for each in (None, *hidden)]
+        whole, *others = in_parallel(_run_quietly, calls, n_jobs, False)
+        self.estimator_, self._statistics = whole.estimator, whole.statistics
+        self.sample_mode_, self._layouts = data.sample_mode, layouts
+        self._stacks, self.holdout_errors_ = {}, {}
+        for name, X in blocks.items():
+            self._stacks[name], self.holdout_errors_[name] = trials.judge(
+                X,
+                layouts[name],
+                whole.statistics[name],
+                [each[name] for each in hidden],
+                [each.guesses[name] for each in others],
+            )
+
+    def transform(self, X: Any) -> Any:
+        """Return a copy of X with its missing entries filled.
+
+        Parameters
+        ----------
+        X : CoupledDataset, xarray.Dataset, MuData or array-like
+            The samples, with the features that `fit` saw. Each is filled from its own
+            entries alone.
+
+        Returns
+        -------
+        CoupledDataset, xarray.Dataset, MuData or array-like
+            The kind of container that X is. Observed entries are untouched.
+        """
+        return self._filled(X, with_deviations=False)
+
+    def transform_std(self, X: Any) -> Any:
+        """Return how far the true values are expected to lie from the filled ones.
+
+        Parameters
+        ----------
+        X : CoupledDataset, xarray.Dataset, MuData or array-like
+            The samples, as for `transform`.
+
+        Returns
+        -------
+        CoupledDataset, xarray.Dataset, MuData or array-like
+            Standard deviations, and 0 where observed. They are set so that a filled
+            value, give or take 1.645 of them, covers 90% of held-out entries.
+        """
+        return self._filled(X, with_deviations=True)
+
+    def _filled(self, X: Any, with_deviations: bool) -> Any:
+        data, given = self._aligned(X)
+        model, layouts = self.estimator_, self._layouts
+        blocks, filled = standardized(data, layouts), {}
+        wanted = {name: np.isnan(block) for name, block in blocks.items()}
+        with quietly():
+            models = trials.model_of(model, data, blocks, layouts)
+        guesses = trials.guess(model, blocks, models, self._statistics, layouts, wanted)
+        for name, storage in data._storages.items():
+            layout, stack = layouts[name], self._stacks[name]
+            values = np.zeros(blocks[name].shape)
+            if with_deviations:
+                values[wanted[name]] = stacking.deviations(stack, guesses[name])
+                storage = storage.map(lambda x: 0 * abs(x))
+            else:
+                values[wanted[name]] = stacking.predictions(stack, guesses[name])
+            values *= layout["units"]
+            link = None if with_deviations else self._model.links.get(name)
+            values = values.clip(0, 1 if link == "logit" else None) if link else values
+            filled[name] = storage.filled(_Values(in_its_order(values, layout)))
+        return give_back(restore(data._holding(filled), given), like=X)
+
+    @property
+    def _model(self) -> CoupledFactors:
+        return self.estimator_.decomposition_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def _run_quietly(*arguments: Any) -> trials.Trial:
+    with quietly():
+        return trials.run_trial(*arguments)
+
+
+class _Values(NamedTuple):
+    """What a storage fills its holes from."""
+
+    array: Array
+
+    def reconstruct(self, block: str) -> Array:
+        return self.array
+
+    def predict_entries(self, block: str, coords: Any) -> Array:
+        return self.array[tuple(coords)]

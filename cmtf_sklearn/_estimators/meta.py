@@ -1,0 +1,43 @@
+"""What the estimators on top of a factorization share."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from sklearn.base import clone
+
+from . import parameters
+from .base import BaseCMTF
+from .cmtf import CMTF
+
+
+def inner_estimator(estimator: Any, default: CMTF, rank: int, seed: int) -> Any:
+    """Return a copy of the user's factorization, or else of a default, at a rank."""
+    if estimator is not None and not isinstance(estimator, BaseCMTF):
+        raise TypeError(
+            f"estimator must be a CMTF, a CMTFALS or None; got {estimator!r}."
+        )
+    model = clone(default if estimator is None else estimator)
+    if model.fixed or not isinstance(model.init, str):
+        raise ValueError(
+            "The rank of estimator is replaced, so it cannot have fixed loadings or a "
+            "given init. Leave those out."
+        )
+    seed = seed if model.random_state is None else model.random_state
+    return model.set_params(n_components=rank, random_state=seed, warm_start=False)
+
+
+def linked_blocks(estimator: Any, names: Sequence[str]) -> list[str]:
+    """Return the blocks that a factorization takes as counts or flags."""
+    losses = parameters.check_losses(estimator._loss_and_sparsity()[0], names)
+    return [name for name, loss in losses.items() if loss.link]
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hide the warnings about components that nobody is going to read."""
+    with warnings.catch_warnings():
+        for start in "The fit is degenerate", "The data supports no", "Nothing is obs":
+            warnings.filterwarnings("ignore", start)
+        yield

@@ -1,0 +1,66 @@
+"""How every estimator reads X, and brings new data into the fitted layout."""
+
+from typing import Any
+
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.align import align, check_maps
+from .._data.containers import adapter_of, check_features, has_features, read_input
+from .._data.dataset import CoupledDataset
+from .._data.factors import CoupledFactors
+from .inputs import check_size
+
+
+class CoupledEstimator(BaseEstimator):
+    """An estimator that takes any container, and has a factorization of it."""
+
+    sample_mode_: str
+    _container: str
+
+    @property
+    def _model(self) -> CoupledFactors:
+        """The fitted factorization, whose layout new data must have."""
+        raise NotImplementedError
+
+    def _read(self, X: Any, reset: bool) -> CoupledDataset:
+        """Return X as a dataset. With `reset`, note its container and its features."""
+        adapter = adapter_of(X)
+        data = read_input(self, X, None if reset else self.sample_mode_)
+        if reset:
+            self._container, self.n_features_in_ = adapter.name, data.shape[1]
+            self.__dict__.pop("feature_names_in_", None)
+        elif adapter.is_table and self._has_fitted_columns(data):
+            return data  # a column of ids is no feature, so it may come and go
+        if has_features(adapter.name) and has_features(self._container):
+            check_features(self, X, reset)
+        return data
+
+    def _has_fitted_columns(self, table: CoupledDataset) -> bool:
+        """Tell whether a table has the fitted features, in their order."""
+        ((_, mode),), model = table.modes.values(), self._model
+        labelled = mode in table.labels and mode in model.labels
+        return labelled and table._labels(mode).keys == model._labels(mode).keys
+
+    def _aligned(self, X: Any) -> tuple[CoupledDataset, CoupledDataset]:
+        """Return X as a dataset in the fitted layout, and in its own."""
+        check_is_fitted(self)
+        given, model = self._read(X, reset=False), self._model
+        check_size(given, model.n_components)
+        check_maps(given, model, type(self).__name__)
+        data = align(
+            given,
+            modes=model._axes,
+            sizes={mode: len(factor) for mode, factor in model._seen.items()},
+            labels=model._labelling,
+            sample_mode=self.sample_mode_,
+            fitted_by=type(self).__name__,
+        )
+        return data._mapped_as(model), given
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.input_tags.three_d_array = True
+        return tags

@@ -1,0 +1,1 @@
+"""What `CMTFImputer` adds to a fitted model. Blocks here have the samples first."""

@@ -1,0 +1,133 @@
+"""Between a dataset and dense, standardized blocks that have the samples first."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from typing import TypeAlias, TypedDict
+
+import numpy as np
+
+from .._core.limits import check_dense_size
+from .._core.support import Array
+from .._data.dataset import CoupledDataset
+from .._storage import storage_type
+from . import moments
+
+Blocks: TypeAlias = dict[str, Array]
+_ALTERNATIVE = (
+    "CMTFImputer writes every block out. Fit CMTF instead, and use its "
+    "decomposition_.predict_entries for the cells you need."
+)
+
+
+class Layout(TypedDict):
+    """How a block is arranged. One that lacks or repeats the samples is one sample."""
+
+    #: The samples' axis in the dataset, if it has just one.
+    axis: int | None
+    #: What each cell is divided by.
+    units: Array
+    #: Whether the model must see the values undivided, as counts and flags.
+    is_raw: bool
+    #: By axis, the labels that are numbers or dates.
+    coordinates: dict[int, Array]
+    #: The axes whose indices have few samples each.
+    thin: list[int]
+
+
+def fit_layouts(
+    data: CoupledDataset, raw: Collection[str], tied: Collection[str]
+) -> dict[str, Layout]:
+    """Return each block's. The indices of a `tied` or shared mode have one unit."""
+    uses, layouts = Counter(m for own in data.modes.values() for m in own), {}
+    for name, modes in data.modes.items():
+        axis = (
+            modes.index(data.sample_mode)
+            if modes.count(data.sample_mode) == 1
+            else None
+        )
+        X = _dense(data, name, axis)
+        names = dict(
+            enumerate((m for m in data._axes[name] if m != data.sample_mode), 1)
+        )
+        thin = list(range(1, X.ndim)) if axis is None else moments.thin_axes(X)
+        names = {} if axis is None else names
+        free = [
+            n
+            for n, m in names.items()
+            if uses[m] == 1 and m not in tied and n not in thin
+        ]
+        places = {n: _coordinates(data, mode) for n, mode in names.items()}
+        layouts[name] = Layout(
+            axis=axis,
+            units=moments.units(X, free, thin),
+            is_raw=name in raw,
+            coordinates={n: each for n, each in places.items() if each is not None},
+            thin=thin,
+        )
+    return layouts
+
+
+def _coordinates(data: CoupledDataset, mode: str) -> Array | None:
+    if mode not in data.labels or (labels := data._labels(mode)).empty().any():
+        return None
+    places = labels.coordinates()
+    return places if places is not None and np.isfinite(places).all() else None
+
+
+def thin_ordered_modes(
+    data: CoupledDataset, layouts: Mapping[str, Layout]
+) -> list[str]:
+    """Return the modes whose loadings could not be fitted one index at a time."""
+    found = {
+        [m for m in data._axes[name] if m != data.sample_mode][axis - 1]
+        for name, layout in layouts.items()
+        for axis in layout["coordinates"].keys() & layout["thin"]
+    }
+    return sorted(found & data._sizes.keys())
+
+
+def standardized(data: CoupledDataset, layouts: Mapping[str, Layout]) -> Blocks:
+    """Return a dataset's blocks, with NaN where missing."""
+    return {
+        n: _dense(data, n, layouts[n]["axis"]) / layouts[n]["units"]
+        for n in data.blocks
+    }
+
+
+def _dense(data: CoupledDataset, name: str, axis: int | None) -> Array:
+    storage = data._storage(name)
+    check_dense_size(f"Block {name!r}", storage.shape, _ALTERNATIVE, copies=8)
+    X = np.asarray(storage.with_nan(_ALTERNATIVE), float)
+    return X[None] if axis is None else np.moveaxis(X, axis, 0)
+
+
+def in_its_order(X: Array, layout: Layout) -> Array:
+    """Give a block the axes that it has in the dataset."""
+    return X[0] if layout["axis"] is None else np.moveaxis(X, 0, layout["axis"])
+
+
+def for_the_model(
+    data: CoupledDataset, blocks: Blocks, layouts: Mapping[str, Layout]
+) -> CoupledDataset:
+    """Return a dataset like another, with the values of standardized blocks."""
+    storages = {}
+    for name, X in blocks.items():
+        layout, given = layouts[name], data._storage(name)
+        X = in_its_order(X, layout)
+        if layout["is_raw"]:
+            X = np.where(np.isnan(X), np.nan, np.asarray(given.with_nan()))
+        storages[name] = storage_type(X).checked(name, X)
+        if given.weights is not None:
+            storages[name] = storages[name].weighted(given.cell_weights())
+    return data._holding(storages)
+
+
+def from_the_model(
+    data: CoupledDataset, names: Collection[str], layouts: Mapping[str, Layout]
+) -> Blocks:
+    """Undo `for_the_model` for some blocks."""
+    blocks = {name: _dense(data, name, layouts[name]["axis"]) for name in names}
+    return {
+        n: X / layouts[n]["units"] if layouts[n]["is_raw"] else X
+        for n, X in blocks.items()
+    }

@@ -1,0 +1,84 @@
+"""The predictions of a block's holes that are stacked."""
+
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+
+from .._core.support import Array
+from . import holes, moments
+from .kriging import Covariance, fit_covariance, krige
+from .layout import Layout
+
+
+class Statistics(TypedDict):
+    """What the training samples of a standardized block tell, beside the model."""
+
+    means: Array
+    #: Each cell's mean square about its mean, and about the model.
+    variances: Array
+    residual_variances: Array
+    #: By axis, the covariances of the data about the means, and of the residuals.
+    covariances: dict[int, tuple[Covariance, Covariance]]
+
+
+class Guesses(NamedTuple):
+    """Arrays with an item for each of some holes."""
+
+    kinds: Array
+    means: Array
+    #: A column for each predictor of the departure from the means: the model, and then
+    #: for each axis the kriging of the data and that of the model's residuals.
+    predictors: Array
+    #: The variance that the errors are taken to be in proportion to.
+    scales: Array
+    #: From 0 to 1, how much data the sample has for the model's components.
+    support: Array
+
+
+def statistics(X: Array, model: Array, layout: Layout) -> Statistics:
+    """Return those of a block, given the model of its observed cells."""
+    means, by_cell = moments.means(X, layout["thin"]), layout["axis"] is not None
+    coordinates = layout["coordinates"]
+    both = X - means, X - model
+    covariances = {
+        axis: (
+            fit_covariance(both[0], axis, places),
+            fit_covariance(both[1], axis, places),
+        )
+        for axis in range(1, X.ndim if by_cell else 0)
+        for places in [coordinates.get(axis)]
+    }
+    return Statistics(
+        means=means,
+        variances=moments.variances(both[0], by_cell),
+        residual_variances=moments.variances(both[1], by_cell),
+        covariances=covariances,
+    )
+
+
+def guesses(
+    X: Array,
+    model: Array,
+    known: Statistics,
+    layout: Layout,
+    support: Array,
+    wanted: Array,
+) -> Guesses:
+    """Return those at the `wanted` holes, given the model and each sample's support."""
+
+    def at(array: Array) -> Array:
+        return np.broadcast_to(array, X.shape)[wanted]
+
+    kinds = holes.kinds(~np.isnan(X), layout["coordinates"])[wanted]
+    if layout["axis"] is None:
+        kinds[:] = holes.CELL
+    columns = [at(model - known["means"])]
+    scales = np.where(
+        kinds == holes.CELL, at(known["residual_variances"]), at(known["variances"])
+    )
+    for axis, (of_data, of_residuals) in known["covariances"].items():
+        found, left = krige(X - known["means"], axis, of_data, wanted)
+        columns += [at(found), at(krige(X - model, axis, of_residuals, wanted)[0])]
+        scales *= np.where(kinds // 2 == axis, at(left), 1)
+    support = at(support.reshape(-1, *[1] * (X.ndim - 1)))
+    return Guesses(kinds, at(known["means"]), np.transpose(columns), scales, support)
