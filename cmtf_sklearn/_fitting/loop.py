@@ -59,12 +59,11 @@ class Loop:
             before, state = state, self._step(state)
             gain, behind = state.q.elbo - before.q.elbo, max(goal - state.q.elbo, 0)
             # Unequal temperatures make the solver's objective differ from the bound, so
-            # its gain counts too. Falls of the bound discount that, or it could cycle.
+            # its gain counts too. Falls of the bound discount both, or it could cycle.
             falls += gain < 0
             if not behind:
-                gain = max(
-                    gain, self.run.gain / (before.temperature or 1) / (falls or 1)
-                )
+                by_solver = self.run.gain / (before.temperature or 1)
+                gain = max(gain, by_solver) / (falls or 1)
             if gain > self._tolerance(state) + behind / 2:
                 continue
             if behind or not self.prunes or not (removal := cheapest_removal(state)):

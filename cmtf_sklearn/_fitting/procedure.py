@@ -21,8 +21,8 @@ from .loop import Loop
 _MARGIN = 1e-7
 # So many components are always tried.
 _FEW = 10
-# The iterations for which a smoothed start is kept smooth.
-_STIFF_ITERATIONS = 100
+# The most iterations of a fit that only makes a smooth start.
+_ROUGH_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -112,24 +112,21 @@ class Procedure:
         would lose components that are not smooth.
         """
         objective, updates = self.objective, replace(self.updates, shrinkage=True)
-        strengths = {
-            slot: stiffness_for(objective.lengths[slot])
-            for slot in self.surrogate.smooth
-        }
+        given = any(each.strength for each in objective.smooth.values())
+        is_final = self.updates.shrinkage and not given
+        rough = replace(self.run, max_iter=_ROUGH_ITERATIONS, report=None)
         learning = replace(
-            self, objective=objective.with_strengths({}), updates=updates
+            self,
+            objective=objective.with_strengths({}),
+            updates=updates,
+            run=self.run if is_final else rough,
         )
+        firm = {s: stiffness_for(objective.lengths[s]) for s in self.surrogate.smooth}
         stiff = replace(
-            learning,
-            objective=objective.with_strengths(strengths),
-            prunes=False,
-            run=replace(self.run, max_iter=_STIFF_ITERATIONS, report=None),
+            learning, objective=objective.with_strengths(firm), prunes=False, run=rough
         )
         start = self._with_offsets(smoothed(self.surrogate, x))
-        start = stiff._from(start, is_near=False).point.x
+        fit = learning._from(stiff._from(start, is_near=False).point.x, is_near=True)
         plain = learning._from(self._with_offsets(x), is_near)
-        fit = learning._from(start, is_near=True)
         best = fit if self.is_better(fit, than=plain) else plain
-        given = any(each.strength for each in self.objective.smooth.values())
-        is_final = self.updates.shrinkage and not given
         return best if is_final else self._from(best.point.x, is_near=True)
