@@ -150,8 +150,13 @@ def labelled_cohort(name: str) -> tuple[Blocks, dict[str, np.ndarray]]:
 
 def array_of(name: str, key: str = "eem") -> np.ndarray:
     """Return one array of a data set."""
+    return labels_of(name, key).astype(float)
+
+
+def labels_of(name: str, key: str) -> np.ndarray:
+    """Return one array of a data set, in the type that it is stored in."""
     with np.load(_path(name, "data.npz")) as arrays:
-        return arrays[key].astype(float)
+        return arrays[key]
 
 
 def citeseq_genes(count: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -255,3 +260,38 @@ def cohort_error(predicted: Blocks, held_out: Blocks) -> float:
             errors = predicted[name][known] - truth[known]
             shares.append(np.sum(errors**2) / np.sum(truth[known] ** 2))
     return float(np.sqrt(np.mean(shares)))
+
+
+#: Each outcome's data set, its array or column, and whether it is a class.
+OUTCOMES = {
+    "breast_tcga subtype": ("breast_tcga", "subtype_train", True),
+    "hiv_serology cp": ("hiv_serology", "class.cp", True),
+    "hiv_serology nv": ("hiv_serology", "class.nv", True),
+    "mrsa persistent": ("mrsa", "persistent", True),
+    "ecam delivery": ("ecam", "delivery", True),
+    "farmm diet": ("farmm", "diet", True),
+    "shao delivery": ("shao", "delivery", True),
+    "sugar color": ("sugar", "color", False),
+    "tifn red_fluorescence": ("tifn", "red_fluorescence", False),
+    "mainhealth bmi": ("mainhealth", "bmi", False),
+}
+
+
+def outcome(name: str) -> tuple[Blocks, np.ndarray]:
+    """Return the blocks and the outcome of the samples that have both."""
+    folder, key, _ = OUTCOMES[name]
+    others = {"sugar": ["eem"], "tifn": ["upper_jaw", "lower_jaw"]}
+    if folder in others:
+        blocks = {block: array_of(folder, block) for block in others[folder]}
+    else:
+        blocks = labelled_cohort(folder)[0]
+    if folder == "farmm":  # only the vegans lack day 0
+        blocks["clr"] = blocks["clr"][:, :, 1:]
+    with np.load(_path(folder, COHORTS.get(folder, ["data.npz"])[0])) as arrays:
+        if key in arrays:
+            y = arrays[key]
+        else:
+            table = pd.read_csv(_path(folder, "subjects.csv"), dtype=str)
+            y = table.set_index("subject").loc[arrays["subjects"].astype(str), key]
+    kept = pd.notna(np.asarray(y)) & np.any(list(map(present, blocks.values())), axis=0)
+    return {name: block[kept] for name, block in blocks.items()}, np.asarray(y)[kept]

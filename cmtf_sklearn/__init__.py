@@ -3,9 +3,11 @@
 from . import datasets, inspection, metrics, model_selection, plotting, preprocessing
 from ._data.dataset import CoupledDataset
 from ._data.factors import CoupledFactors
+from ._estimators.classifier import CMTFClassifier
 from ._estimators.cmtf import CMTF
 from ._estimators.cmtf_als import CMTFALS
 from ._estimators.imputer import CMTFImputer
+from ._estimators.regressor import CMTFRegressor
 from ._storage import SparseBlock
 
 __version__ = "0.1.0"
@@ -13,7 +15,9 @@ __version__ = "0.1.0"
 __all__ = [
     "CMTF",
     "CMTFALS",
+    "CMTFClassifier",
     "CMTFImputer",
+    "CMTFRegressor",
     "CoupledDataset",
     "CoupledFactors",
     "SparseBlock",

@@ -79,7 +79,7 @@ def _as_factors(model: Any, what: str) -> CoupledFactors:
             f"{what} must be a CoupledFactors, or a fitted CMTF or CMTFALS; got "
             f"{type(model).__name__}."
         )
-    return fitted_model(model).decomposition_
+    return fitted_model(model, supervised=True).decomposition_
 
 
 def _layout(

@@ -142,5 +142,6 @@ def test_the_api_reference_names_everything_public(name):
     else:
         members = {member for member in dir(public) if not member.startswith("_")}
         inherited = {"get_params", "set_params", "get_metadata_routing"}
+        inherited |= {"set_score_request"}
         expected = {name, *inspect.signature(public).parameters, *members} - inherited
     assert expected <= names_in((DOCS / "api.md").read_text(encoding="utf-8"))

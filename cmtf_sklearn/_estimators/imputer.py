@@ -20,12 +20,10 @@ from .._imputation.layout import (
     thin_ordered_modes,
 )
 from . import mode_options, parameters
-from .cmtf import CMTF
 from .meta import inner_estimator, linked_blocks, quietly
 from .reading import CoupledEstimator
 from .restarts import in_parallel
 
-_DEFAULT = CMTF(offsets="features", block_weights="feature_noise")
 # So many further fits have entries held out.
 _N_TRIALS = 2
 
@@ -113,7 +111,7 @@ class CMTFImputer(OneToOneFeatureMixin, TransformerMixin, CoupledEstimator):
         seeds = parameters.check_seed(self.random_state).randint(2**31 - 1, size=2)
         rank = parameters.check_count(self.n_components, "n_components")
         n_jobs = parameters.check_n_jobs(self.n_jobs)
-        model = inner_estimator(self.estimator, _DEFAULT, rank, int(seeds[0]))
+        model = inner_estimator(self.estimator, rank, int(seeds[0]))
         # A sample's own offset is common to all features, so they need one unit.
         kinds = parameters.check_offsets(model.offsets, list(data.blocks))
         tied = {m for n in kinds if kinds[n] == "modes" for m in data.modes[n]}

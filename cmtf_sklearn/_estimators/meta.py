@@ -12,12 +12,13 @@ from .base import BaseCMTF
 from .cmtf import CMTF
 
 
-def inner_estimator(estimator: Any, default: CMTF, rank: int, seed: int) -> Any:
+def inner_estimator(estimator: Any, rank: int, seed: int) -> Any:
     """Return a copy of the user's factorization, or else of a default, at a rank."""
     if estimator is not None and not isinstance(estimator, BaseCMTF):
         raise TypeError(
             f"estimator must be a CMTF, a CMTFALS or None; got {estimator!r}."
         )
+    default = CMTF(offsets="features", block_weights="feature_noise")
     model = clone(default if estimator is None else estimator)
     if model.fixed or not isinstance(model.init, str):
         raise ValueError(

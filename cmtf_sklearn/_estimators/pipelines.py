@@ -6,6 +6,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .fitted import CoupledTransformer
+from .supervised import SupervisedCMTF
 
 
 def final_step(estimator: Any) -> tuple[Any, str]:
@@ -14,6 +15,7 @@ def final_step(estimator: Any) -> tuple[Any, str]:
     while isinstance(estimator, Pipeline):
         name, estimator = estimator.steps[-1]
         prefix += f"{name}__"
+    _refuse_supervised(estimator)
     if not isinstance(estimator, CoupledTransformer):
         raise TypeError(
             "estimator must be an instance of CMTF or CMTFALS, or a Pipeline that "
@@ -22,17 +24,34 @@ def final_step(estimator: Any) -> tuple[Any, str]:
     return estimator, prefix
 
 
-def fitted_model(estimator: Any) -> Any:
-    """Return the factorization that a fitted estimator is, or holds as a step."""
-    return _path_to_model(estimator)[-1]
+def fitted_model(estimator: Any, supervised: bool = False) -> Any:
+    """Return the factorization that a fitted estimator is, or holds as a step.
+
+    With `supervised`, it may also be one that predicts an outcome.
+    """
+    model = _path_to_model(estimator)[-1]
+    if not supervised:
+        _refuse_supervised(model)
+    return model
 
 
-def model_and_input(estimator: Any, X: Any) -> tuple[Any, Any]:
+def model_and_input(
+    estimator: Any, X: Any, supervised: bool = False
+) -> tuple[Any, Any]:
     """Return the `fitted_model`, and X as the steps before it pass it on."""
-    *before, model = _path_to_model(estimator)
-    for steps in before:
+    model = fitted_model(estimator, supervised)
+    for steps in _path_to_model(estimator)[:-1]:
         X = steps.transform(X)
     return model, X
+
+
+def _refuse_supervised(estimator: Any) -> None:
+    if isinstance(estimator, SupervisedCMTF):
+        raise TypeError(
+            f"This needs a whole factorization, but a {type(estimator).__name__} shows "
+            "a few components that were chosen by y. Pass its fitted estimator_, which "
+            "has them among the others."
+        )
 
 
 def _path_to_model(estimator: Any) -> list[Any]:

@@ -77,7 +77,7 @@ class FactorDisplay:
         -------
         FactorDisplay
         """
-        model = fitted_model(estimator)
+        model = fitted_model(estimator, supervised=True)
         display = cls(model.decomposition_, sample_mode=model.sample_mode_)
         return display.plot(modes=modes, top=top, axes=axes, **options)
 

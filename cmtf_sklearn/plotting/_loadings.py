@@ -58,7 +58,9 @@ class LoadingDisplay:
         -------
         LoadingDisplay
         """
-        return cls(fitted_model(estimator).decomposition_).plot(mode, **options)
+        return cls(fitted_model(estimator, supervised=True).decomposition_).plot(
+            mode, **options
+        )
 
     def plot(
         self,

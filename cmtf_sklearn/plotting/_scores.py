@@ -67,7 +67,7 @@ class ScoreDisplay:
         -------
         ScoreDisplay
         """
-        model, X = model_and_input(estimator, X)
+        model, X = model_and_input(estimator, X, supervised=True)
         mode = model.sample_mode_
         labels = as_dataset(X, mode)._labelling.get(mode)
         rows = row_order("y", unpack("y", y), labels, mode, "value for the sample")

@@ -45,7 +45,7 @@ class WeightDisplay:
         -------
         WeightDisplay
         """
-        return cls(fitted_model(estimator).decomposition_).plot(ax=ax)
+        return cls(fitted_model(estimator, supervised=True).decomposition_).plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:
         """Draw the bars.

@@ -4,9 +4,15 @@ import pytest
 from sklearn.utils import estimator_checks as checks
 from sklearn.utils import get_tags
 
-from cmtf_sklearn import CMTF, CMTFALS, CMTFImputer
+from cmtf_sklearn import CMTF, CMTFALS, CMTFClassifier, CMTFImputer, CMTFRegressor
 
-ESTIMATORS = [CMTF(), CMTFALS(), CMTFImputer(2, random_state=0)]
+ESTIMATORS = [
+    CMTF(),
+    CMTFALS(),
+    CMTFImputer(2, random_state=0),
+    CMTFRegressor(),
+    CMTFClassifier(),
+]
 
 
 @checks.parametrize_with_checks(ESTIMATORS)

@@ -1,0 +1,122 @@
+"""The estimator that predicts classes."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils import column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
+
+from .._core.support import Array, public
+from .._supervision.targets import fit_softmax
+from .fitted import SampleIndexMixin
+from .supervised import SupervisedCMTF
+
+
+@public
+class CMTFClassifier(SampleIndexMixin, ClassifierMixin, SupervisedCMTF):
+    """Predict one of two or more classes, and find the components that carry them.
+
+    A factorization of rank 30 is fitted without `y`. The prediction averages two ridge
+    regressions: one on its scores, and one on all cells, with its model in the holes.
+    Of its components, the few that explain most of `y` are kept to be read. The data
+    needs no scaling.
+
+    Parameters
+    ----------
+    n_components : int, default=2
+        How many components to keep. It has little bearing on the predictions.
+    estimator : CMTF or CMTFALS, optional
+        It gives the other options of the factorization, such as losses; its rank is
+        replaced. By default it has ``offsets="features"`` and
+        ``block_weights="feature_noise"``.
+    n_jobs : int, optional
+        How many starts of the factorization run at once, if it has several.
+    random_state : int or RandomState, optional
+        The seed of its random starts, if it has any.
+
+    Attributes
+    ----------
+    decomposition_ : CoupledFactors
+        The components that carry `y`, the most important first.
+    component_importances_ : ndarray of shape (n_components,)
+        The share of the variance of `y` that each adds to those chosen before it, in
+        the training samples. If cross-validation finds no sign of `y`, they are zeros,
+        and the components are the strongest ones.
+    estimator_ : CMTF or CMTFALS
+        The whole factorization.
+    classes_ : ndarray of shape (n_classes,)
+        The classes, in the order of the columns of `predict_proba`.
+    sample_mode_, n_features_in_, feature_names_in_
+        As in `CMTF`.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, truth = make_coupled(random_state=0)
+    >>> y = truth.factors["A"][:, 2] > 0
+    >>> model = CMTFClassifier(1).fit(data[:40], y[:40])
+    >>> model.score(data[40:], y[40:]) > 0.8, model.predict_proba(data[40:]).shape
+    (True, (10, 2))
+    """
+
+    def _encode(self, y: Array) -> Array:
+        check_classification_targets(y := column_or_1d(y, warn=True))
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError(
+                f"y has only one class, {self.classes_.tolist()[0]!r}. A classifier "
+                "needs samples of two or more."
+            )
+        return np.eye(len(self.classes_))[codes]
+
+    def _calibrate(self, left_out: Array, Y: Array) -> None:
+        self._sharpness, self._log_priors = fit_softmax(left_out, Y)
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return each class's chance, calibrated on leave-one-out predictions.
+
+        Parameters
+        ----------
+        X : CoupledDataset, xarray.Dataset, MuData or array-like
+            The samples, with the features that `fit` saw. They may lack blocks.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+        """
+        return softmax(self._linear(X) * self._sharpness + self._log_priors, axis=1)
+
+    def predict(self, X: Any) -> Array:
+        """Return the likeliest class.
+
+        Parameters
+        ----------
+        X : CoupledDataset, xarray.Dataset, MuData or array-like
+            The samples, as for `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy of the predictions.
+
+        Parameters
+        ----------
+        X, y
+            As in `fit`.
+        sample_weight : array-like of shape (n_samples,), optional
+            In the order of the samples.
+
+        Returns
+        -------
+        float
+        """
+        y = self._target(y, self._aligned(X)[0])
+        return float(accuracy_score(y, self.predict(X), sample_weight=sample_weight))

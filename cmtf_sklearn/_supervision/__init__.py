@@ -1,0 +1,1 @@
+"""What `CMTFRegressor` and `CMTFClassifier` add to a fitted model."""
