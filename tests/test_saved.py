@@ -15,7 +15,8 @@ from sklearn.pipeline import make_pipeline
 from cmtf_sklearn import CoupledDataset
 from cmtf_sklearn.preprocessing import BlockScaler
 
-FORMATS = sorted((Path(__file__).parent / "saved").glob("format-*"))
+SAVED = Path(__file__).parent / "saved"
+FORMATS = sorted(SAVED.glob("format-*"))
 # scikit-learn warns of any estimator that another of its versions saved.
 pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 
@@ -124,3 +125,11 @@ def test_format_5_keeps_dispersions_units_and_dates():
         assert model.decomposition_.labels["day"][-1] == datetime.date(2024, 3, 20)
         assert len(model._by_feature["visits"][1]) == 6
     assert load(FORMATS[4], "cmtfals")._unit_factors.keys() == {"visits"}
+
+
+def test_a_stored_imputer_gives_its_stored_results():
+    model, data = load(SAVED / "estimators", "imputer"), load(FORMATS[4], "dataset")
+    expected = np.load(SAVED / "estimators" / "imputer.npz")
+    found = {"filled": model.transform(data), "deviations": model.transform_std(data)}
+    for name, each in found.items():
+        assert_allclose(each.blocks["ratings"], expected[name], atol=1e-5)
