@@ -133,3 +133,13 @@ def test_a_stored_imputer_gives_its_stored_results():
     found = {"filled": model.transform(data), "deviations": model.transform_std(data)}
     for name, each in found.items():
         assert_allclose(each.blocks["ratings"], expected[name], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("regressor", "predict"), ("classifier", "predict_proba")]
+)
+def test_a_stored_predictor_gives_its_stored_results(name, method):
+    model, data = load(SAVED / "estimators", name), load(FORMATS[4], "dataset")
+    expected = np.load(SAVED / "estimators" / f"{name}.npz")
+    assert_allclose(model.transform(data), expected["scores"], atol=1e-5)
+    assert_allclose(getattr(model, method)(data), expected["predicted"], atol=1e-5)
