@@ -44,8 +44,10 @@ def svd_start(
     shown = rank if is_clear else shown
     if is_clear or 0 < shown < rank:
         bases = unmixed(objective, bases, shown)
-    is_tiny = may_drop and objective.n_observed <= _TINY
-    for count in [shown] * (0 < shown < rank) + [rank] * is_tiny:
+    counts = [shown] if 0 < shown < rank else []
+    if may_drop and objective.n_observed <= _TINY:
+        counts.append(rank)
+    for count in counts:
         x = from_bases(objective, bases, count)
         if (fitted := _fit_to_the_noise(objective, x, run, ceiling)) is not None:
             return fitted, True

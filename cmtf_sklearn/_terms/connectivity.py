@@ -1,6 +1,7 @@
 """Whether the observed entries link all indices to each other."""
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from .._core.algebra import total
 from .._core.losses import SQUARED
@@ -37,8 +38,9 @@ def unconnected_modes(objective: Objective) -> list[str]:
     reached: list[Array] = [
         np.zeros((len(each), counted.shape[1]), bool) for each in counts
     ]
-    for search, slot in enumerate(counted.argmax(axis=0)):
-        reached[slot][counts[slot].argmax(), search] = True
+    for search, kept in enumerate(counted.T):
+        for slot in _one_of_each_group(objective, kept):
+            reached[slot][counts[slot].argmax(), search] = True
     for _ in range(_MAX_STEPS):
         before = sum(map(np.count_nonzero, reached))
         _spread(objective, reached, counted)
@@ -51,6 +53,14 @@ def unconnected_modes(objective: Objective) -> list[str]:
                 apart[:, apart.any(0).argmax()], objective.modes
             ).tolist()
     return []
+
+
+def _one_of_each_group(objective: Objective, kept: Array) -> Array:
+    """Return one of the kept modes from each group that the blocks join."""
+    has = kept * np.array([np.isin(range(len(kept)), own) for own in objective.slots])
+    groups = connected_components(has.T @ has)[1]
+    firsts = np.unique(groups, return_index=True)[1]
+    return firsts[kept[firsts]]
 
 
 def _by_index(objective: Objective, index: int, axis: int) -> Array:

@@ -135,5 +135,7 @@ def test_entries_in_unconnected_parts_are_named(Estimator, kind):
         if kind == "tensor":  # a complete side matrix links the samples
             Estimator(1).fit(CoupledDataset([X, whole[:, 0]]))
             Estimator(1, smooth="block0_1").fit(X)
+            holed = np.where(rng.random(shape) < 0.2, np.nan, whole)
+            Estimator(1).fit(CoupledDataset([holed, whole]))  # only samples are shared
         X[0] = whole[0]
         Estimator(1).fit(stored(X))
