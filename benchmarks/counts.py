@@ -69,7 +69,7 @@ def poisson_counts(quick: bool) -> None:
 
 
 def real_counts(quick: bool) -> None:
-    sets = {"ecam": array_of("ecam", "counts")}
+    sets = {"ecam": array_of("ecam", "counts")[:, : 10 if quick else None]}
     if not quick:
         sets["citeseq, 500 genes"] = citeseq_genes(500)[0]
     cases = [(name, loss) for name in sets for loss in LOSSES]

@@ -63,13 +63,14 @@ def test_feature_offsets_of_complete_data_are_centring(Estimator):
 @kinds
 def test_every_prediction_has_the_offsets_but_the_cp_tensor_has_not(kind):
     data, _ = shifted(kind, noise=0.1, missing=0.2)
+    X, Y = data.blocks.values()
+    data = CoupledDataset([X, Y - best_offsets(Y, kind)])
     model = CMTF(2, offsets={"block0": kind}).fit(data)
     fit = model.decomposition_
     assert list(fit.offsets) == ["block0"]
     offsets, dense = sum(fit.offsets["block0"]), fit.reconstruct("block0")
     assert_allclose(dense, tl.cp_to_tensor(fit.to_cp_tensor("block0")) + offsets)
     assert_allclose(fit.predict_entries("block0", np.indices(dense.shape)), dense)
-    X = data.blocks["block0"]
     about = np.nansum((X - best_offsets(X, kind)) ** 2)
     r2 = 1 - np.nansum((X - dense) ** 2) / about
     assert model.r2_["block0"] == pytest.approx(r2, abs=1e-5)

@@ -231,7 +231,9 @@ def test_the_same_instants_in_two_zones_are_joined(table):
 def test_a_series_of_any_library_is_read_as_in_a_table(series, labels):
     factors = {"a": [[1.0]], "b": [[3.0], [2.0]]}
     model = CoupledFactors(factors, {"X": ("a", "b")}, labels={"b": series(labels)})
-    assert list(map(str, model.labels["b"])) == list(map(str, labels))
+    # An older polars turns the times into UTC as it takes them.
+    held = series(labels).to_list() if series is pl.Series else labels
+    assert list(map(str, model.labels["b"])) == list(map(str, held))
     assert model.predict("X", {"a": 0, "b": series(labels[::-1])}).tolist() == [2, 3]
 
 
