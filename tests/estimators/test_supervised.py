@@ -59,13 +59,11 @@ def test_a_faint_component_is_found_and_ranked_first(seed, tensor):
     data, scores, loadings = faint(300, seed, tensor)
     y = np.random.default_rng(seed).normal(scores, 0.3)
     model = CMTFRegressor(2).fit(data[:150], y[:150])
-    assert abs(
-        model.decomposition_.factors["Y_1"][:, 0] @ loadings
-    ) > 0.9 * np.linalg.norm(loadings)
-    assert (
-        abs(np.corrcoef(model.transform(data[150:])[:, 0], scores[150:])[0, 1])
-        > 0.9 + 0.05 * tensor
-    )
+    least = 0.95 if tensor else 0.9  # the matrix alone has 40% of the entries
+    found = model.decomposition_.factors["Y_1"][:, 0]
+    assert abs(found @ loadings) > least * np.linalg.norm(loadings)
+    found = model.transform(data[150:])[:, 0]
+    assert abs(np.corrcoef(found, scores[150:])[0, 1]) > least
     assert model.component_importances_[0] > 0.7 > 5 * model.component_importances_[1]
     X = np.hstack([block.reshape(300, -1) for block in data.blocks.values()])
     best = max(
