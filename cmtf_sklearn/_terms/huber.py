@@ -12,12 +12,16 @@ CLIPPED_VARIANCE = 0.7102
 
 
 def huber_for(
-    block: Block, factors: Factors | None = None, dof: float = 0.0, guess: float = 0.0
+    block: Block,
+    factors: Factors | None = None,
+    dof: float = 0.0,
+    guess: float = 0.0,
+    tol: float = 0.02,
 ) -> Huber:
     """Return the Huber loss that suits a block's residuals, or else its values.
 
-    `dof` is the number of parameters fitted to the block, and `guess` a
-    threshold to start from.
+    `dof` is the number of parameters fitted to the block, `guess` a threshold to start
+    from, and `tol` the relative change in it at which to stop.
     """
     # Exact zeros say nothing of the noise, and a majority would drive it to zero.
     count = block.total(lambda x, m: x != m, factors)
@@ -30,6 +34,6 @@ def huber_for(
         clipped = block.total(lambda x, m, f=loss.derivative: f(x, m) ** 2, factors)
         ratio = THRESHOLD * math.sqrt(clipped / (count * CLIPPED_VARIANCE)) / delta
         delta *= ratio
-        if abs(ratio - 1) < 0.02 or delta == 0:
+        if abs(ratio - 1) < tol or delta == 0:
             break
     return Huber(delta or loss.delta)

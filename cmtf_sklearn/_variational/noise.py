@@ -32,7 +32,8 @@ def estimate_noise(
     mean_square = term.energy / count
     if isinstance(term.loss, Huber):
         weight = term.block.mean_weight or 1.0
-        delta = huber_for(term.data, model, dof, guess=term.loss.delta).delta
+        # If the threshold lagged, so would the bound, and a removal would look cheap.
+        delta = huber_for(term.data, model, dof, term.loss.delta, tol=1e-4).delta
         delta = max(delta, 1e-3 * math.sqrt(mean_square / weight))
         return replace(term, loss=Huber(delta)), weight * (delta / THRESHOLD) ** 2
     # Solving for the variance on both sides is faster, while enough entries are spare.
@@ -80,9 +81,16 @@ def noise_weight(term: Term, noise: float, dof: float) -> float:
     return (spare + 0.1) / (spare * noise + 0.1 * term.energy / count)
 
 
-def log_likelihood(term: Term, loss: float, noise: float) -> float:
-    """Return that of a block at the posterior's means, up to a constant."""
-    total = -loss / noise - term.block.n_observed / 2 * math.log(noise)
+def log_likelihood(term: Term, loss: float, noise: float, dofs: Array) -> float:
+    """Return that of a block at the posterior's means, up to a constant.
+
+    For the Huber loss it is that of the clipped residuals, which set the noise. The
+    outliers would cost less the more noise there is, and so reward a bad fit.
+    """
+    count = term.block.n_observed
+    is_clipped = isinstance(term.loss, Huber)
+    misfit = max(count - float(dofs.sum()), 0) / 2 if is_clipped else loss / noise
+    total = -misfit - count / 2 * math.log(noise)
     if (whitening := term.design.whitening) is not None:
         total += float(term.block.row_counts[term.design.axis] @ np.log(whitening))
     return total if term.design.shapes is None else total + log_normalizer(term)

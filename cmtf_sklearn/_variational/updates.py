@@ -204,7 +204,8 @@ class Updates:
             noise.append(variance)
         updated = objective.with_terms(terms)
         losses = losses if updated.has_the_slopes_of(objective) else updated.losses(x)
-        return updated, noise, sum(map(log_likelihood, terms, losses, noise)) - cost
+        likelihoods = map(log_likelihood, terms, losses, noise, before.dofs)
+        return updated, noise, sum(likelihoods) - cost
 
     def _posterior(
         self,

@@ -277,3 +277,15 @@ def test_values_outside_a_domain_are_refused_in_fit_and_after(loss, value):
 def test_ncg_with_bounds_is_refused_by_name():
     with pytest.raises(ValueError, match=r"solver='ncg'.*nonnegative"):
         CMTF(solver="ncg", nonnegative=True).fit(planted()[0])
+
+
+@pytest.mark.parametrize("size", [10, 1e4])
+def test_outliers_beside_holes_remove_only_the_spare_components(size):
+    data, truth = make_coupled([(30, 15, 12), (30, 10)], random_state=0)
+    (X, Y), rng = data.blocks.values(), np.random.default_rng(0)
+    X = X + (rng.random(X.shape) < 0.05) * rng.normal(0, size * X.std(), X.shape)
+    X[rng.random(X.shape) < 0.2] = np.nan
+    model = CMTF(6, loss={"block0": "huber"}).fit(CoupledDataset([X, Y]))
+    found, true = (each.reconstruct("block0") for each in (model.decomposition_, truth))
+    assert model.n_components_ == 3
+    assert np.linalg.norm(found - true) < 0.05 * np.linalg.norm(true)
