@@ -1,6 +1,5 @@
 """The `fit` that both estimators share."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
@@ -67,10 +66,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         -------
         self
         """
-        draft = copy.copy(self)
-        draft._fit(draft._read(X, reset=True))
-        self.__dict__ = draft.__dict__
-        return self
+        return self._fit_or_keep(X)
 
     def _fit(self, data: CoupledDataset) -> None:
         verbose = parameters.check_verbose(self.verbose)

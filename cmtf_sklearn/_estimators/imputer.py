@@ -1,6 +1,5 @@
 """The estimator that fills holes."""
 
-import copy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -102,10 +101,7 @@ class CMTFImputer(OneToOneFeatureMixin, TransformerMixin, CoupledEstimator):
         -------
         self
         """
-        draft = copy.copy(self)
-        draft._fit(draft._read(X, reset=True))
-        self.__dict__ = draft.__dict__
-        return self
+        return self._fit_or_keep(X)
 
     def _fit(self, data: CoupledDataset) -> None:
         seeds = parameters.check_seed(self.random_state).randint(2**31 - 1, size=2)

@@ -1,6 +1,7 @@
 """How every estimator reads X, and brings new data into the fitted layout."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
@@ -23,6 +24,13 @@ class CoupledEstimator(BaseEstimator):
     def _model(self) -> CoupledFactors:
         """The fitted factorization, whose layout new data must have."""
         raise NotImplementedError
+
+    def _fit_or_keep(self, X: Any, *targets: Any) -> Self:
+        """Run `_fit` on a copy, so that a fit that fails changes nothing."""
+        draft: Any = copy.copy(self)
+        draft._fit(draft._read(X, reset=True), *targets)
+        self.__dict__ = draft.__dict__
+        return self
 
     def _read(self, X: Any, reset: bool) -> CoupledDataset:
         """Return X as a dataset. With `reset`, note its container and its features."""

@@ -1,6 +1,5 @@
 """What the estimators that predict an outcome share."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from typing import Any, Self
@@ -69,13 +68,10 @@ class SupervisedCMTF(
         -------
         self
         """
-        draft = copy.copy(self)
-        data = draft._read(X, reset=True)
-        draft._fit(data, draft._target(y, data))
-        self.__dict__ = draft.__dict__
-        return self
+        return self._fit_or_keep(X, y)
 
-    def _fit(self, data: CoupledDataset, y: Array) -> None:
+    def _fit(self, data: CoupledDataset, y: Any) -> None:
+        y = self._target(y, data)
         count = parameters.check_count(self.n_components, "n_components")
         seed = parameters.check_seed(self.random_state).randint(2**31 - 1)
         model = inner_estimator(self.estimator, max(_RANK, 2 * count), seed)

@@ -76,9 +76,10 @@ def guesses(
     scales = np.where(
         kinds == holes.CELL, at(known["residual_variances"]), at(known["variances"])
     )
+    centred, residuals = X - known["means"], X - model
     for axis, (of_data, of_residuals) in known["covariances"].items():
-        found, left = krige(X - known["means"], axis, of_data, wanted)
-        columns += [at(found), at(krige(X - model, axis, of_residuals, wanted)[0])]
+        found, left = krige(centred, axis, of_data, wanted)
+        columns += [at(found), at(krige(residuals, axis, of_residuals, wanted)[0])]
         scales *= np.where(kinds // 2 == axis, at(left), 1)
     support = at(support.reshape(-1, *[1] * (X.ndim - 1)))
     return Guesses(kinds, at(known["means"]), np.transpose(columns), scales, support)
