@@ -9,6 +9,7 @@ import numpy as np
 from .._core.limits import check_dense_size
 from .._core.support import Array
 from .._data.dataset import CoupledDataset
+from .._labels.labels import finite_coordinates
 from .._storage import storage_type
 from . import moments
 
@@ -68,10 +69,7 @@ def fit_layouts(
 
 
 def _coordinates(data: CoupledDataset, mode: str) -> Array | None:
-    if mode not in data.labels or (labels := data._labels(mode)).empty().any():
-        return None
-    places = labels.coordinates()
-    return places if places is not None and np.isfinite(places).all() else None
+    return finite_coordinates(data._labels(mode)) if mode in data.labels else None
 
 
 def thin_ordered_modes(

@@ -172,10 +172,16 @@ class Labels:
         return replace(self, values=values)
 
 
+def finite_coordinates(labels: Labels) -> Array | None:
+    """Return the labels' places on a line, or None unless each has one."""
+    coordinates = None if labels.empty().any() else labels.coordinates()
+    is_finite = coordinates is not None and np.isfinite(coordinates).all()
+    return coordinates if is_finite else None
+
+
 def coordinates_of(labels: Labels, mode: str) -> Array:
     """Return the places of a smooth mode's indices."""
-    coordinates = None if labels.empty().any() else labels.coordinates()
-    if coordinates is None or not np.isfinite(coordinates).all():
+    if (coordinates := finite_coordinates(labels)) is None:
         raise ValueError(
             f"smooth needs finite numbers or dates as the labels of mode {mode!r}, not "
             f"text or nulls; it has {labels.take(slice(3)).shown()}. Convert them, or "
