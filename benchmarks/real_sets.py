@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 from tensorly.datasets import load_covid19_serology, load_kinetic
 
 from cmtf_sklearn import CoupledDataset, SparseBlock
@@ -71,6 +72,19 @@ class Ratings:
         if self.side is not None:
             blocks["side"], modes["side"] = self.side, self.side_modes
         return CoupledDataset(blocks, modes=modes)
+
+    def clicks(self) -> csr_array:
+        """Return a matrix that is one where a user has rated a film."""
+        cells = self.users, self.films
+        return csr_array((np.ones(len(self.values)), cells), self.shape)
+
+    def ndcg(self, scores: np.ndarray, seen: "Ratings") -> float:
+        """Return how well scores rank these films first, among ten not yet `seen`."""
+        scores = np.where(seen.clicks().toarray(), -np.inf, scores)
+        clicks, gains = self.clicks().toarray(), 1 / np.log2(np.arange(2, 12))
+        hits = np.take_along_axis(clicks, np.argsort(-scores)[:, :10], axis=1)
+        best = -np.sort(-clicks)[:, :10] @ gains
+        return float(np.mean((hits @ gains)[best > 0] / best[best > 0]))
 
 
 def _flags(
@@ -165,6 +179,12 @@ def citeseq_genes(count: int | None) -> tuple[np.ndarray, np.ndarray]:
     variability = counts.var(axis=0) / counts.mean(axis=0).clip(1e-12)
     counts = counts[:, np.sort(np.argsort(-variability)[:count])]
     return counts, np.log1p(1e4 * counts / depths[:, None])
+
+
+def citeseq(count: int) -> Blocks:
+    """Return the logs of citeseq's most variable genes, and of its proteins."""
+    proteins = np.log1p(array_of("citeseq", "protein"))
+    return {"rna": citeseq_genes(count)[1], "protein": proteins}
 
 
 def kinetic() -> np.ndarray:

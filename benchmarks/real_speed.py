@@ -23,6 +23,7 @@ from real_sets import (
     SPECTRA,
     Blocks,
     Unavailable,
+    citeseq,
     cohort,
     cohort_error,
     split_cohort,
@@ -114,10 +115,11 @@ def generated_cohort() -> tuple[Blocks, Blocks]:
 
 def cohorts(quick: bool) -> None:
     def row(name: str, rank: int) -> list[str]:
-        real = name in COHORTS
-        shown, hidden = (
-            split_cohort(cohort(name), "cells", 0) if real else generated_cohort()
-        )
+        if name == "generated":
+            shown, hidden = generated_cohort()
+        else:
+            blocks = citeseq(2000) if name == "citeseq" else cohort(name)
+            shown, hidden = split_cohort(blocks, "cells", 0)
 
         def fit(**settings: str) -> CMTF:
             return CMTF(rank, **settings).fit(CoupledDataset(shown))
@@ -129,6 +131,7 @@ def cohorts(quick: bool) -> None:
         return race([peer, (fit, error), (partial(fit, **FOR_COHORTS), error)], quick)
 
     cases = [(name, rank) for name in (*COHORTS, "generated") for rank in (15, 30)]
+    cases.append(("citeseq", 15))
     print_table(
         "Cohorts: seconds (speed-up, error on hidden cells)",
         ["Data", "Rank", "MOFA", "CMTF", "With offsets"],

@@ -82,12 +82,16 @@ def fit_from_file(path: Path, estimator: type, with_numba: bool) -> dict[str, fl
     }
 
 
+def fit_in_a_process(shrink: int, estimator: type, with_numba: bool) -> Any:
+    with TemporaryDirectory() as folder:
+        np.savez(path := Path(folder, "problem.npz"), **generate(shrink))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(fit_from_file, path, estimator, with_numba).result()
+
+
 def fit(quick: bool) -> None:
     def row(shrink: int, estimator: type, with_numba: bool) -> list[Any]:
-        with TemporaryDirectory() as folder:
-            np.savez(path := Path(folder, "problem.npz"), **generate(shrink))
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                run = pool.submit(fit_from_file, path, estimator, with_numba).result()
+        run = fit_in_a_process(shrink, estimator, with_numba)
         return [
             f"{N_ENTRIES // shrink:,}",
             estimator.__name__,

@@ -9,7 +9,7 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,15 @@ from .._core.support import Array
 from .base import Block, Entrywise, Factors, fading, pair_products, unpack_pairs
 
 # A tile has a sixteenth of the cells, to save memory, but within these bounds: large
-# enough to pay for the calls, small enough for the cache.
-TILE_CELLS = (2**15, 2**18)
-TILE_WIDTH = 4096
+# enough to pay for the calls, small enough for the cache. Tiles are taken in turn:
+# threads of our own gained nothing, since those of BLAS spin while they wait.
+TILE_CELLS = (2**15, 2**16)
+TILE_WIDTH = 1024
 
 #: Some rows and columns of the matrix view.
 Tile = tuple[slice, slice]
+#: What works out something of one tile.
+ByTile = Callable[[Tile], Any]
 
 
 class DenseBlock(Block):
@@ -60,6 +63,7 @@ class DenseBlock(Block):
         self._mask: Any = None if mask is None else mask.reshape(self._matrix.shape)
         self._weights: Any = None
         self._carried: Any = None
+        self._constants: dict[Loss, float] = {}
         self.dtype = tl.to_numpy(self._matrix[:1, :1]).dtype
         self.n_observed = math.prod(self.shape) if mask is None else _count(mask)
         if weights is not None:
@@ -77,39 +81,40 @@ class DenseBlock(Block):
     def loss_and_gradients(
         self, factors: Factors, loss: Loss
     ) -> tuple[float, list[Array]]:
-        tensors, value = self._to_backend(factors), 0.0
+        tensors = self._to_backend(factors)
         sides = self._sides(tensors)
-
-        def slopes() -> Iterator[tuple[Tile, Any]]:
-            nonlocal value
-            for tile, x, model in self._models(tensors, sides):
-                if loss == SQUARED:
-                    squares, slope = self._misfit(tile, x, model)
-                    value += squares / 2
-                else:
-                    given = x, model, *self._parameters(tile)
-                    value += float(self._observed(tile, loss.value(*given)).sum())
-                    slope = self._observed(tile, loss.derivative(*given))
-                yield tile, slope
-
-        gradients = self._products(tensors, sides, slopes())
-        return value, gradients
+        slopes = partial(self._evaluated, loss, self._model(tensors, sides))
+        value, gradients = self._products(tensors, sides, slopes)
+        return value + self._constant(loss), gradients
 
     def loss(self, factors: Factors, loss: Loss) -> float:
-        if loss != SQUARED:
-            return super().loss(factors, loss)
-        tensors = self._to_backend(factors)
-        models = self._models(tensors, self._sides(tensors))
-        return sum(self._misfit(*each)[0] for each in models) / 2
+        model = self._model(self._to_backend(factors))
+        value = sum(self._evaluated(loss, model, tile)[0] for tile in self._tiles())
+        return value + self._constant(loss)
 
-    def _misfit(self, tile: Tile, x: Any, model: Any) -> tuple[float, Any]:
-        """Return a tile's weighted sum of squared residuals, and its slopes."""
+    def _constant(self, loss: Loss) -> float:
+        """Return the sum of `Loss.constant`, which is worked out once."""
+
+        def of(tile: Tile) -> float:
+            constants = loss.constant(self._matrix[tile], *self._parameters(tile))
+            return _sum(self._observed(tile, constants))
+
+        if loss.link and loss not in self._constants:
+            self._constants[loss] = sum(map(of, self._tiles()))
+        return self._constants.get(loss, 0.0)
+
+    def _evaluated(self, loss: Loss, models: ByTile, tile: Tile) -> tuple[float, Any]:
+        """Return a tile's loss less its `Loss.constant`, and its slopes."""
+        x, model = self._matrix[tile], models(tile)
+        if loss != SQUARED:
+            costs, slopes = loss.evaluate(x, model, *self._parameters(tile))
+            return _sum(self._observed(tile, costs)), self._observed(tile, slopes)
         model -= x  # in place: this is the hot loop of a masked fit
         if self._weights is None:
             self._observed(tile, model)
-            return _dot(model, model), model
-        slope = model * self._weights[tile]
-        return _dot(slope, model), slope
+            return _dot(model, model) / 2, model
+        slopes = model * self._weights[tile]
+        return _dot(slopes, model) / 2, slopes
 
     def normal_equations(
         self, axis: int, factors: Factors, loss: Loss
@@ -121,12 +126,12 @@ class DenseBlock(Block):
             pair_products(m[:1] if n == axis else m) for n, m in enumerate(matrices)
         ]
         gram = unpack_pairs(
-            self._product(axis, pairs, self._curvature_tiles(tensors, loss)),
+            self._product(axis, pairs, self._curvatures(tensors, loss)),
             factors[0].shape[1],
         )
         if loss == SQUARED and self._weights is None and len(matrices) == len(tensors):
             return gram, self._product(axis, matrices)
-        slopes = self._term_tiles(loss.derivative, tensors)
+        slopes = self._terms(loss.derivative, tensors)
         gradient = self._product(axis, matrices, slopes)
         return gram, np.einsum("irs,is->ir", gram, factors[axis]) - gradient
 
@@ -134,16 +139,17 @@ class DenseBlock(Block):
         self, factors: Factors, loss: Loss, matrices: Factors
     ) -> list[Array]:
         tensors, others = self._to_backend(factors), self._to_backend(matrices)
+        curvatures = self._curvatures(tensors, loss)
         return self._products(
             [*others, *tensors[len(others) :]],
             self._sides(others),
-            self._curvature_tiles(tensors, loss),
-        )
+            lambda tile: (0.0, curvatures(tile)),
+        )[1]
 
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
         ones = [tl.ones((size, 1), **self._context) for size in self.shape]
-        tiles = self._term_tiles(term, self._to_backend(factors))
-        return self._product(axis, ones, tiles)[:, 0]
+        terms = self._terms(term, self._to_backend(factors))
+        return self._product(axis, ones, terms)[:, 0]
 
     def _count_rows(self) -> list[Array]:
         ones = [tl.ones((size, 1), **self._context) for size in self.shape]
@@ -200,7 +206,7 @@ class DenseBlock(Block):
         spread = np.broadcast_to(
             along(parameters, axis if is_row else axis - split, len(side)), side
         )
-        block = copy.copy(self)
+        block = self._holding(self._matrix)
         (block._carried,) = self._to_backend(
             [spread.reshape((-1, 1) if is_row else (1, -1)).copy()]
         )
@@ -220,7 +226,7 @@ class DenseBlock(Block):
 
     def _holding(self, matrix: Any) -> "DenseBlock":
         block = copy.copy(self)
-        block._matrix = matrix
+        block._matrix, block._constants = matrix, {}
         vars(block).pop("sum_of_squares", None)
         return block
 
@@ -244,16 +250,18 @@ class DenseBlock(Block):
             spans(n_rows, self._tile_cells // width), spans(n_columns, width)
         )
 
-    def _models(
-        self, tensors: Sequence[Any], sides: tuple[Any, Any]
-    ) -> Iterator[tuple[Tile, Any, Any]]:
-        """Yield each tile, the data in it, and the model in it."""
-        left, right = sides
-        for tile in self._tiles():
+    def _model(
+        self, tensors: Sequence[Any], sides: tuple[Any, Any] | None = None
+    ) -> ByTile:
+        left, right = sides or self._sides(tensors)
+
+        def model_in(tile: Tile) -> Any:
             model = left[tile[0]] @ right[tile[1]].T
             for shift in tensors[len(self.shape) :]:
                 model += shift.reshape(-1)[tile[1]]
-            yield tile, self._matrix[tile], model
+            return model
+
+        return model_in
 
     def _observed(self, tile: Tile, values: Any) -> Any:
         """Weight a tile's values and zero its missing cells, in place."""
@@ -263,84 +271,82 @@ class DenseBlock(Block):
             values *= self._mask[tile]
         return values
 
-    def _term_tiles(
-        self, term: Entrywise, tensors: Sequence[Any]
-    ) -> Iterator[tuple[Tile, Any]]:
-        for tile, x, model in self._models(tensors, self._sides(tensors)):
-            # The result may be boolean, or `x` itself.
-            model[...] = term(x, model, *self._parameters(tile))
-            yield tile, self._observed(tile, model)
+    def _terms(self, term: Entrywise, tensors: Sequence[Any]) -> ByTile:
+        models = self._model(tensors)
 
-    def _curvature_tiles(
-        self, tensors: Sequence[Any], loss: Loss
-    ) -> Iterator[tuple[Tile, Any]]:
+        def terms_in(tile: Tile) -> Any:
+            # The result may be boolean, or the data itself.
+            model = models(tile)
+            model[...] = term(self._matrix[tile], model, *self._parameters(tile))
+            return self._observed(tile, model)
+
+        return terms_in
+
+    def _curvatures(self, tensors: Sequence[Any], loss: Loss) -> ByTile:
         if loss != SQUARED:
-            yield from self._term_tiles(loss.curvature, tensors)
-            return
-        room = None  # a tile is used up before the next, and the first is the largest
-        for tile in self._tiles():
-            if self._weights is not None:
-                yield tile, self._weights[tile]
-                continue
-            height, width = self._matrix[tile].shape
-            room = self._zeros((height, width)) if room is None else room
-            curvatures = room[:height, :width]
+            return self._terms(loss.curvature, tensors)
+        if self._weights is not None:
+            return self._weights.__getitem__
+
+        def mask_in(tile: Tile) -> Any:
+            curvatures = self._zeros(self._matrix[tile].shape)
             curvatures[...] = 1 if self._mask is None else self._mask[tile]
-            yield tile, curvatures
+            return curvatures
+
+        return mask_in
 
     def _products(
-        self,
-        tensors: Sequence[Any],
-        sides: tuple[Any, Any],
-        tiles: Iterator[tuple[Tile, Any]],
-    ) -> list[Array]:
-        """Return `_product` of the tiles for every axis, and their sums for a shift."""
+        self, tensors: Sequence[Any], sides: tuple[Any, Any], pairs: ByTile
+    ) -> tuple[float, list[Array]]:
+        """Sum a number and a matrix from each tile.
+
+        Of the matrix, return `_product` for every axis, and the sums for a shift.
+        """
         (left, right), order = sides, len(self.shape)
         by_row, by_column = self._zeros(left.shape), self._zeros(right.T.shape)
-        sums = [self._zeros(shift.shape) for shift in tensors[order:]]
-        for (rows, columns), values in tiles:
+        total, sums = 0.0, [self._zeros(shift.shape) for shift in tensors[order:]]
+        for rows, columns in self._tiles():
+            number, values = pairs((rows, columns))
+            total += number
             by_row[rows] += values @ right[columns]
             by_column[:, columns] += left[rows].T @ values
-            for total in sums:
-                total.reshape(-1)[columns] += values.sum(0)
+            for each in sums:
+                each.reshape(-1)[columns] += values.sum(0)
         products = self._finish_all(by_row, by_column.T, tensors[:order])
-        return [*products, *map(_to_host, sums)]
+        return total, [*products, *map(_to_host, sums)]
 
     def _product(
-        self,
-        axis: int,
-        tensors: Sequence[Any],
-        tiles: Iterator[tuple[Tile, Any]] | None = None,
+        self, axis: int, tensors: Sequence[Any], values: ByTile | None = None
     ) -> Array:
         """Return an unfolding times the other axes' Khatri-Rao product.
 
-        The unfolding is the data's, or that of the matrix which `tiles` make up.
+        The unfolding is the data's, or that of a matrix of other `values`.
         """
         first, last = tensors[: self._split], tensors[self._split :]
-        (n_rows, n_columns), rank = self._matrix.shape, first[0].shape[1]
-        if axis < self._split:
-            right = khatri_rao(last)
-            if tiles is None:
-                return _finish(self._matrix @ right, first, axis)
-            by_row = self._zeros((n_rows, rank))
-            for (rows, columns), values in tiles:
-                by_row[rows] += values @ right[columns]
-            return _finish(by_row, first, axis)
-        left = khatri_rao(first)
-        if tiles is None:
-            return _finish((left.T @ self._matrix).T, last, axis - self._split)
-        by_column = self._zeros((rank, n_columns))
-        for (rows, columns), values in tiles:
-            by_column[:, columns] += left[rows].T @ values
-        return _finish(by_column.T, last, axis - self._split)
+        is_row, (n_rows, n_columns) = axis < self._split, self._matrix.shape
+        other = khatri_rao(last if is_row else first)
+
+        def times(matrix: Any, part: Any) -> Any:
+            return matrix @ part if is_row else (part.T @ matrix).T
+
+        if values is None:
+            product = times(self._matrix, other)
+        else:
+            product = self._zeros((n_rows if is_row else n_columns, other.shape[1]))
+            for tile in self._tiles():
+                own, others = tile if is_row else tile[::-1]
+                product[own] += times(values(tile), other[others])
+        if is_row:
+            return _finish(product, first, axis)
+        return _finish(product, last, axis - self._split)
 
     def _finish_all(
         self, by_row: Any, by_column: Any, tensors: Sequence[Any]
     ) -> list[Array]:
         sides = (by_row, tensors[: self._split]), (by_column, tensors[self._split :])
         return [
-            _finish(partial, side, axis)
-            for partial, side in sides
+            _finish(product, side, axis)
+            for product, side in sides
             for axis in range(len(side))
         ]
 
@@ -358,8 +364,8 @@ class DenseBlock(Block):
                 yield tl.transpose(cube[outer, :, inner], (1, 0, 2)).reshape(size, -1)
 
 
-def _finish(partial: Any, side: Sequence[Any], axis: int) -> Array:
-    return _to_host(contract(partial, side, axis))
+def _finish(product: Any, side: Sequence[Any], axis: int) -> Array:
+    return _to_host(contract(product, side, axis))
 
 
 def _to_host(tensor: Any) -> Array:
@@ -369,6 +375,11 @@ def _to_host(tensor: Any) -> Array:
 
 def _count(mask: Any) -> int:
     return int(tl.count_nonzero(mask))
+
+
+def _sum(values: Any) -> float:
+    """Return a sum in float64: much of it may cancel against a `Loss.constant`."""
+    return float(values.sum(dtype=float))
 
 
 def _dot(first: Any, second: Any) -> float:

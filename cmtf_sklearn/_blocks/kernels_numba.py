@@ -11,7 +11,11 @@ from scipy.sparse import csc_array
 
 from .._core.algebra import spans
 from .._core.support import Array
+from . import simd
 from .base import Factors
+
+# So many entries' rows stay in the first-level cache.
+_BATCH = 32
 
 
 def products(
@@ -22,17 +26,24 @@ def products(
     weights: Array | None = None,
 ) -> tuple[float, list[Array]]:
     """Return the weighted sum of ``v ** 2``, and for each axis that of ``v * k``."""
-    matrices = _uniform(factors)
-    kernel = {2: _two_way_products, 3: _three_way_products}.get(len(factors), _products)
+    matrices, rank = tuple(map(simd.padded, factors)), factors[0].shape[1]
 
     def work(part: slice) -> list[Any]:
-        sums = tuple(np.zeros(matrix.shape) for matrix in matrices)
+        sums = tuple(simd.zeros(*matrix.shape) for matrix in matrices)
         indices = tuple(index[part] for index in coords)
         some = None if weights is None else weights[part]
-        return [kernel(indices, values[part], some, matrices, residual, sums), *sums]
+        squares = _products(indices, values[part], some, matrices, residual, sums)
+        return [squares, *sums]
 
     squares, *sums = _sum_over_threads(work, len(values), sum(map(len, factors)))
-    return squares, sums
+    return squares, [each[:, :rank] for each in sums]
+
+
+def entries(coords: Sequence[Array], factors: Factors) -> Array:
+    """Return the model at the entries."""
+    model = np.empty(len(coords[0]))
+    _entries(tuple(coords), tuple(map(simd.padded, factors)), model)
+    return model
 
 
 def normal_equations(
@@ -41,10 +52,10 @@ def normal_equations(
     """Return the sums of ``weights * outer(k, k)`` and ``targets * k`` by row."""
     size, rank = factors[axis].shape
     others = [other for other in range(len(factors)) if other != axis]
-    matrices = _uniform([factors[other] for other in others])
+    matrices = tuple(simd.padded(factors[other]) for other in others)
 
     def work(part: slice) -> list[Any]:
-        gram, rhs = np.zeros((size, rank, rank)), np.zeros((size, rank))
+        gram, rhs = simd.zeros(size * rank, rank), simd.zeros(size, rank)
         indices = tuple(coords[other][part] for other in others)
         _normal_equations(
             coords[axis][part],
@@ -58,27 +69,34 @@ def normal_equations(
         return [gram, rhs]
 
     gram, rhs = _sum_over_threads(work, len(targets), size)
-    return gram, rhs
+    return gram.reshape(size, rank, -1)[:, :, :rank], rhs[:, :rank]
+
+
+def times(coords: Sequence[Array], values: Array, size: int, basis: Array) -> Array:
+    """Return the product of a sparse matrix of `size` rows with a dense one."""
+    (rows, columns), rank, basis = coords, basis.shape[1], simd.padded(basis)
+
+    def work(part: slice) -> list[Any]:
+        product = simd.zeros(size, rank)
+        _times(rows[part], columns[part], values[part], basis, product)
+        return [product]
+
+    return _sum_over_threads(work, len(values), size)[0][:, :rank]
 
 
 def gram_product(matrix: csc_array, basis: Array) -> Array:
     """Return ``matrix @ matrix.T @ basis``."""
-    (basis,), starts = _uniform([basis]), matrix.indptr
+    rank, basis, starts = basis.shape[1], simd.padded(basis), matrix.indptr
 
     def work(part: slice) -> list[Any]:
         first, last = np.searchsorted(starts, part.indices(matrix.nnz)[:2])
-        product = np.zeros(basis.shape)
+        product = simd.zeros(*basis.shape)
         _gram_product(
             starts[first : last + 1], matrix.indices, matrix.data, basis, product
         )
         return [product]
 
-    return _sum_over_threads(work, matrix.nnz, len(basis))[0]
-
-
-def _uniform(factors: Factors) -> tuple[Array, ...]:
-    """Give the factors one Numba type, to which being read-only also counts."""
-    return tuple(np.require(factor, np.float64, ["C", "W"]) for factor in factors)
+    return _sum_over_threads(work, matrix.nnz, len(basis))[0][:, :rank]
 
 
 def _sum_over_threads(
@@ -118,98 +136,49 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
 def _products(
     coords: Any, values: Array, weights: Any, factors: Any, residual: bool, sums: Any
 ) -> float:
-    order, rank = len(factors), factors[0].shape[1]
-    squares = 0.0
-    for entry in range(len(values)):
-        v = values[entry]
-        if residual:
-            v = -v
-            for r in range(rank):
-                term = 1.0
-                for axis in range(order):
-                    term *= factors[axis][np.uintp(coords[axis][entry]), r]
-                v += term
-        weight = 1.0 if weights is None else weights[entry]
-        squares += weight * v * v
-        v *= weight
-        for r in range(rank):
-            for axis in range(order):
-                term = v
-                for other in range(order):
-                    if other != axis:
-                        term *= factors[other][np.uintp(coords[other][entry]), r]
-                sums[axis][np.uintp(coords[axis][entry]), r] += term
+    squares, slopes = 0.0, np.empty(_BATCH)
+    for first in range(0, len(values), _BATCH):
+        # In two loops, so that no entry's sums wait for its model.
+        count = min(_BATCH, len(values) - first)
+        for n in range(count):
+            entry = np.uintp(first + n)
+            v = values[entry]
+            if residual:
+                v = simd.model_at(factors, coords, first + n) - v
+            slopes[n] = v if weights is None else weights[entry] * v
+            squares += slopes[n] * v
+        for n in range(count):
+            simd.add_slopes(sums, slopes[n], factors, coords, first + n)
     return squares
 
 
 @_compile
-def _two_way_products(
-    coords: Any, values: Array, weights: Any, factors: Any, residual: bool, sums: Any
-) -> float:
-    """Do as `_products`, in half the time: no tuple is indexed in the loop."""
-    (first, second), (a, b), (sum_a, sum_b) = coords, factors, sums
-    squares = 0.0
-    for entry in range(len(values)):
-        i, j, v = np.uintp(first[entry]), np.uintp(second[entry]), values[entry]
-        if residual:
-            v = -v
-            for r in range(a.shape[1]):
-                v += a[i, r] * b[j, r]
-        weight = 1.0 if weights is None else weights[entry]
-        squares += weight * v * v
-        v *= weight
-        for r in range(a.shape[1]):
-            x, y = a[i, r], b[j, r]
-            sum_a[i, r] += v * y
-            sum_b[j, r] += v * x
-    return squares
+def _entries(coords: Any, factors: Any, model: Array) -> None:
+    for entry in range(len(model)):
+        model[entry] = simd.model_at(factors, coords, entry)
 
 
 @_compile
-def _three_way_products(
-    coords: Any, values: Array, weights: Any, factors: Any, residual: bool, sums: Any
-) -> float:
-    """Do the same for three axes."""
-    (first, second, third), (a, b, c), (sum_a, sum_b, sum_c) = coords, factors, sums
-    squares = 0.0
+def _times(
+    rows: Array, columns: Array, values: Array, basis: Array, product: Array
+) -> None:
     for entry in range(len(values)):
-        i, j, k = (
-            np.uintp(first[entry]),
-            np.uintp(second[entry]),
-            np.uintp(third[entry]),
-        )
-        v = values[entry]
-        if residual:
-            v = -v
-            for r in range(a.shape[1]):
-                v += a[i, r] * b[j, r] * c[k, r]
-        weight = 1.0 if weights is None else weights[entry]
-        squares += weight * v * v
-        v *= weight
-        for r in range(a.shape[1]):
-            x, y, z = a[i, r], b[j, r], c[k, r]
-            sum_a[i, r] += v * y * z
-            sum_b[j, r] += v * x * z
-            sum_c[k, r] += v * x * y
-    return squares
+        simd.add_row(product, rows[entry], values[entry], basis, columns[entry])
 
 
 @_compile
 def _gram_product(
     starts: Array, rows: Array, values: Array, basis: Array, product: Array
 ) -> None:
-    rank = basis.shape[1]
-    column = np.empty(rank)
+    column = np.empty((1, basis.shape[1]))
     for number in range(len(starts) - 1):
-        column[:] = 0.0
-        for entry in range(starts[number], starts[number + 1]):
-            row, v = np.uintp(rows[entry]), values[entry]
-            for r in range(rank):
-                column[r] += v * basis[row, r]
-        for entry in range(starts[number], starts[number + 1]):
-            row, v = np.uintp(rows[entry]), values[entry]
-            for r in range(rank):
-                product[row, r] += v * column[r]
+        first, last = starts[number], starts[number + 1]
+        for r in range(column.shape[1]):
+            column[0, r] = 0.0
+        for entry in range(first, last):
+            simd.add_row(column, 0, values[entry], basis, rows[entry])
+        for entry in range(first, last):
+            simd.add_row(product, rows[entry], values[entry], column, 0)
 
 
 @_compile
@@ -222,17 +191,14 @@ def _normal_equations(
     gram: Array,
     rhs: Array,
 ) -> None:
-    rank = rhs.shape[1]
-    k = np.empty(rank)
+    """Add to `gram`, which holds the rows' normal matrices one below the other."""
+    rank, k = len(gram) // len(rhs), np.zeros((1, rhs.shape[1]))
     for entry in range(len(rows)):
-        row = np.uintp(rows[entry])
+        k[:] = 1.0
+        for axis in range(len(factors)):
+            factor, index = factors[axis], np.uintp(coords[axis][entry])
+            for r in range(k.shape[1]):
+                k[0, r] *= factor[index, r]
+        simd.add_row(rhs, rows[entry], targets[entry], k, 0)
         for r in range(rank):
-            term = 1.0
-            for axis in range(len(factors)):
-                term *= factors[axis][np.uintp(coords[axis][entry]), r]
-            k[r] = term
-            rhs[row, r] += targets[entry] * term
-        for r in range(rank):
-            weighted = weights[entry] * k[r]
-            for s in range(rank):
-                gram[row, r, s] += weighted * k[s]
+            simd.add_row(gram, rows[entry] * rank + r, weights[entry] * k[0, r], k, 0)

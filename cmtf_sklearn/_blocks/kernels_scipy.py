@@ -7,9 +7,9 @@ entry and an axis, `k` is the entry-wise product of the other axes' factor rows.
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import coo_array, csc_array
 
-from .._core.algebra import spans
+from .._core.algebra import cp_entries, spans
 from .._core.support import Array
 from .base import Factors, pair_products, products_of_others, unpack_pairs
 
@@ -25,6 +25,13 @@ def products(
 
     `v` is `values`, or the model minus `values` if `residual` is true.
     """
+    if len(factors) == 2:
+        v = entries(coords, factors) - values if residual else values
+        weighted = v if weights is None else v * weights
+        return float(weighted @ v), [
+            times(coords, weighted, len(factors[0]), factors[1]),
+            times(coords[::-1], weighted, len(factors[1]), factors[0]),
+        ]
     squares, sums = 0.0, [np.zeros(factor.shape) for factor in factors]
     for part, indices, rows in _gather(coords, factors):
         others, v = products_of_others(rows), values[part]
@@ -35,6 +42,11 @@ def products(
         for total, index, other in zip(sums, indices, others, strict=True):
             _add_by_row(total, index, weighted, other)
     return squares, sums
+
+
+def entries(coords: Sequence[Array], factors: Factors) -> Array:
+    """Return the model at the entries."""
+    return cp_entries(factors, coords)
 
 
 def normal_equations(
@@ -48,6 +60,11 @@ def normal_equations(
         _add_by_row(pairs, indices[axis], weights[part], pair_products(other))
         _add_by_row(rhs, indices[axis], targets[part], other)
     return unpack_pairs(pairs, rank), rhs
+
+
+def times(coords: Sequence[Array], values: Array, size: int, basis: Array) -> Array:
+    """Return the product of a sparse matrix of `size` rows with a dense one."""
+    return coo_array((values, tuple(coords)), (size, len(basis))) @ basis
 
 
 def gram_product(matrix: csc_array, basis: Array) -> Array:

@@ -89,6 +89,6 @@ class PatternedBlock(DenseBlock):
         tensors, gram = self._to_backend(factors), shared_gram(factors[:order], axis)
         if len(factors) == order:
             return gram[None], self._product(axis, tensors)
-        slopes = self._term_tiles(loss.derivative, tensors)
+        slopes = self._terms(loss.derivative, tensors)
         gradient = self._product(axis, tensors[:order], slopes)
         return gram[None], factors[axis] @ gram - gradient

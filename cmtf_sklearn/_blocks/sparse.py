@@ -13,7 +13,6 @@ from scipy.sparse import csc_array
 from .._core.algebra import (
     at_cells,
     cell_keys,
-    cp_entries,
     khatri_rao,
     sorting,
     spans,
@@ -144,6 +143,11 @@ class EntriesBlock(Block):
         return [self._by_row(axis, None) for axis in range(len(self.shape))]
 
     def gram_product(self, axis: int, basis: Array | None) -> Array:
+        if len(self.shape) == 2 and basis is not None:  # it is its own unfolding
+            own, other = self._coords[axis], self._coords[1 - axis]
+            times, values = self._kernels.times, self._values
+            inner = times((other, own), values, self.shape[1 - axis], basis)
+            return times((own, other), values, len(basis), inner)
         if self._unfolded is None or self._unfolded[0] != axis:
             self._unfolded = None  # a start asks for one axis several times
             self._unfolded = axis, self._unfold(axis)
@@ -202,7 +206,7 @@ class EntriesBlock(Block):
     @in_numpy
     def _entrywise(self, factors: Factors, *terms: Entrywise) -> list[Array]:
         """Return each term at the entries, weighted."""
-        model = cp_entries(factors[: len(self.shape)], self._coords)
+        model = self._kernels.entries(self._coords, factors[: len(self.shape)])
         for shift in factors[len(self.shape) :]:
             model += at_cells(shift, self._coords)
         results = [np.empty_like(model) for _ in terms]

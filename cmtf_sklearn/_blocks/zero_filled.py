@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.algebra import cp_entries, cp_to_dense
+from .._core.algebra import cp_to_dense
 from .._core.losses import SQUARED, Loss
 from .._core.support import Array
 from .base import (
@@ -77,7 +77,7 @@ class ZeroFilledBlock(EntriesBlock):
     ) -> tuple[float, list[Array]]:
         targets, value = self._weighted(self._values), self.sum_of_squares / 2
         if self._own_weights:
-            model = cp_entries(factors, self._coords)
+            model = self._kernels.entries(self._coords, factors)
             pull = self._extra * model
             # The Gram form will count this part of the targets twice.
             targets, value = targets - pull, value - float(pull @ model) / 2
@@ -113,7 +113,8 @@ class ZeroFilledBlock(EntriesBlock):
     @in_numpy
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
         """Sum a term that is ``c * m ** 2`` where the data is zero, as ours all are."""
-        model, rooted = cp_entries(factors, self._coords), self._by_slice(factors, 0.5)
+        model = self._kernels.entries(self._coords, factors)
+        rooted = self._by_slice(factors, 0.5)
         stored = self._weighted(1.0 * term(self._values, model))
         rows = rooted[axis]
         squares = np.einsum("ir,ir->i", rows @ shared_gram(rooted, axis), rows)

@@ -39,6 +39,18 @@ class Loss(ABC):
     def curvature(self, x: Any, m: Any) -> Any:
         """Return the positive weight of each entry in a Newton step."""
 
+    def constant(self, x: Any, *shape: Any) -> Any:
+        """Return the part of the cost that `evaluate` leaves out."""
+        return 0 * x
+
+    def evaluate(self, x: Any, m: Any, *shape: Any) -> tuple[Any, Any]:
+        """Return the `value` less its `constant`, and the `derivative`.
+
+        It may write to `m`. This is a fit's inner loop, so losses shorten it.
+        """
+        value = self.value(x, m, *shape) - self.constant(x, *shape)
+        return value, self.derivative(x, m, *shape)
+
     def prediction(self, m: Any) -> Any:
         """Return the model on the data's scale."""
         return m
@@ -87,11 +99,14 @@ class Huber(Loss):
     delta: float = math.inf
 
     def value(self, x: Any, m: Any) -> Any:
-        clipped = self.derivative(x, m)
-        return clipped * (m - x - clipped / 2)
+        return self.evaluate(x, m)[0]
 
     def derivative(self, x: Any, m: Any) -> Any:
         return tl.clip(m - x, -self.delta, self.delta)
+
+    def evaluate(self, x: Any, m: Any, *shape: Any) -> tuple[Any, Any]:
+        clipped = self.derivative(x, m)
+        return clipped * (m - x - clipped / 2), clipped
 
     def curvature(self, x: Any, m: Any) -> Any:
         # The true curvature is zero in the tails; this parabola lies above the loss.
@@ -120,8 +135,20 @@ class Poisson(Loss):
     def curvature(self, x: Any, m: Any) -> Any:
         return self.prediction(m)
 
+    def constant(self, x: Any, *shape: Any) -> Any:
+        return x * (tl.log(x + (x == 0)) - 1)
+
+    def evaluate(self, x: Any, m: Any, *shape: Any) -> tuple[Any, Any]:
+        if _is_wild(m):
+            return Loss.evaluate(self, x, m)
+        mean = tl.exp(m)
+        m *= x
+        value = mean - m
+        mean -= x
+        return value, mean
+
     def prediction(self, m: Any) -> Any:
-        return tl.exp(tl.clip(m, None, _EXP_LIMIT))
+        return _exp(m)
 
     def linearize(self, x: Any, mean: float) -> Any:
         return tl.log(x + min(mean, 0.5))
@@ -160,6 +187,25 @@ class NegativeBinomial(Poisson):
         excess = 1 + mean / shape
         return (1 + x / shape) * (mean / excess) / excess
 
+    def constant(self, x: Any, shape: Any = first_shape, *_: Any) -> Any:
+        return x * tl.log(x + (x == 0)) - (x + shape) * _log1p(x / shape)
+
+    def evaluate(
+        self, x: Any, m: Any, shape: Any = first_shape, *_: Any
+    ) -> tuple[Any, Any]:
+        if _is_wild(m):
+            return Loss.evaluate(self, x, m, shape)
+        mean = tl.exp(m)
+        excess = mean * (1 / shape)
+        value = _log1p(excess)
+        value *= x + shape
+        m *= x
+        value -= m
+        mean -= x
+        excess += 1
+        mean /= excess
+        return value, mean
+
     def typical_curvature(self, mean: float) -> float:
         return 1 / (1 / mean + 1 / self.first_shape)
 
@@ -174,9 +220,18 @@ class NegativeBinomial(Poisson):
     @staticmethod
     def shape_score(x: Any, m: Any, shape: Any) -> Any:
         """Return the derivative of the log-likelihood by the log of the shape."""
-        excess, both = tl.exp(tl.clip(m, None, _EXP_LIMIT)) - x, x + shape
+        excess, both = _exp(m) - x, x + shape
         of_loss = _log1p(excess / both) - excess / (excess + both)
         return x / both - shape * (of_loss + x / (2 * (shape + 1 / 6) * (both + 1 / 6)))
+
+
+def _is_wild(m: Any) -> bool:
+    """Tell whether a model passes the limit. That is cheaper than to clip it."""
+    return 0 in m.shape or not m.max() <= _EXP_LIMIT
+
+
+def _exp(m: Any) -> Any:
+    return tl.exp(tl.clip(m, None, _EXP_LIMIT) if _is_wild(m) else m)
 
 
 def _log1p(values: Any) -> Any:
@@ -199,11 +254,24 @@ class Bernoulli(Loss):
         return self.prediction(m) - x
 
     def curvature(self, x: Any, m: Any) -> Any:
-        odds = tl.exp(-abs(m))
-        return odds / (1 + odds) ** 2
+        odds = tl.exp(-abs(m) if _is_wild(m) else m)
+        odds /= (1 + odds) ** 2
+        return odds
+
+    def evaluate(self, x: Any, m: Any, *shape: Any) -> tuple[Any, Any]:
+        if _is_wild(m):
+            return super().evaluate(x, m)
+        odds = tl.exp(m)
+        both = odds + 1
+        value = tl.log(both)
+        m *= x
+        value -= m
+        odds /= both
+        odds -= x
+        return value, odds
 
     def prediction(self, m: Any) -> Any:
-        return 1 / (1 + tl.exp(tl.clip(-m, None, _EXP_LIMIT)))
+        return 1 / (1 + _exp(-m))
 
     def linearize(self, x: Any, mean: float) -> Any:
         return 4 * (x - mean) + self.baseline(mean)

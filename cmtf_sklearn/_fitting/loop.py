@@ -14,8 +14,8 @@ from .._variational.pruning import cheapest_removal, living
 from .._variational.updates import State, Updates
 from .warm_up import warm_up
 
-# The solver's iterations between two updates, and its most in the last run.
-_ITERATIONS, _LAST_ITERATIONS = 5, 100
+# The solver's iterations between two updates.
+_ITERATIONS = 5
 # The bound overcharges a component, so a removal must gain this much for each of its
 # degrees of freedom. It is worth 0.6% on ratings.
 _MARGIN = 0.12
@@ -83,7 +83,7 @@ class Loop:
             return state, run.minimize(objective, x)
         # What is left to gain counts for little beside the noise.
         enough = state.dof * state.temperature * math.sqrt(run.tol) / 5
-        point = run.minimize(objective, x, patience=_LAST_ITERATIONS, enough=enough)
+        point = run.minimize(objective, x, patience=run.last_patience, enough=enough)
         run.reason = run.reason.replace("patience", "tol")
         return state, point
 

@@ -59,14 +59,13 @@ def fit_offsets(
     ones = design.model(empty, list(map(np.zeros_like, offsets)), 2)[: len(empty)]
     before = np.inf
     for _ in range(1 if len(offsets) == 1 and not loss.link else _MAX_SWEEPS):
+        parts = block.curvature_products(design.offsets_alone(offsets), loss, ones)
+        curvatures = design.pull_back(parts, 0, 2)[1]
         for number, offset in enumerate(offsets):
             model = design.offsets_alone(offsets)
             value, parts = block.loss_and_gradients(model, loss)
             slope = design.pull_back(parts, 0)[1][number]
-            parts = block.curvature_products(model, loss, ones)
-            held = np.broadcast_to(
-                design.pull_back(parts, 0, 2)[1][number], slope.shape
-            )
+            held = np.broadcast_to(curvatures[number], slope.shape)
             step = np.full_like(slope, slope.sum() / (held.sum() or 1))
             np.divide(slope, held, out=step, where=held > 0)
             offsets[number] = offset - (step.clip(-1, 1) if loss.link else step)

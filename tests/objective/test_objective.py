@@ -191,3 +191,16 @@ def test_each_penalty_starts_at_zero_rises_and_lies_below_its_tangents(penalty):
 def test_ridge_is_the_plain_ridge_of_balanced_columns():
     value, _ = penalties.ridge(0.1 * ONE, 3 * ONE)(ONE * (2.0 * 4 * 8) ** 2)
     assert value.item() == pytest.approx(0.1 / 2 * 3 * 4**2, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("largest", [3.0, 60.0], ids=["tame", "wild"])
+def test_one_pass_gives_the_value_and_the_derivative(name, largest):
+    loss, rng = LOSSES[name], np.random.default_rng(0)
+    x = rng.integers(2 if name == "bernoulli" else 30, size=200) * 1.0
+    m = np.linspace(-largest, largest, 200)
+    shape = [rng.uniform(0.1, 1e4, 200)] if loss.first_shape else []
+    values, slopes = loss.evaluate(x, m.copy(), *shape)
+    expected = loss.value(x, m, *shape)
+    assert_allclose(values + loss.constant(x, *shape), expected, 1e-10, 1e-11)
+    assert_allclose(slopes, loss.derivative(x, m, *shape), 1e-10, 1e-12)
