@@ -161,7 +161,8 @@ def entries(quick: bool) -> None:
 
 def two_fits() -> list[float]:
     X = RATINGS["FilmTrust"]().dataset()
-    return [timed(partial(CMTF(10).fit, X))[0] for _ in range(2)]
+    with warnings.catch_warnings(action="ignore"):
+        return [timed(partial(CMTF(10).fit, X))[0] for _ in range(2)]
 
 
 def first_call(quick: bool) -> None:

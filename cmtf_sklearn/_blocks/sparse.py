@@ -99,6 +99,13 @@ class EntriesBlock(Block):
         values, slopes = self._entrywise(factors, loss.value, loss.derivative)
         return float(values.sum()), self._products(slopes, factors)
 
+    def loss(self, factors: Factors, loss: Loss) -> float:
+        if loss != SQUARED or len(factors) > len(self.shape):
+            return float(self._entrywise(factors, loss.value)[0].sum())
+        residuals = self._kernels.entries(self._coords, factors)
+        residuals -= self._values
+        return float(residuals @ self._weighted(residuals)) / 2
+
     def normal_equations(
         self, axis: int, factors: Factors, loss: Loss
     ) -> tuple[Array, Array]:
