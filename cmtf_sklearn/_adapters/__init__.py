@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._core.nearest import nearest
-from .._core.support import Array
+from .._core.support import Array, comes_from
 from .._labels.labels import Labels
+from .._tables.lazy import LazyTable
 from .._tables.long import find_column
 from .._tables.table import Table
-from . import arrays, scverse, tables, xarray
+from . import arrays, dask, scverse, tables, xarray
 from .base import Adapter, Piece
 
 #: The first that recognises a value takes it.
@@ -27,6 +28,7 @@ ADAPTERS: tuple[Adapter, ...] = (
     arrays.SciPyAdapter(),
     arrays.PyDataSparseAdapter(),
     arrays.TorchAdapter(),
+    dask.DaskAdapter(),
     arrays.StoredAdapter(),
     arrays.ArrayAdapter(),
 )
@@ -52,6 +54,13 @@ def unpack(name: str, value: Any, first_mode: str | None = None) -> Piece:
 def read_labels(value: Any) -> Labels:
     """Return any sequence as labels."""
     return value if isinstance(value, Labels) else adapter_for(value).read_labels(value)
+
+
+def read_frame(name: str, value: Any) -> Table | LazyTable:
+    """Return a table of any library, or a Dask DataFrame unread."""
+    if comes_from(value, "dask") and hasattr(value, "columns"):
+        return LazyTable(name, value)
+    return read_table(name, value)
 
 
 def read_table(name: str, value: Any) -> Table:

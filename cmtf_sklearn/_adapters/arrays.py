@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._core.support import comes_from
-from .._storage import SparseBlock, Storage
+from .._storage import LazySparseBlock, SparseBlock, Storage
 from .._storage.base import check_shape
 from .base import Adapter, Contents, Piece, dense
 
@@ -69,10 +69,10 @@ def _converted(value: Any) -> Any:
 
 
 class StoredAdapter(ArrayAdapter):
-    """A Dask array or a `SparseBlock`, which are stored as they are."""
+    """A sparse block, which is stored as it is."""
 
     def recognises(self, value: Any) -> bool:
-        return isinstance(value, SparseBlock) or comes_from(value, "dask")
+        return isinstance(value, SparseBlock | LazySparseBlock)
 
     def is_plain(self, value: Any) -> bool:
         return False

@@ -14,10 +14,11 @@ from .._labels.labels import Labels
 from .._storage import SparseBlock, Storage, storage_type
 from .annotations import annotations, at_rows
 from .arrays import SciPyAdapter, to_scipy
-from .base import FIRST_MODE, Adapter, Contents, Piece, dense
+from .base import FIRST_MODE, Adapter, Contents, Piece
+from .dask import DaskAdapter, to_dask
 from .tables import from_index, to_index
 
-_SCIPY = SciPyAdapter()
+_SCIPY, _DASK = SciPyAdapter(), DaskAdapter()
 
 
 class AnnDataAdapter(Adapter):
@@ -124,8 +125,9 @@ def _matrix(name: str, annotated: Any, layer: Any = None) -> Any:
 
 
 def _values(name: str, matrix: Any) -> Any:
-    if _SCIPY.recognises(matrix):
-        return _SCIPY.unpack(name, matrix, None).values
+    for adapter in _SCIPY, _DASK:
+        if adapter.recognises(matrix):
+            return adapter.unpack(name, matrix, None).values
     return matrix
 
 
@@ -202,7 +204,8 @@ def _annotated(
     anndata = import_extra("anndata", "Returning an AnnData")
     like = like.to_memory() if like is not None and like.isbacked else like
     sparse = isinstance(storage.values, SparseBlock)
-    values = to_scipy(storage, like.X.copy()) if sparse else dense(storage)
+    given = None if like is None else like.X
+    values = to_scipy(storage, given) if sparse else to_dask(storage, given)
     if like is not None and rows is None:
         annotated = like.copy()
         annotated.X = None  # or the new values would be cast to the old type

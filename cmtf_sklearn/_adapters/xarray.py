@@ -11,10 +11,11 @@ from typing import Any
 from .._core.support import comes_from, import_extra, warn
 from .._labels.labels import Labels
 from .arrays import PyDataSparseAdapter
-from .base import ONLY_BLOCK, Adapter, Contents, Piece, dense
+from .base import ONLY_BLOCK, Adapter, Contents, Piece
+from .dask import DaskAdapter, to_dask
 from .tables import from_index, to_index
 
-_SPARSE = PyDataSparseAdapter()
+_SPARSE, _DASK = PyDataSparseAdapter(), DaskAdapter()
 
 
 class DatasetAdapter(Adapter):
@@ -86,8 +87,9 @@ class DataArrayAdapter(Adapter):
         indexes = getattr(value, "indexes", ())
         axes = [_labels(value, dim) if dim in indexes else None for dim in value.dims]
         values = value.data
-        if _SPARSE.recognises(values):
-            values = _SPARSE.unpack(name, values, None).values
+        for adapter in _SPARSE, _DASK:
+            if adapter.recognises(values):
+                values = adapter.unpack(name, values, None).values
         return Piece(values, axes, _modes_of(value.dims))
 
     def read(self, X: Any, sample_mode: str | None) -> dict[str, Any]:
@@ -155,7 +157,7 @@ def _holding(variable: Any, contents: Contents, name: str) -> Any:
     if _SPARSE.recognises(variable.data):
         values = _SPARSE.write(Contents({name: storage}, {}), variable.data)
     else:
-        values = dense(storage)
+        values = to_dask(storage, variable.data)
     variable = variable.copy(data=values)
     variable.encoding = {}  # how the old values were packed in a file
     return variable

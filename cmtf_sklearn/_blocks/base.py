@@ -58,6 +58,11 @@ class Block(ABC):
         cells = math.prod(np.count_nonzero(each) * 1.0 for each in self.row_counts)
         return cells == self.n_observed and self.mean_weight is None
 
+    @property
+    def chunks(self) -> Any:
+        """A Dask array whose chunks are blocks, or None if it is in this process."""
+        return None
+
     @abstractmethod
     def loss_and_gradients(
         self, factors: Factors, loss: Loss

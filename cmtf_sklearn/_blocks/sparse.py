@@ -45,6 +45,11 @@ def _fastest_kernels() -> ModuleType:
     return kernels_numba
 
 
+def is_small_core(bases: Factors) -> bool:
+    """Tell whether projecting stored entries on some bases can pay."""
+    return math.prod(basis.shape[1] for basis in bases) <= _LARGEST_CORE
+
+
 class EntriesBlock(Block):
     """A block whose other cells are missing."""
 
@@ -60,11 +65,14 @@ class EntriesBlock(Block):
         # The rows of the longest axis stream by in order, once for each tile of the
         # next longest, whose rows then stay in cache.
         first, second = np.argsort(np.negative(shape), kind="stable")[:2]
-        keys = [coords[second] // _TILE_ROWS, coords[first]]
-        order = sorting(cell_keys(keys, [shape[second], shape[first]]))
+        keys = cell_keys(
+            [coords[second] // _TILE_ROWS, coords[first]], [shape[second], shape[first]]
+        )
+        order: Any = slice(None) if (keys[1:] >= keys[:-1]).all() else sorting(keys)
+        del keys
         index_type = np.int32 if max(shape) < 2**31 else np.int64
         self._coords: list[Array] = [
-            index[order].astype(index_type, copy=False) for index in coords
+            np.require(index[order], index_type, ["C", "W"]) for index in coords
         ]
         self._weights = None if weights is None else weights[order].astype(float)
         if self._weights is not None:
@@ -73,7 +81,7 @@ class EntriesBlock(Block):
         self._set_values(values[order])
 
     def _set_values(self, values: Array) -> None:
-        self._values = values.astype(np.float64, copy=False)
+        self._values = np.require(values, np.float64, ["C", "W"])
         self.sum_of_squares = float(self._values @ self._weighted(self._values))
         self._unfolded: tuple[int, csc_array] | None = None
 
@@ -157,15 +165,14 @@ class EntriesBlock(Block):
             return times((own, other), values, len(basis), inner)
         if self._unfolded is None or self._unfolded[0] != axis:
             self._unfolded = None  # a start asks for one axis several times
-            self._unfolded = axis, self._unfold(axis)
+            self._unfolded = axis, self.fibres(axis)[1]
         unfolding = self._unfolded[1]
         if basis is None:
             return (unfolding @ unfolding.T).toarray()
         return self._kernels.gram_product(unfolding, basis)
 
     def project(self, bases: Factors) -> Array | None:
-        widths = [basis.shape[1] for basis in bases]
-        if math.prod(widths) > _LARGEST_CORE:
+        if not is_small_core(bases):
             return None
         axes, short = list(range(len(bases))), int(np.argmin(self.shape))
         if len(axes) < 3 or len(self._values) < _LARGE_SLICE * self.shape[short]:
@@ -224,21 +231,25 @@ class EntriesBlock(Block):
                 )
         return [self._weighted(result) for result in results]
 
-    def _unfold(self, axis: int) -> csc_array:
-        """Return the unfolding's columns that hold an entry."""
+    def __sizeof__(self) -> int:  # Dask plans its workers' memory by this
+        arrays = *self._coords, self._values, self._weights
+        return sum(array.nbytes for array in arrays if array is not None)
+
+    def fibres(self, axis: int) -> tuple[Array, csc_array]:
+        """Return the unfolding's columns that hold an entry, after their numbers."""
         others = [other for other in range(len(self.shape)) if other != axis]
         keys = cell_keys(
             [self._coords[i] for i in others], [self.shape[i] for i in others]
         )
         order = sorting(keys)
         if not len(order):
-            return csc_array((self.shape[axis], 1))
+            return keys, csc_array((self.shape[axis], 0))
         keys = keys[order]
         starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1], True])
-        del keys
+        keys = keys[starts[:-1]]
         index = self._coords[axis]
         starts = starts.astype(index.dtype if len(order) < 2**31 else np.int64)
-        return csc_array(
+        return keys, csc_array(
             (self._values[order], index[order], starts),
             (self.shape[axis], len(starts) - 1),
         )

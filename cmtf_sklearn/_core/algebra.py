@@ -35,6 +35,11 @@ def column_squares(rows: Array) -> Array:
     return np.einsum("ir,ir->r", rows, rows)
 
 
+def times_rows(grams: Array, rows: Array) -> Array:
+    """Return each row times its own symmetric matrix, or times one for all."""
+    return rows @ grams[0] if len(grams) == 1 else (grams @ rows[:, :, None])[:, :, 0]
+
+
 def khatri_rao(factors: Sequence[Any]) -> Any:
     """Return the column-wise Kronecker product, with rows in C order."""
     # TensorLy's checks its input on every call, which rules small problems.
@@ -124,6 +129,12 @@ def sorting(keys: Array) -> Array:
     packed.sort()
     packed &= (1 << bits) - 1
     return packed
+
+
+def part_at(array: Array, place: Sequence[tuple[int, int]]) -> Array:
+    """Cut an array that broadcasts against a block to a range along each axis."""
+    pairs = zip(place, array.shape, strict=True)
+    return array[tuple(slice(*at) if size > 1 else slice(1) for at, size in pairs)]
 
 
 def at_cells(array: Array, coords: Sequence[Array]) -> Array:

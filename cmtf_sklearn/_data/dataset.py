@@ -6,7 +6,7 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from .._adapters import read_table
+from .._adapters import read_frame
 from .._adapters.base import Contents
 from .._adapters.scverse import MuDataAdapter
 from .._adapters.xarray import DatasetAdapter
@@ -61,6 +61,8 @@ class CoupledDataset(Mapped):
     Attributes
     ----------
     blocks : dict of str to array or SparseBlock
+        Sparse Dask chunks are held as a lazy block, whose ``compute()`` gives a
+        `SparseBlock`.
     modes : dict of str to tuple of str
     sample_mode : str
     labels : dict of str to ndarray
@@ -146,7 +148,8 @@ class CoupledDataset(Mapped):
         ----------
         frames : mapping of str to table
             One pandas, polars or Arrow table for each block. Wholly empty rows
-            are ignored.
+            are ignored. A long table may also be a Dask DataFrame, which stays on the
+            workers as a sparse block.
         modes : mapping of str to tuple of str
             The modes of each block.
         values : mapping of str to column name, optional
@@ -193,7 +196,15 @@ class CoupledDataset(Mapped):
         (['a', 'b', 'c'], [[1.2], [nan], [0.9]])
         """
         parts = read_frames(
-            read_table, frames, modes, values, columns, aggregate, sparse, weights
+            read_frame,
+            frames,
+            modes,
+            values,
+            columns,
+            aggregate,
+            sparse,
+            weights,
+            sample_mode,
         )
         return cls(**parts, sample_mode=sample_mode)
 

@@ -99,7 +99,7 @@ def _read(what: str, given: Any) -> Piece:
     if len(shape := np.shape(piece.values)) != 2:
         raise ValueError(f"{what} must be a matrix, but has the shape {shape}.")
     storage = storage_type(piece.values).checked(what, piece.values)
-    if storage.can_shift:  # it is dense, or its absent cells are missing
+    if storage.can_shift or storage.chunks:  # it is no block of zeros in memory
         matrix = csr_array(np.asarray(storage.with_nan()), dtype=float)
     else:
         block = storage.values

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
+from .._cluster.procedure import ProjectedProcedure, cut_alike, sample_chunks
 from .._core.algebra import unit_columns
+from .._core.losses import SQUARED
 from .._core.support import Array
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
@@ -128,8 +130,29 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             block_noise=weighting in parameters.NOISE_WEIGHTS,
             feature_noise=weighting == "feature_noise",
         )
+        # The samples' rows must have a closed form, and no part in a special start.
+        squared = (
+            loss == SQUARED
+            for name, loss in losses.items()
+            if data.sample_mode in data.modes[name] or not updates.shrinkage
+        )
+        projects = all(squared) and not (
+            alpha
+            or sparsity
+            or fixed
+            or smooth
+            or data.maps
+            or updates.feature_noise
+            or updates.block_noise > updates.shrinkage
+        )
         terms, surrogates, occupancy = make_terms(
-            data, losses, offsets, fixed, smooth, standardize=updates.feature_noise
+            data,
+            losses,
+            offsets,
+            fixed,
+            smooth,
+            updates.feature_noise,
+            cut_alike if projects else None,
         )
         units = {t.modes[t.design.axis]: t.units for t in terms if t.units is not None}
         for mode in units.keys() & fixed.keys():
@@ -143,8 +166,10 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             for each in (terms, surrogates)
         )
         rank, prunes = rank if fixed else most, updates.shrinkage and not fixed
-        procedure = Procedure(objective, surrogate, rank, updates, run, prunes)
-        return procedure, occupancy
+        parts = objective, surrogate, rank, updates, run, prunes
+        if projects and sample_chunks(data) and sample_chunks(occupancy.compact(data)):
+            return ProjectedProcedure(*parts, data.sample_mode), occupancy
+        return Procedure(*parts), occupancy
 
     def _refit(self, data: CoupledDataset, start: CoupledFactors) -> CoupledFactors:
         """Return the nearest fit of other data, with all the start's components."""

@@ -113,6 +113,5 @@ class Loop:
     def _with_only(self, state: State, slots: list[Array], components: Array) -> State:
         objective = state.objective
         x = objective.join(objective.select(slots, components))
-        return self.updates.at(
-            objective, x, state.q.hyperparameters.select(objective, components)
-        )
+        before = state.q.hyperparameters.select(objective, components)
+        return self.updates.at(objective.with_components(components), x, before)

@@ -92,18 +92,21 @@ class Procedure:
         return self.objective.stack(self.surrogate.split(x))
 
     def _from(self, x: Array, is_near: bool) -> Fit:
-        objective, run, approximation = self.objective, replace(self.run), None
-        if self.updates.any_in(objective):
-            state, point = Loop(self.updates, run, self.prunes).fit(
-                objective, x, is_near
-            )
-            objective, approximation = state.objective, state.q
+        return self._converged(self.objective, self.updates, x, is_near)[1]
+
+    def _converged(
+        self, objective: Objective, updates: Updates, x: Array, is_near: bool
+    ) -> tuple[Objective, Fit]:
+        run, q = replace(self.run), None
+        if updates.any_in(objective):
+            state, point = Loop(updates, run, self.prunes).fit(objective, x, is_near)
+            objective, q = state.objective, state.q
         else:
             point = run.minimize(objective, x)
         run.forget()
         settings = [term.settings for term in objective.terms]
         loss = point.value * objective.unit
-        return Fit(point, run, loss, settings, list(objective.shrinkage), approximation)
+        return objective, Fit(point, run, loss, settings, list(objective.shrinkage), q)
 
     def _from_smoothed(self, x: Array, is_near: bool) -> Fit:
         """Let the evidence choose between a start and one that is kept smooth at first.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.algebra import spans, total
+from .._core.algebra import spans, times_rows, total
 from .._core.support import Array
 from .._results.stored import Calibration
 from .projection import Observations, RowPrior, project
@@ -114,7 +114,7 @@ def _regress(
     shares = (shares / shares.mean())[:, None]
 
     # A step from the guess, as if the sample had the mean matrix, is never wild.
-    targets = guess + (rhs - (gram @ guess[:, :, None])[:, :, 0]) @ inverse / shares
+    targets = guess + (rhs - times_rows(gram, guess)) @ inverse / shares
     centred = rows - (shares * rows).mean(axis=0)
     basis, values, turn = np.linalg.svd(
         np.sqrt(shares) * centred @ metric, full_matrices=False

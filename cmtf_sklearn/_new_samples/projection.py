@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._blocks.base import Block
-from .._core.algebra import total
+from .._core.algebra import times_rows, total
 from .._core.losses import SQUARED, Loss
 from .._core.rows import solve_rows
 from .._core.support import Array
@@ -208,7 +208,7 @@ class _Problem:
         return solve_rows(gram, rhs, self.nonnegative)
 
     def costs(self, rows: Array) -> Array:
-        slopes = (self.gram @ rows[:, :, None])[:, :, 0] / 2 - self.target
+        slopes = times_rows(self.gram, rows) / 2 - self.target
         return (rows * slopes).sum(axis=1) + sum(e.costs(rows) for e in self.blocks)
 
     def descend(self, rows: Array) -> Array:

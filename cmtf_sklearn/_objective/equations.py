@@ -1,6 +1,6 @@
 """The normal equations of one slot, with all the others held."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -41,40 +41,6 @@ def parts(objective: Objective, slot: int, x: Array) -> Iterator[Part]:
         rhs += each.pull * each.mean(rows) / objective.unit
     yield Part(diagonal[:, :, None] * np.eye(rows.shape[1]), rhs)
     for index, place in objective.users[slot]:
-        term, of = objective.terms[index], _of_a_factor if wide else _of_an_offset
-        gram, rhs = of(objective, index, place, slots)
+        term, (gram, rhs) = objective.terms[index], objective.equations(index, place, x)
         weight = term.weight / objective.unit
         yield Part(weight * gram, weight * rhs, term.maps.get(place))
-
-
-def _of_an_offset(
-    objective: Objective, index: int, place: int, slots: Sequence[Array]
-) -> tuple[Array, Array]:
-    term, seen = objective.terms[index], objective.seen(index, slots)
-    _, slopes = term.data.loss_and_gradients(term.model(seen), term.loss)
-    none = objective.select(slots, np.arange(0))  # no component bears on it
-    curvature = term.diagonals(seen, objective.seen(index, none))[place]
-    gradient = term.pull_back(slopes, seen)[place]
-    return curvature[:, :, None], curvature * seen[place] - gradient
-
-
-def _of_a_factor(
-    objective: Objective, index: int, axis: int, slots: Sequence[Array]
-) -> tuple[Array, Array]:
-    term, seen = objective.terms[index], objective.seen(index, slots)
-    last, model = len(term.modes) - 1, term.model(seen)
-    gram, rhs = term.design.normal_equations(
-        term.data, term.loss, min(axis, last), model
-    )
-    if axis < last:
-        return gram, rhs
-    # The last factor that the block sees is a slot times something else.
-    if axis == last:
-        other = np.broadcast_to(term.multiplier(seen), (1, rhs.shape[1]))
-        return gram * (other.T * other), rhs * other
-    other = term.scale * seen[last]
-    gram = np.broadcast_to(gram, (len(other), *gram.shape[1:]))
-    return (
-        np.einsum("irs,ir,is->rs", gram, other, other)[None],
-        (rhs * other).sum(axis=0, keepdims=True),
-    )

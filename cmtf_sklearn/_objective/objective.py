@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -82,6 +82,10 @@ class Objective(Slots):
         }
         return other
 
+    def with_components(self, components: Array) -> Self:
+        """Return the objective for points that have only some of the components."""
+        return self
+
     def with_settings(self, settings: Sequence[dict[str, Any]]) -> "Objective":
         """Return the objective with each term's `Term.settings` replaced."""
         pairs = zip(self.terms, settings, strict=True)
@@ -136,6 +140,10 @@ class Objective(Slots):
             known = self._diagonals = x, found
         return known[1]
 
+    def equations(self, index: int, place: int, x: Array) -> tuple[Array, Array]:
+        """Return one term's `Term.equations`."""
+        return self.terms[index].equations(place, self.seen(index, self.split(x)))
+
     def has_the_slopes_of(self, other: "Objective") -> bool:
         """Tell whether two objectives differ in their weights and penalties at most."""
         return all(
@@ -157,7 +165,7 @@ class Objective(Slots):
             value += weight * loss
             for slot, part in zip(own, parts, strict=True):
                 gradients[slot] += weight * part
-        for slot in self.fixed:
+        for slot in self.held:
             gradients[slot][:] = 0
         return value, gradient, [loss for loss, _ in slopes]
 

@@ -1,9 +1,11 @@
 """Where each parameter lies in the one vector that solvers see."""
 
+import copy
 import itertools
 import operator
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -43,6 +45,8 @@ class Slots:
         self.bounded = [m in self.nonnegative and m not in fixed for m in sizes]
         #: The slots that are known, with their unit-norm columns.
         self.fixed = {self.modes.index(mode): known for mode, known in fixed.items()}
+        #: The slots that no solver moves.
+        self.held = set(self.fixed)
         #: For each term, the slot of each axis, then that of its weights if any.
         self.slots: list[list[int]] = []
         #: For each term, a slot that it alone uses and that takes its weights.
@@ -69,10 +73,7 @@ class Slots:
             [self._add(length, False) for length in term.design.offset_lengths]
             for term in terms
         ]
-        self._n_rows = sum(self.lengths[: self.n_wide])
-        self._n_offsets = sum(self.lengths[self.n_wide :])
-        self._wide_rows = _end_to_end(self.lengths[: self.n_wide])
-        self._offset_rows = _end_to_end(self.lengths[self.n_wide :])
+        self._lay_out(self.lengths)
         #: For each term, its `slots` and then its `offset_slots`.
         self.all_slots = list(map(operator.add, self.slots, self.offset_slots))
         #: For each slot, each term that uses it, with its place in `all_slots`.
@@ -106,6 +107,17 @@ class Slots:
         #: The number of observed entries of all blocks.
         self.n_observed = sum(term.block.n_observed for term in terms)
 
+    def _lay_out(self, lengths: Sequence[int]) -> None:
+        wide, offsets = lengths[: self.n_wide], lengths[self.n_wide :]
+        self._n_rows, self._wide_rows = sum(wide), _end_to_end(wide)
+        self._n_offsets, self._offset_rows = sum(offsets), _end_to_end(offsets)
+
+    def resized(self, lengths: Mapping[int, int]) -> Self:
+        """Return a copy whose points have other numbers of rows for some slots."""
+        other = copy.copy(self)
+        other._lay_out([lengths.get(*pair) for pair in enumerate(self.lengths)])
+        return other
+
     def _add(self, length: int, bounded: bool) -> int:
         self.lengths.append(length)
         self.bounded.append(bounded)
@@ -128,19 +140,23 @@ class Slots:
         """Return the point that has these slots."""
         return np.concatenate([slot.ravel() for slot in slots])
 
-    def stack(self, factors: Sequence[Array]) -> Array:
-        """Return the point with these factors, free weights of one, and first offsets.
+    def slots_with(self, factors: Sequence[Array]) -> list[Array]:
+        """Return these factors, free weights of one, and the first offsets.
 
         The weights may also be given, after the factors. Fixed slots keep their own.
         """
         factors = [self.fixed.get(slot, given) for slot, given in enumerate(factors)]
-        weights = np.ones((self.n_wide - len(factors), factors[0].shape[1]))
+        weights = np.ones((self.n_wide - len(factors), 1, factors[0].shape[1]))
         offsets = [
             offset / unit
             for term in self.terms
             for offset, unit in zip(term.first_offsets, term.offset_units, strict=True)
         ]
-        return self.join([*factors, weights, *offsets])
+        return [*factors, *weights, *offsets]
+
+    def stack(self, factors: Sequence[Array]) -> Array:
+        """Return the point of `slots_with` some factors."""
+        return self.join(self.slots_with(factors))
 
     def select(self, slots: Sequence[Array], components: Array) -> list[Array]:
         """Return some components of arrays that are laid out as the slots are."""

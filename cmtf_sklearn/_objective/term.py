@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from .._blocks.base import Block
 from .._core.losses import SQUARED, Loss
 from .._core.support import Array
@@ -72,7 +74,7 @@ class Term:
     @cached_property
     def offset_units(self) -> list[float]:
         """For each offset, the value of one entry that adds `scale` to the norm."""
-        cells = float(self.block.n_observed / self.block.density)
+        cells = float(math.prod(self.design.shape))
         lengths = self.design.offset_lengths
         return [(self.scale or 1.0) * (length / cells) ** 0.5 for length in lengths]
 
@@ -138,6 +140,35 @@ class Term:
         matrices = self.model(squares, 2)[: len(self.modes)]
         parts = self.data.curvature_products(self.model(seen), self.loss, matrices)
         return self.pull_back(parts, squares, 2)
+
+    def slope(self, seen: Sequence[Array]) -> tuple[float, list[Array]]:
+        """Return the loss, and its derivative by each thing that is `seen`."""
+        loss, parts = self.data.loss_and_gradients(self.model(seen), self.loss)
+        return loss, self.pull_back(parts, seen)
+
+    def equations(self, place: int, seen: Sequence[Array]) -> tuple[Array, Array]:
+        """Return the normal equations of one thing that is `seen`, the rest held."""
+        n_wide, last = len(seen) - len(self.design.offsets), len(self.modes) - 1
+        if place >= n_wide:  # no component bears on the curvature along an offset
+            none = [*(each[:, :0] for each in seen[:n_wide]), *seen[n_wide:]]
+            curvature = self.diagonals(seen, none)[place]
+            gradient = self.slope(seen)[1][place]
+            return curvature[:, :, None], curvature * seen[place] - gradient
+        gram, rhs = self.design.normal_equations(
+            self.data, self.loss, min(place, last), self.model(seen)
+        )
+        if place < last:
+            return gram, rhs
+        # The last factor that the block sees is a slot times something else.
+        if place == last:
+            other = np.broadcast_to(self.multiplier(seen), (1, rhs.shape[1]))
+            return gram * (other.T * other), rhs * other
+        other = self.scale * seen[last]
+        gram = np.broadcast_to(gram, (len(other), *gram.shape[1:]))
+        return (
+            np.einsum("irs,ir,is->rs", gram, other, other)[None],
+            (rhs * other).sum(axis=0, keepdims=True),
+        )
 
     def unmapped(self, parts: Sequence[Array], power: int = 1) -> list[Array]:
         """Return derivatives by what is seen as those by the slots."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._core.algebra import times_rows
 from .._core.rows import solve_rows
 from .._core.support import Array
 from .._objective.equations import normal_equations
@@ -21,7 +22,7 @@ def als(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
     order = [*range(objective.n_wide, len(objective.lengths))]  # the offsets
     if objective.rank(x):
         order += np.lexsort((names, objective.incidence.sum(axis=0))).tolist()
-    order = [slot for slot in order if slot not in objective.fixed]
+    order = [slot for slot in order if slot not in objective.held]
     point, reach = evaluate.without_gradient(x), 0.5
     previous = None
     yield point
@@ -97,7 +98,7 @@ def _pull_of_a_common_move(
     )
     normal = len(rows) * (gram.mean(axis=0) - np.diag(pull.mean(axis=0)))
     normal += np.diag(mean_pull)
-    gradient = ((gram @ rows[:, :, None])[:, :, 0] - rhs).sum(axis=0)
+    gradient = (times_rows(gram, rows) - rhs).sum(axis=0)
     bounded = objective.bounded[slot]
     room = rows.min(axis=0) * bounded
     move = solve_rows(normal[None], (normal @ room - gradient)[None], bounded) - room

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._core.algebra import total
+from .._core.algebra import times_rows, total
 from .._core.rows import solve_on_support
 from .._core.support import Array
 from .._objective.equations import Part, parts
@@ -62,5 +62,5 @@ def _by_row(part: Part) -> Array:
 
 def _times(part: Part, step: Array) -> Array:
     seen = step if part.map is None else part.map.matrix @ step
-    product = (part.gram @ seen[:, :, None])[:, :, 0]
+    product = times_rows(part.gram, seen)
     return product if part.map is None else part.map.pull_back(product)

@@ -37,7 +37,7 @@ def svd_start(
         x, is_near = svd_start(apart, rank, run, may_drop)
         return through_maps(objective, apart, _rough_fit(apart, x, run).x), is_near
 
-    spectra = leading_spectra(objective, rank)
+    spectra = leading_spectra(objective, rank, range(len(objective.modes)))
     bases = [each.vectors for each in spectra]
     is_clear = has_elbow_at(spectra, rank)
     shown, ceiling = visible_rank(objective, spectra, rank) if may_drop else (0, 0.0)

@@ -13,12 +13,16 @@ from .._objective.objective import Objective
 
 def from_bases(objective: Objective, bases: Sequence[Array], rank: int) -> Array:
     """Return a point whose factors begin with the columns of some bases."""
+    return from_factors(objective, at_rank(bases, rank))
+
+
+def at_rank(bases: Sequence[Array], rank: int) -> list[Array]:
+    """Return so many columns of each basis. A short mode's are mixtures of its own."""
     rng, factors = np.random.default_rng(0), []
     for basis in bases:
-        # A mode smaller than the rank runs out of singular vectors.
         mixed = basis @ rng.standard_normal((basis.shape[1], rank))
         factors.append(np.hstack([basis, mixed])[:, :rank])
-    return from_factors(objective, factors)
+    return factors
 
 
 def at_random(objective: Objective, rank: int, seed: int) -> Array:

@@ -1,7 +1,7 @@
 """The leading singular vectors of each mode's unfoldings, side by side."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -29,10 +29,11 @@ class Spectrum(NamedTuple):
     values: Array
 
 
-def leading_spectra(objective: Objective, rank: int) -> list[Spectrum]:
-    """Return a few more than `rank` of each mode's singular vectors."""
+def leading_spectra(
+    objective: Objective, rank: int, slots: Iterable[int]
+) -> list[Spectrum]:
+    """Return a few more than `rank` of some modes' singular vectors."""
     objective = objective.with_terms(list(map(_clipped, objective.terms)))
-    slots = range(len(objective.modes))
     return [_spectrum(objective, slot, rank + _OVERSAMPLING) for slot in slots]
 
 

@@ -12,7 +12,6 @@ from .._core.checks import as_floats, check_weights
 from .._core.limits import format_shape
 from .._core.losses import Loss
 from .._core.support import Array, comes_from
-from .sparse_block import SparseBlock
 
 
 class Predictor(Protocol):
@@ -76,6 +75,11 @@ class Storage(ABC):
     def shown_weights(self) -> Any:
         """The weights as users see them."""
         return self.weights
+
+    @property
+    def chunks(self) -> tuple[tuple[int, ...], ...] | None:
+        """The sizes of its Dask chunks along each axis, if it has any."""
+        return None
 
     @abstractmethod
     def observed(self) -> Any:
@@ -174,7 +178,7 @@ class Storage(ABC):
 
     def _host_weights(self, weights: Any) -> Array:
         """Return a user's weights in memory, checked."""
-        if isinstance(weights, SparseBlock):
+        if hasattr(weights, "absent"):
             raise TypeError(
                 f"{self._what} has sparse weights. Pass an array that broadcasts "
                 "against it, or one weight for each stored entry of a sparse block."
@@ -229,7 +233,7 @@ def sources_of(targets: Array, size: int) -> tuple[Array, Array]:
 
 
 def _take(array: Any, axis: int, positions: Array) -> Any:
-    if isinstance(array, SparseBlock):
+    if hasattr(array, "absent"):  # a sparse block, in memory or not
         return array._take(axis, positions)
     if isinstance(array, np.ndarray):
         return array.take(positions, axis)
@@ -237,9 +241,6 @@ def _take(array: Any, axis: int, positions: Array) -> Any:
 
 
 def _transpose(array: Any, order: Sequence[int]) -> Any:
-    if isinstance(array, SparseBlock):
-        return array._replace(
-            coords=tuple(array.coords[axis] for axis in order),
-            shape=tuple(array.shape[axis] for axis in order),
-        )
+    if hasattr(array, "absent"):
+        return array._transpose(order)
     return (array.permute if comes_from(array, "torch") else array.transpose)(*order)

@@ -44,6 +44,14 @@ class DaskStorage(Storage):
         values = np.where(weights != 0, self.values, self.values.dtype.type(np.nan))
         return replace(self, values=values, weights=weights)
 
+    @property
+    def chunks(self) -> tuple[tuple[int, ...], ...]:
+        return self.values.chunks
+
+    def cut(self, axis: int, sizes: tuple[int, ...]) -> Storage:
+        """Return the storage with chunks of these sizes along an axis."""
+        return replace(self, values=self.values.rechunk({axis: sizes}))
+
     def observed(self) -> Any:
         return ~np.isnan(self.values)
 
@@ -69,26 +77,27 @@ class DaskStorage(Storage):
     def block(self, loss: Loss, shift_axes: int = 0) -> Block:
         from .._blocks.chunked.block import ChunkedBlock
 
-        self._check_reachable()
+        check_reachable(self._what, self.values)
         return ChunkedBlock(self.name, self.values, self.weights, shift_axes)
 
-    def _check_reachable(self) -> None:
-        """Raise if the values lie on a cluster that this process does not use."""
-        from dask.highlevelgraph import MaterializedLayer
 
-        from .._blocks.chunked.memory import cluster_client
+def check_reachable(what: str, array: Any) -> None:
+    """Raise if a Dask array lies on a cluster that this process does not use."""
+    from dask.highlevelgraph import MaterializedLayer
 
-        if cluster_client() is None and any(
-            comes_from(value, "distributed")
-            for layer in self.values.dask.layers.values()
-            if isinstance(layer, MaterializedLayer)
-            for value in layer.values()
-        ):
-            raise ValueError(
-                f"{self._what} is persisted on a Dask cluster, but no client of it is "
-                "in use here. Make its Client the scheduler, and run a search with "
-                "n_jobs inside joblib.parallel_config(backend='dask')."
-            )
+    from .._blocks.chunked.memory import cluster_client
+
+    if cluster_client() is None and any(
+        comes_from(value, "distributed")
+        for layer in array.dask.layers.values()
+        if isinstance(layer, MaterializedLayer)
+        for value in layer.values()
+    ):
+        raise ValueError(
+            f"{what} is persisted on a Dask cluster, but no client of it is "
+            "in use here. Make its Client the scheduler, and run a search with "
+            "n_jobs inside joblib.parallel_config(backend='dask')."
+        )
 
 
 def _plain_chunk(chunk: Any, what: str, dtype: Any, mask: Any = None) -> Array:

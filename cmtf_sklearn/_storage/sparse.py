@@ -69,7 +69,7 @@ class SparseStorage(Storage):
 
     @property
     def _by_cell(self) -> Array | None:
-        return self.weights if self._by_entry is None else None
+        return self.weights if isinstance(self.weights, np.ndarray) else None
 
     @property
     def _present(self) -> dict[int, Array]:
@@ -106,13 +106,9 @@ class SparseStorage(Storage):
         return Storage.transpose(self._having({}), order)._having(present)
 
     def scatter(self, axis: int, targets: Array, size: int) -> Storage:
-        coords, weights = list(self.values.coords), self.weights
-        dtype = np.promote_types(coords[axis].dtype, np.min_scalar_type(-size))
-        coords[axis] = targets.astype(dtype)[coords[axis]]
-        shape = (*self.shape[:axis], size, *self.shape[axis + 1 :])
-        values = self.values._replace(coords=tuple(coords), shape=shape)
-        if self._by_entry is not None:
-            weights = values._replace(values=self._by_entry)
+        values, weights = self.values._scatter(axis, targets, size), self.weights
+        if weights is not None and self._by_cell is None:
+            weights = weights._scatter(axis, targets, size)
         elif weights is not None and weights.shape[axis] > 1:
             weights = weights.take(sources_of(targets, size)[0], axis)
         moved = replace(self, values=values, weights=weights)

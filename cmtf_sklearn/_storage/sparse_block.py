@@ -160,6 +160,23 @@ class SparseBlock:
             coords=tuple(coords), values=self.values[entries], shape=shape
         )
 
+    def _scatter(self, axis: int, targets: Array, size: int) -> Self:
+        """Move the slices of an axis to their targets among so many."""
+        coords = list(self.coords)
+        dtype = np.promote_types(coords[axis].dtype, np.min_scalar_type(-size))
+        coords[axis] = targets.astype(dtype)[coords[axis]]
+        shape = (*self.shape[:axis], size, *self.shape[axis + 1 :])
+        return self._replace(coords=tuple(coords), shape=shape)
+
+    def _transpose(self, order: Sequence[int]) -> Self:
+        return self._replace(
+            coords=tuple(self.coords[axis] for axis in order),
+            shape=tuple(self.shape[axis] for axis in order),
+        )
+
+    def __sizeof__(self) -> int:  # Dask plans its workers' memory by this
+        return sum(array.nbytes for array in (*self.coords, self.values))
+
     def __repr__(self) -> str:
         return (
             f"SparseBlock({format_shape(self.shape)}, {self.nnz:,} entries, "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from .._labels.joining import Axis, join
 from .._labels.labels import Labels
 from .._storage import SparseBlock
 from .cells import Cells
+from .lazy import LazyCells, LazyTable
 from .long import read_long
-from .table import Table
 from .wide import read_wide
 
 # A long table turns sparse when its dense form is both large and nearly empty.
@@ -24,7 +25,7 @@ _CELLS_PER_ROW = 20
 
 
 def read_frames(
-    as_table: Callable[[str, Any], Table],
+    as_table: Callable[[str, Any], Any],
     frames: Any,
     modes: Any,
     values: Any,
@@ -32,6 +33,7 @@ def read_frames(
     aggregate: Any,
     sparse: Any,
     weights: Any,
+    sample_mode: str | None,
 ) -> dict[str, Any]:
     """Return the arguments of the CoupledDataset that joins these tables."""
     if not isinstance(frames, Mapping):
@@ -53,22 +55,35 @@ def read_frames(
     aggregate = _choices("aggregate", aggregate, (None, "sum", "mean"), names, long)
     sparse = _choices("sparse", sparse, ("auto", False, "missing", "zero"), names, long)
 
-    tables = {}
+    tables: dict[str, Any] = {}
     for name, frame in frames.items():
-        if name in long:
-            label_columns = columns.get(name, modes[name])
-            tables[name] = read_long(
-                frame, modes[name], label_columns, values[name], weights.get(name)
-            )
+        given = columns.get(name, modes[name]), values.get(name), weights.get(name)
+        if isinstance(frame, LazyTable):
+            _check_lazy(name, sparse.get(name))
+            read = partial(_read_partition, as_table, name, modes[name], *given)
+            needed = [*given[0], *(each for each in given[1:] if each is not None)]
+            tables[name] = LazyCells(frame, needed, read)
+        elif name in long:
+            tables[name] = read_long(frame, modes[name], *given)
         else:
             tables[name] = read_wide(frame, modes[name])
     labels, positions = _join_tables(tables)
 
     blocks: dict[str, Any] = {}
-    entry_weights: dict[str, Array | None] = {}
+    entry_weights: dict[str, Any] = {}
     for name, table in tables.items():
+        own = [labels[mode] for mode in modes[name]]
+        shape = tuple(map(len, own))
+        if isinstance(table, LazyCells):
+            cut = sample_mode or next(iter(labels))
+            axis = modes[name].index(cut) if cut in modes[name] else 0
+            absent = "zero" if sparse[name] == "zero" else "missing"
+            build = partial(_chunk_block, name, aggregate[name], absent)
+            blocks[name], entry_weights[name] = table.block(
+                positions[name], own, axis, absent, build
+            )
+            continue
         _refuse_infinite(name, table)
-        shape = tuple(len(labels[mode]) for mode in modes[name])
         if name in long:
             blocks[name], entry_weights[name] = _long_block(
                 name, table, positions[name], shape, aggregate[name], sparse[name]
@@ -86,6 +101,30 @@ def read_frames(
         "labels": labels,
         "weights": entry_weights,
     }
+
+
+def _check_lazy(name: str, sparse: Any) -> None:
+    if sparse is None or sparse is False:
+        kind = "a wide table" if sparse is None else "dense, with sparse=False"
+        raise ValueError(
+            f"Block {name!r} is a Dask DataFrame, which can only be a long table that "
+            f"stays sparse, not {kind}. Name its value column in values and leave "
+            "sparse as it is, or call compute() on it."
+        )
+
+
+def _read_partition(as_table: Any, name: str, *given: Any) -> Cells:
+    """Read a Dask DataFrame's partition, which follows the arguments of `read_long`."""
+    cells = read_long(as_table(name, given[-1]), *given[:-1])
+    _refuse_infinite(name, cells)
+    return cells
+
+
+def _chunk_block(
+    name: str, aggregate: str | None, absent: str, cells: Cells, shape: tuple[int, ...]
+) -> tuple[Any, Array | None]:
+    positions = list(map(np.arange, shape))
+    return _long_block(name, cells, positions, shape, aggregate, absent)
 
 
 def _for_long(what: str, given: dict[str, Any], long: Sequence[str]) -> dict[str, Any]:

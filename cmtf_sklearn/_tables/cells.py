@@ -33,7 +33,13 @@ class Cells:
         return f"({', '.join(labels)})"
 
 
+class NoRowsError(ValueError):
+    """A table, or a partition of one, is empty."""
+
+
 def refuse_no_rows(name: str, kept: Array) -> None:
     """Raise if nothing of a table is kept."""
     if not kept.any():
-        raise ValueError(f"Block {name!r} has no labelled values. Leave the table out.")
+        raise NoRowsError(
+            f"Block {name!r} has no labelled values. Leave the table out."
+        )

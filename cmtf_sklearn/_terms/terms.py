@@ -1,7 +1,7 @@
 """Turn a dataset into the terms of an objective."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -45,11 +45,12 @@ def make_terms(
     fixed: Collection[str] = (),
     smooth: Collection[str] = (),
     standardize: bool = False,
+    cut: Callable[[CoupledDataset], CoupledDataset] | None = None,
 ) -> tuple[list[Term], list[Term], Occupancy]:
     """Return the terms to fit, surrogates to start from, and the indices they keep.
 
     A surrogate has the squared loss, and its offsets taken out. The `fixed` and
-    `smooth` modes keep their empty indices.
+    `smooth` modes keep their empty indices. `cut` may give the data other chunks.
     """
     features = {n: feature_modes(n, data.modes, data.sample_mode) for n in data.modes}
     axes = {
@@ -57,6 +58,7 @@ def make_terms(
     }
 
     def make_blocks(data: CoupledDataset) -> dict[str, Block]:
+        data = cut(data) if cut else data
         return {
             n: checked_block(data._storage(n), losses[n], axes[n]) for n in data.blocks
         }

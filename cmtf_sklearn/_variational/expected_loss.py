@@ -56,6 +56,6 @@ def model_variance(
         len(means[place]) * column_means(variances[place] * curvatures[place])[0]
         for place in range(n_wide, len(means))
     )
-    shares = term.block.row_counts[axis] / term.block.n_observed
+    shares = term.block.row_counts[axis] / (term.block.n_observed or 1)
     by_slice = by_entry @ np.ones(len(zoom)) + shares * of_offsets
     return ModelVariance(by_slice, column_sums(by_entry), term.unmapped(ridges, 2))

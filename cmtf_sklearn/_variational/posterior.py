@@ -82,8 +82,12 @@ class Posterior:
         marginals = Marginals(zeros, zeros[0] + prior.length, zeros[0], zeros[0])
         return cls(prior, marginals, [], np.ones((1, 1)), [zeros] * n_uses, zeros[0])
 
-    def shrinkage(self, temperatures: Array, cooling: Array, ridge: Array) -> Shrinkage:
-        """Return the penalty, given each use's temperature and its `cooling`."""
+    def shrinkage(
+        self, temperatures: Array, cooling: Array | None, ridges: Sequence[Array]
+    ) -> Shrinkage:
+        """Return the penalty, given each use's temperature, `cooling` and ridge."""
+        cooling = np.ones((len(ridges), 1)) if cooling is None else cooling
+        ridge = total(map(np.multiply, cooling, ridges))
         prior, curvatures = self.prior, self.curvatures
         given = temperatures, cooling, prior.precision, total(curvatures)
         pull = prior_pull(curvatures, *given)

@@ -79,9 +79,23 @@ class Prior:
     def _with_dof(
         self, rows: Array, information: Array, dof: Array, mean_dof: Array
     ) -> Self:
-        """Make each precision the degrees of freedom over their sum of squares."""
-        mean, most = self.mean(rows), _MOST_PRECISE * column_means(information)
-        squares, length = column_squares(rows - mean), self.length
+        mean = self.mean(rows)
+        squares, average = column_squares(rows - mean), column_means(information)
+        return self.fitted(mean, squares, average, dof, mean_dof)
+
+    def fitted(
+        self,
+        mean: Array,
+        squares: Array,
+        information: Array,
+        dof: Array,
+        mean_dof: Array,
+    ) -> Self:
+        """Make each precision the degrees of freedom over their sum of squares.
+
+        The `squares` are the rows' about their `mean`, and `information` is an average.
+        """
+        most, length = _MOST_PRECISE * information, self.length
         precision = _precision(dof, squares, length, self.precision, most)
         learned = _precision(mean_dof, mean**2, 1, self.mean_precision, length * most)
         is_given = (self.mean_precision == FREE) | (self.mean_precision == ZERO)

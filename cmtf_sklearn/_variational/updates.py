@@ -11,7 +11,7 @@ from .._core.support import Array
 from .._objective.objective import Objective, squared_norms
 from .._objective.shrinkage import Shrinkage
 from .dispersion import with_dispersions
-from .expected_loss import model_variance
+from .expected_loss import ModelVariance, model_variance
 from .identifiability import cooling, with_degeneracy_penalty
 from .noise import estimate_noise, log_likelihood, noise_weight, with_feature_noise
 from .posterior import Posterior
@@ -35,9 +35,9 @@ class Hyperparameters:
         """Return some to begin with, whose priors expect these squared norms."""
         slots, priors = objective.split(x), []
         for slot, rows in enumerate(slots):
-            is_wide, length = slot < objective.n_wide, len(rows)
+            is_wide, length = slot < objective.n_wide, objective.lengths[slot]
             precision = length / (
-                norms[slot] if is_wide else length * rows.var(0) + 0.01
+                norms[slot] if is_wide else len(rows) * rows.var(0) + 0.01
             )
             of_mean = precision if is_wide else np.full(1, FREE)
             if slot in objective.centred and not objective.bounded[slot]:
@@ -131,21 +131,8 @@ class Updates:
         slots, terms = objective.split(x), objective.terms
         noise = [annealing * variance for variance in noise]
         temperatures = np.array([term.weight for term in terms]) * noise
-        curvatures = [
-            [term.weight * each for each in own]
-            for term, own in zip(terms, objective.diagonals(x), strict=True)
-        ]
-        posteriors = [
-            self._posterior(
-                objective, slot, rows, before, curvatures, temperatures, learn
-            )
-            for slot, rows in enumerate(slots)
-        ]
+        posteriors, models = self._posteriors(objective, x, before, temperatures, learn)
         variances = objective.by_term([each.seen_variances for each in posteriors])
-        means = [objective.seen(index, slots) for index in range(len(terms))]
-        models = list(
-            map(model_variance, terms, means, variances, curvatures, temperatures)
-        )
         ridges = objective.by_slot([each.ridges for each in models])
         divergences = [each.kl_divergence for each in posteriors]
 
@@ -207,28 +194,59 @@ class Updates:
         likelihoods = map(log_likelihood, terms, losses, noise, before.dofs)
         return updated, noise, sum(likelihoods) - cost
 
-    def _posterior(
+    def _posteriors(
         self,
         objective: Objective,
-        slot: int,
-        rows: Array,
+        x: Array,
         before: Hyperparameters,
-        curvatures: list[list[Array]],
         temperatures: Array,
         learn: bool,
-    ) -> Posterior:
-        uses = objective.users[slot]
-        if slot in objective.fixed:
-            return Posterior.certain(before.priors[slot], len(uses))
-        return Posterior.of(
-            rows,
-            before.priors[slot],
-            [curvatures[index][place] for index, place in uses],
-            before.ridges[slot],
-            [objective.terms[index].maps.get(place) for index, place in uses],
-            temperatures[[index for index, _ in uses]],
-            learn and (self.shrinkage or slot in objective.smooth),
-        )
+    ) -> tuple[list[Posterior], list[ModelVariance]]:
+        """Return that of each slot, and the variance of each term's model."""
+        posteriors = self._slot_posteriors(objective, x, before, temperatures, learn)
+        variances = objective.by_term([each.seen_variances for each in posteriors])
+        return posteriors, [
+            self._model_variance(objective, x, index, own, temperatures[index])
+            for index, own in enumerate(variances)
+        ]
+
+    def _slot_posteriors(
+        self,
+        objective: Objective,
+        x: Array,
+        before: Hyperparameters,
+        temperatures: Array,
+        learn: bool,
+    ) -> list[Posterior]:
+        terms, diagonals = objective.terms, objective.diagonals(x)
+        return [
+            Posterior.certain(before.priors[slot], len(uses))
+            if slot in objective.held
+            else Posterior.of(
+                rows,
+                before.priors[slot],
+                [terms[index].weight * diagonals[index][at] for index, at in uses],
+                before.ridges[slot],
+                [terms[index].maps.get(at) for index, at in uses],
+                temperatures[[index for index, _ in uses]],
+                learn and (self.shrinkage or slot in objective.smooth),
+            )
+            for slot, (rows, uses) in enumerate(
+                zip(objective.split(x), objective.users, strict=True)
+            )
+        ]
+
+    def _model_variance(
+        self,
+        objective: Objective,
+        x: Array,
+        index: int,
+        variances: list[Array],
+        temperature: float,
+    ) -> ModelVariance:
+        term, means = objective.terms[index], objective.seen(index, objective.split(x))
+        curvatures = [term.weight * each for each in objective.diagonals(x)[index]]
+        return model_variance(term, means, variances, curvatures, temperature)
 
     def _penalty(
         self,
@@ -240,13 +258,9 @@ class Updates:
         temperatures: Array,
         cooled: Array,
     ) -> Shrinkage:
-        if slot in objective.fixed or not (self.shrinkage or slot in objective.smooth):
+        if slot in objective.held or not (self.shrinkage or slot in objective.smooth):
             return Shrinkage.none(rows)
-        users, is_wide = (
-            [index for index, _ in objective.users[slot]],
-            slot < objective.n_wide,
-        )
-        factors = cooled[users] if is_wide else np.ones((len(users), 1))
-        ridge = total(map(np.multiply, factors, ridges))
-        plain = posterior.shrinkage(temperatures[users], factors, ridge)
+        users = [index for index, _ in objective.users[slot]]
+        own = cooled[users] if (is_wide := slot < objective.n_wide) else None
+        plain = posterior.shrinkage(temperatures[users], own, ridges)
         return posterior.smoothing(plain, rows, is_wide, self.shrinkage)

@@ -5,6 +5,7 @@ the work, and recomputes what a lost worker held.
 """
 
 import copy
+import sys
 import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,6 +15,7 @@ from typing import Any
 import dask.array
 import numpy as np
 
+from ..._core.algebra import part_at
 from ..._core.checks import check_weights, find_observed
 from ..._core.losses import SQUARED, Loss
 from ..._core.support import Array
@@ -43,22 +45,38 @@ class ChunkedBlock(Block):
             chunks = tuple(sizes if length > 1 else (1,) for sizes, length in pairs)
             sources.append(dask.array.asarray(weights).rechunk(chunks))
         wrap = partial(_wrap, name=name, shift_axes=shift_axes)
-        # `_chunks` is a Dask array in name only: each chunk is a `DenseBlock`.
-        if (size := len(sources) * array.nbytes) + sum(_kept.copy().values()) <= room():
-            self._chunks = _map(wrap, *sources).persist()
-            _kept[self] = size
-        else:  # it is read from its source in every round
-            # An optimized graph names futures but does not keep them alive.
-            self._sources = [send_data_once(source) for source in sources]
-            (self._chunks,) = dask.optimize(_map(wrap, *self._sources))
-        self._summarize(weights is not None)
+        if self._has_room(size := len(sources) * array.nbytes):
+            self._keep(_map(wrap, *sources), size)
+        else:
+            self._stream(partial(_map, wrap), sources)
+        self._summarize()
 
-    def _summarize(self, weighted: bool) -> None:
-        axes = [(), (), (), *((axis,) for axis in range(len(self.shape)))]
-        self.n_observed, self.sum_of_squares, weight, *self._counts = self._sums(
-            _summary, (), axes
+    def _has_room(self, size: float) -> bool:
+        return size + sum(_kept.copy().values()) <= room()
+
+    def _keep(self, chunks: Any, size: int) -> None:
+        # `_chunks` is a Dask array in name only: each chunk is a `Block`.
+        self._chunks, _kept[self] = chunks.persist(), size
+
+    def _stream(self, wrap: Callable[..., Any], sources: list[Any]) -> None:
+        """Read the chunks from their source in every round."""
+        # An optimized graph names futures but does not keep them alive.
+        self._sources = [send_data_once(source) for source in sources]
+        (self._chunks,) = dask.optimize(wrap(*self._sources))
+
+    def _summarize(self, count_rows: bool = True) -> int:
+        """Set the block's sums, and return the bytes of its chunks."""
+        axes = [(axis,) for axis in range(len(self.shape) * count_rows)]
+        self.n_observed, self.sum_of_squares, weight, weighted, size, *counts = (
+            self._sums(partial(_summary, count_rows=count_rows), (), [()] * 5 + axes)
         )
         self.mean_weight = weight / max(self.n_observed, 1) if weighted else None
+        self._counts: list[Array] = counts or self._counts
+        return size
+
+    @property
+    def chunks(self) -> Any:
+        return self._chunks
 
     def _count_rows(self) -> list[Array]:
         return self._counts
@@ -128,17 +146,24 @@ class ChunkedBlock(Block):
             lambda block, rows: block.row_sums(axis, term, rows), factors, axis
         )
 
+    def total(self, term: Entrywise, factors: Factors | None = None) -> float:
+        return self._sum(
+            lambda block, rows: block.total(term, rows or None), factors or ()
+        )
+
     def project(self, bases: Factors) -> Array:
         return self._sum(lambda block, rows: block.project(rows), bases)
 
     def gram_product(self, axis: int, basis: Array | None) -> Array:
         if self._chunks.numblocks[axis] == 1:
             return self._sum(lambda block, _: block.gram_product(axis, basis))
+        return self._gram_product_across_chunks(axis, basis)
+
+    def _gram_product_across_chunks(self, axis: int, basis: Array | None) -> Array:
         return gram_product_across_chunks(_map(_unwrap, self._chunks), axis, basis)
 
     def map(self, function: Callable[..., Any], *arrays: Array) -> Block:
-        change = partial(_apply, function=function, arrays=arrays)
-        return self._changed(change, weighted=self.mean_weight is not None)
+        return self._changed(partial(_apply, function=function, arrays=arrays))
 
     def carrying(self, axis: int, parameters: Array) -> Block:
         block = copy.copy(self)
@@ -147,19 +172,13 @@ class ChunkedBlock(Block):
         return block
 
     def faded(self, full_weight: float) -> Block:
-        return self._changed(partial(_fade, full_weight=full_weight), weighted=False)
+        return self._changed(partial(_fade, full_weight=full_weight))
 
-    def _changed(self, change: Callable[..., Block], weighted: bool) -> Block:
+    def _changed(self, change: Callable[..., Block]) -> Block:
         block = copy.copy(self)
         block._chunks = _map(change, self._chunks)
-        block._summarize(weighted)
+        block._summarize(count_rows=False)
         return block
-
-
-def _part_at(array: Array, place: Sequence[tuple[int, int]]) -> Array:
-    """Cut an array that broadcasts against the block down to one chunk."""
-    pairs = zip(place, array.shape, strict=True)
-    return array[tuple(slice(*at) if size > 1 else slice(1) for at, size in pairs)]
 
 
 def _map(function: Callable[..., Any], array: Any, *arguments: Any) -> Any:
@@ -197,7 +216,7 @@ def _apply(
     block_info: Any = None,
 ) -> Block:
     place = block_info[0]["array-location"]
-    return block.map(function, *(_part_at(array, place) for array in arrays))
+    return block.map(function, *(part_at(array, place) for array in arrays))
 
 
 @in_numpy
@@ -209,12 +228,20 @@ def _carry(block: Block, axis: int, parameters: Array, block_info: Any = None) -
 
 @in_numpy
 def _fade(block: Block, full_weight: float) -> Block:
-    return block.faded(full_weight)
+    return block if block.mean_weight is None else block.faded(full_weight)
 
 
-def _summary(block: Block, _: Factors) -> list[Any]:
-    weight = block.n_observed * (block.mean_weight or 0.0)
-    return [block.n_observed, block.sum_of_squares, weight, *block.row_counts]
+def _summary(block: Block, _: Factors, count_rows: bool) -> list[Any]:
+    weighted = block.mean_weight is not None
+    weight = block.n_observed * (block.mean_weight or 1.0)
+    sums = (
+        block.n_observed,
+        block.sum_of_squares,
+        weight,
+        weighted,
+        sys.getsizeof(block),
+    )
+    return [*sums, *(block.row_counts if count_rows else ())]
 
 
 def _first_and_rest(items: list[Any]) -> tuple[Any, list[Any]]:

@@ -6,10 +6,10 @@ from typing import Any
 
 import dask
 import dask.array
-import numpy as np
 from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.sizeof import sizeof
 
 from ..._core.limits import dense_limit
 
@@ -49,6 +49,6 @@ def send_data_once(array: Any) -> Any:
 
 
 def _data_in(layer: Mapping[Any, Any]) -> dict[Any, Any]:
-    data = {key: value for key, value in layer.items() if isinstance(value, np.ndarray)}
-    large = sum(value.nbytes for value in data.values()) >= _WORTH_SENDING_ONCE
+    data = {key: value for key, value in layer.items() if hasattr(value, "ndim")}
+    large = sum(map(sizeof, data.values())) >= _WORTH_SENDING_ONCE
     return data if large else {}

@@ -2,14 +2,15 @@
 
 import itertools
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
+from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 
 from ..._core.algebra import spans
 from ..._core.support import Array
@@ -64,6 +65,53 @@ def plan_sums(
         )
         for index in itertools.product(*map(range, chunks.numblocks))
     ]
+    tasks, level = _in_a_tree(level, token)
+    name = f"cmtf-total-{token}"
+    shapes = [tuple(chunks.shape[axis] for axis in along) for along in axes]
+    tasks.append(Task(name, _total, finish, shapes, *_refs(level)))
+    layer = {task.key: task for task in tasks}
+    return Delayed(name, HighLevelGraph.from_collections(name, layer, [chunks]))
+
+
+def sum_over_samples(
+    blocks: Mapping[int, Any], work: Callable[[dict[int, Any], int], _Sums]
+) -> Any:
+    """Sum some work over the chunks of blocks that are all cut alike, along one axis.
+
+    It takes each block's chunk, and their number. It is sent once to each worker.
+    """
+    token = uuid.uuid4().hex
+    shared = DataNode(f"cmtf-work-{token}", work)
+    lines = zip(
+        *(flatten(each.__dask_keys__()) for each in blocks.values()), strict=True
+    )
+    level = [
+        Task(
+            (f"cmtf-ask-{token}", number),
+            _work,
+            TaskRef(shared.key),
+            tuple(blocks),
+            number,
+            *map(TaskRef, keys),
+        )
+        for number, keys in enumerate(lines)
+    ]
+    tasks, level = _in_a_tree(level, token)
+    name = f"cmtf-total-{token}"
+    layer = {
+        task.key: task for task in (shared, *tasks, Task(name, _add, *_refs(level)))
+    }
+    graph = HighLevelGraph.from_collections(name, layer, list(blocks.values()))
+    return Delayed(name, graph).compute()
+
+
+@in_numpy
+def _work(work: Any, names: tuple[int, ...], number: int, *chunks: Any) -> _Sums:
+    return work(dict(zip(names, chunks, strict=True)), number)
+
+
+def _in_a_tree(level: list[Task], token: str) -> tuple[list[Task], list[Task]]:
+    """Return some tasks with others that add up their results, and the last few."""
     tasks = list(level)
     while len(level) > _FAN_IN:
         level = [
@@ -73,11 +121,7 @@ def plan_sums(
             for some in spans(len(level), _FAN_IN)
         ]
         tasks += level
-    name = f"cmtf-total-{token}"
-    shapes = [tuple(chunks.shape[axis] for axis in along) for along in axes]
-    tasks.append(Task(name, _total, finish, shapes, *_refs(level)))
-    layer = {task.key: task for task in tasks}
-    return Delayed(name, HighLevelGraph.from_collections(name, layer, [chunks]))
+    return tasks, level
 
 
 def axes_of(factors: Factors, order: int) -> list[tuple[int, ...]]:

@@ -1,0 +1,93 @@
+"""Sparse chunks as a block. Their size in memory is known only once they are read."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..._core.algebra import part_at, spans
+from ..._core.losses import SQUARED
+from ..._core.support import Array
+from ..base import Block, Factors, in_numpy
+from ..sparse import EntriesBlock, is_small_core
+from .block import ChunkedBlock
+
+# No task joins more fibres than those of so many chunks.
+_FAN_IN = 4
+
+
+class SparseChunkedBlock(ChunkedBlock):
+    """`chunks` is a Dask array in name only: each chunk is a `Block`."""
+
+    def __init__(self, chunks: Any) -> None:
+        self.shape, self.dtype = tuple(map(int, chunks.shape)), chunks.dtype
+        self._stream(lambda same: same, [chunks])
+        if self._has_room(size := self._summarize()):
+            self._keep(self._chunks, size)
+
+    def project(self, bases: Factors) -> Any:
+        return super().project(bases) if is_small_core(bases) else None
+
+    def less(self, offsets: Sequence[Array]) -> Block:
+        return self._changed(partial(_less, offsets=offsets))
+
+    def _gram_product_across_chunks(self, axis: int, basis: Array | None) -> Array:
+        basis = np.eye(self.shape[axis]) if basis is None else basis
+        if len(self.shape) == 2:
+            return self._times(axis, self._times(1 - axis, basis))
+        # Chunks that lie in a line along the axis share their fibres.
+        lines = np.moveaxis(self._chunks.to_delayed(), axis, -1)
+        bases = np.split(basis, np.cumsum(self._chunks.chunks[axis])[:-1])
+        product = np.zeros(basis.shape)
+        for line in lines.reshape(-1, len(bases)):
+            sums = [_inner(*pair, axis) for pair in zip(line, bases, strict=True)]
+            while len(sums) > 1:
+                sums = [_added(*sums[some]) for some in spans(len(sums), _FAN_IN)]
+            inner = sums[0].persist()
+            # Wait, or every chunk would stay in memory until the sum is known.
+            dask.delayed(len)(inner).compute()
+            product += np.vstack(dask.compute(*(_outer(c, inner, axis) for c in line)))
+        return product
+
+    def _times(self, axis: int, other: Array) -> Array:
+        """Return a matrix's unfolding times another: minus a zero model's gradient."""
+        factors = [other, other]
+        factors[axis] = np.zeros((self.shape[axis], other.shape[1]))
+        return -self.loss_and_gradients(factors, SQUARED)[1][axis]
+
+
+@in_numpy
+def _less(block: Block, offsets: Sequence[Array], block_info: Any = None) -> Block:
+    place = block_info[0]["array-location"]
+    return block.less([part_at(offset, place) for offset in offsets])
+
+
+def _fibres(block: Any, axis: int) -> tuple[Array, Any]:
+    """Return the numbers of the fibres that hold an entry, and those as columns."""
+    if isinstance(block, EntriesBlock):
+        return block.fibres(axis)
+    unfolding = in_numpy(block.unfolding)(axis)
+    return np.arange(unfolding.shape[1]), unfolding
+
+
+@dask.delayed
+def _inner(block: Block, basis: Array, axis: int) -> tuple[Array, Array]:
+    numbers, columns = _fibres(block, axis)
+    return numbers, columns.T @ basis
+
+
+@dask.delayed
+def _added(*parts: tuple[Array, Array]) -> tuple[Array, Array]:
+    every, rows = map(np.concatenate, zip(*parts, strict=True))
+    numbers, places = np.unique(every, return_inverse=True)
+    cells, shape = (places, np.arange(len(every))), (len(numbers), len(every))
+    return numbers, csr_array((np.ones(len(every)), cells), shape) @ rows
+
+
+@dask.delayed
+def _outer(block: Block, inner: tuple[Array, Array], axis: int) -> Array:
+    numbers, columns = _fibres(block, axis)
+    return columns @ inner[1][np.searchsorted(inner[0], numbers)]
