@@ -1,387 +1,286 @@
-"""Fit on a local Dask cluster: same result, larger than memory, a lost worker, traffic.
+"""Fit on a local Dask cluster: the same result, traffic, speed, and a lost worker."""
 
-It fits at rank 10 on two workers of one thread each. It needs
-dask, distributed and zarr, and 2.5 GB in the temporary folder.
-"""
-
-import logging
-import math
-import tempfile
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import wraps
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import psutil
-import zarr
+import scipy.sparse
+from cluster_tools import local_cluster
 from common import main, median_seconds, print_table, timed
-from distributed import Client, LocalCluster, wait
-from distributed.protocol.pickle import dumps
+from distributed import wait
+from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
-from cmtf_sklearn import CMTF, CoupledDataset, CoupledFactors
-from cmtf_sklearn._core.losses import SQUARED
-from cmtf_sklearn._storage import storage_type
+from cmtf_sklearn import CMTF, CoupledDataset
+from cmtf_sklearn._cluster.objective import ProjectedObjective
+from cmtf_sklearn._cluster.updates import with_vague_rows
 from cmtf_sklearn.datasets import make_coupled
-from cmtf_sklearn.metrics import factor_match_score
 
-RANK = 10
-NOISE = 0.1
-N_WORKERS = 2
-MODES = {"X": ("A", "B", "C"), "Y": ("A", "V")}
-
+RANK, N_CHUNKS = 5, 8
 # What the estimate assumes.
-MANY_WORKERS = 100
-CHUNKS_PER_WORKER = 4
-LINK_BYTES_PER_SECOND = 125e6
+MANY_WORKERS, CHUNKS_PER_WORKER, LINK_BYTES_PER_SECOND = 100, 4, 125e6
+
+#: A dataset on the cluster, and the same in memory.
+Pair = tuple[CoupledDataset, CoupledDataset]
 
 
-@dataclass(frozen=True)
-class Sizes:
-    """The tensors' shapes. All are cut along their first axis."""
-
-    shape: tuple[int, int, int]
-    n_chunks: int
-    large_shape: tuple[int, int, int]
-    large_chunk_rows: int
-    worker_bytes: int
+def in_chunks(X: np.ndarray, n_chunks: int = N_CHUNKS, kind: Any = np.asarray) -> Any:
+    chunks = -(-len(X) // n_chunks), *X.shape[1:]
+    array = da.from_array(X, chunks, name=False).map_blocks(kind).persist()
+    wait(array)
+    return array
 
 
-FULL = Sizes((2000, 200, 100), 8, (15_200, 200, 100), 100, 600_000_000)
-QUICK = Sizes((400, 40, 30), 4, (1000, 40, 30), 250, 600_000_000)
-
-
-class CountingClient(Client):
-    """Counts rounds. A fit's every round is one call of `get`."""
-
-    rounds = 0
-    before_round: Callable[[Any], None] | None = None
-
-    def get(self, graph: Any, keys: Any, **options: Any) -> Any:
-        """Run a round."""
-        self.rounds += 1
-        if self.before_round:
-            self.before_round(graph)
-        return super().get(graph, keys, **options)
-
-
-@contextmanager
-def local_cluster(folder: str, memory_limit: int) -> Iterator[CountingClient]:
-    with (
-        LocalCluster(
-            n_workers=N_WORKERS,
-            threads_per_worker=1,
-            memory_limit=memory_limit,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=folder,
-            silence_logs=logging.ERROR,
-        ) as cluster,
-        CountingClient(cluster) as client,
-    ):
-        client.wait_for_workers(N_WORKERS)
-        CMTF(1).fit(da.ones((4 * N_WORKERS, 2), chunks=2))  # imports are not timed
-        yield client
-
-
-def show(title: str, header: Sequence[str], *rows: Sequence[Any]) -> None:
-    print_table(title, header, rows)
-
-
-def timed_fit(data: CoupledDataset) -> tuple[CMTF, float]:
-    seconds, model = timed(lambda: CMTF(RANK).fit(data))
-    return model, seconds
-
-
-def describe(array: Any) -> str:
-    shape = " x ".join(f"{size:,}" for size in array.shape)
-    return f"{shape}, {array.nbytes / 1e6:,.0f} MB in {array.npartitions} chunks"
-
-
-def planted(shape: tuple[int, int, int], missing: float = 0.0) -> CoupledDataset:
-    return make_coupled(
-        {"X": shape, "Y": (shape[0], 50)},
-        modes=MODES,
+def dense(n_samples: int, missing: float = 0.0, shape: Any = (30, 20)) -> Pair:
+    data, _ = make_coupled(
+        [(n_samples, *shape), (n_samples, 20)],
         n_components=RANK,
-        noise=NOISE,
-        missing={"X": missing},
+        missing={"block0": missing},
         random_state=0,
-    )[0]
+    )
+    tensor, matrix = data.blocks.values()
+    return CoupledDataset([in_chunks(tensor), matrix]), data
 
 
-def on_cluster(data: CoupledDataset, n_chunks: int, folder: str) -> CoupledDataset:
-    """Return the data with its tensor in the workers' memory, read from Zarr."""
-    values = data.blocks["X"]
-    path = tempfile.mkdtemp(dir=folder)
-    store = new_store(path, values.shape, math.ceil(len(values) / n_chunks))
-    store[:] = values
-    tensor = da.from_zarr(path).persist()
-    wait(tensor)
-    return CoupledDataset({**data.blocks, "X": tensor}, modes=MODES)
-
-
-def new_store(path: str, shape: Sequence[int], chunk_rows: int) -> Any:
-    # Noise does not compress.
-    chunks = (chunk_rows, *shape[1:])
-    return zarr.create_array(
-        path, shape=shape, chunks=chunks, dtype="f8", compressors=None
+def counts(n_samples: int, most: float = np.inf) -> Pair:
+    rng = np.random.default_rng(0)
+    scores, genes, traits = (rng.normal(size=(n, RANK)) for n in (n_samples, 150, 20))
+    X = np.minimum(rng.poisson(np.exp(0.35 * scores @ genes.T - 1)), most)
+    side, sparse = rng.normal(scores @ traits.T, 0.5), scipy.sparse.csr_array
+    return CoupledDataset([in_chunks(X, kind=sparse), side]), CoupledDataset(
+        [sparse(X), side]
     )
 
 
-def largest_difference(first: CMTF, second: CMTF) -> str:
-    gaps = (abs(f - second.factors_[mode]).max() for mode, f in first.factors_.items())
-    return f"{max(gaps):.0e}"
-
-
-def same_result(client: CountingClient, sizes: Sizes, folder: str) -> None:
-    rows = []
-    for missing in 0.0, 0.3:
-        data = planted(sizes.shape, missing)
-        lazy = on_cluster(data, sizes.n_chunks, folder)
-        with threadpool_limits(N_WORKERS):
-            expected, here = timed_fit(data)
-        client.rounds = 0
-        found, there = timed_fit(lazy)
-        rows.append(
-            [
-                f"{missing:.0%}",
-                largest_difference(found, expected),
-                f"{abs(found.loss_ / expected.loss_ - 1):.0e}",
-                f"{found.n_iter_} / {expected.n_iter_}",
-                client.rounds,
-                f"{there:.2f} / {here:.2f}",
-                f"{there / here:.1f}x",
-            ]
+def ratings(folder: str, n_samples: int, most: float | None = None) -> Pair:
+    """Return stars from a Parquet file, or counts that are at most so large."""
+    rng = np.random.default_rng(0)
+    users, films, traits = (rng.normal(size=(n, RANK)) for n in (n_samples, 200, 20))
+    user, film = np.nonzero(rng.random((n_samples, 200)) < 0.2)
+    signal = 0.4 * np.einsum("er,er->e", users[user], films[film])
+    stars = (
+        rng.normal(3 + signal, 0.3)
+        if most is None
+        else np.minimum(rng.poisson(np.exp(signal)), most)
+    )
+    table = pd.DataFrame({"user": user, "film": film, "stars": stars})
+    table.to_parquet(path := Path(folder, f"{n_samples}-{most}.parquet"))
+    side = pd.DataFrame(rng.normal(users @ traits.T, 0.5))
+    lazy, whole = (
+        CoupledDataset.from_frames(
+            {"ratings": each, "side": side},
+            modes={"ratings": ("user", "film"), "side": ("user", "trait")},
+            values={"ratings": "stars"},
+            sparse="missing",
         )
-    show(
-        f"Dask against in-memory: {describe(lazy.blocks['X'])}",
-        [
-            "Missing",
-            "Largest factor difference",
-            "Relative loss difference",
-            "Iterations, Dask / in-memory",
-            "Rounds",
-            "Seconds, Dask / in-memory",
-            "Ratio",
-        ],
-        *rows,
+        for each in (dd.read_parquet(path), table)
     )
+    return lazy, whole
 
 
-def write_large(sizes: Sizes, path: str) -> tuple[CoupledDataset, CoupledFactors]:
-    """Write a planted tensor a chunk at a time, and return it unread."""
-    rng, shape = np.random.default_rng(0), sizes.large_shape
-    factors = {
-        mode: rng.standard_normal((size, RANK)) / math.sqrt(size)
-        for mode, size in zip("ABCV", (*shape, 50), strict=True)
+def difference(found: CMTF, expected: CMTF) -> str:
+    """Return the largest relative difference of two fits' predictions of a block."""
+    pairs = (
+        [model.decomposition_.reconstruct(name) for model in (found, expected)]
+        for name in found.weights_
+    )
+    return f"{max(np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs):.1e}"
+
+
+def same_result(quick: bool) -> None:
+    def row(name: str, make: Callable[[], Pair], offsets: str, loss: str) -> list[str]:
+        lazy, whole = make()
+        model = CMTF(RANK, loss={next(iter(lazy.blocks)): loss}, offsets=offsets)
+        there, found = timed(partial(clone(model).fit, lazy))
+        here, expected = timed(partial(model.fit, whole))
+        scores = ""
+        if loss == "squared":
+            scores = f"{found.score(lazy):.4f} / {expected.score(whole):.4f}"
+        return [
+            name,
+            loss,
+            difference(found, expected),
+            scores,
+            f"{there:.1f} / {here:.1f}",
+        ]
+
+    n = 1000 if quick else 2000
+    limits = {
+        "squared": None,
+        "huber": None,
+        "poisson": np.inf,
+        "negative_binomial": np.inf,
+        "bernoulli": 1,
     }
-
-    def noisy(values: Any) -> Any:
-        return values + NOISE * values.std() * rng.standard_normal(values.shape)
-
-    store = new_store(path, shape, sizes.large_chunk_rows)
-    for start in range(0, shape[0], sizes.large_chunk_rows):
-        rows = slice(start, start + sizes.large_chunk_rows)
-        part = CoupledFactors({**factors, "A": factors["A"][rows]}, MODES)
-        store[rows] = noisy(part.reconstruct("X"))
-    truth = CoupledFactors(factors, MODES)
-    blocks = {"X": da.from_zarr(path), "Y": noisy(truth.reconstruct("Y"))}
-    return CoupledDataset(blocks, modes=MODES), truth
-
-
-@contextmanager
-def peak_memory(pids: dict[str, int]) -> Iterator[dict[str, int]]:
-    """Sample the resident memory of some processes."""
-    peaks, done = dict.fromkeys(pids, 0), threading.Event()
-
-    def watch() -> None:
-        while not done.wait(0.01):
-            for name, pid in pids.items():
-                peaks[name] = max(peaks[name], psutil.Process(pid).memory_info().rss)
-
-    thread = threading.Thread(target=watch)
-    thread.start()
-    try:
-        yield peaks
-    finally:
-        done.set()
-        thread.join()
+    with TemporaryDirectory() as folder, local_cluster():
+        cases = [("Dense, 30% missing", partial(dense, n, 0.3), "features", "squared")]
+        for loss, most in list(limits.items())[: 1 if quick else None]:
+            cases.append(
+                ("Sparse chunks", partial(counts, n, most or np.inf), "features", loss)
+            )
+            cases.append(("Parquet", partial(ratings, folder, n, most), "modes", loss))
+        print_table(
+            f"{n:,} samples with offsets and a dense side block: Dask / in memory",
+            ["Data", "Loss", "Difference of the predictions", "score", "Seconds"],
+            (row(*case) for case in cases),
+        )
 
 
-def worker_pids(client: CountingClient) -> dict[str, int]:
-    return client.run(lambda: psutil.Process().pid)
+def traffic(quick: bool) -> None:
+    def rows(name: str, make: Callable[[int], Pair], model: CMTF) -> Iterator[Any]:
+        for n_samples in (1000,) if quick else (3000, 30_000):
+            data, client.traffic = make(n_samples)[0], []
+            clone(model).fit(data)
+            usual, whole = np.median(client.traffic), sum(client.traffic)
+            yield name, f"{n_samples:,}", f"{usual / 1e3:,.0f}", f"{whole / 1e6:.1f}"
+
+    model = CMTF(RANK, offsets="features", max_iter=5 if quick else 1000)
+    with TemporaryDirectory() as folder, local_cluster() as client:
+        cases = [
+            ("Dense", dense, model),
+            ("Sparse chunks", counts, model),
+            ("Parquet", partial(ratings, folder), model),
+            ("Dense, alpha=0.01", dense, clone(model).set_params(alpha=0.01)),
+        ]
+        print_table(
+            "Bytes through the client",
+            ["Data", "Samples", "The median round, kB", "All rounds, MB"],
+            (row for case in cases for row in rows(*case)),
+        )
 
 
-def larger_than_memory(client: CountingClient, sizes: Sizes, folder: str) -> None:
-    data, truth = write_large(sizes, str(Path(folder, "large.zarr")))
-    pids, client.rounds = worker_pids(client), 0
-    with peak_memory(pids) as peaks:
-        model, seconds = timed_fit(data)
-    tensor, limit = data.blocks["X"], N_WORKERS * sizes.worker_bytes
-    show(
-        f"From Zarr on disk: {describe(tensor)}",
-        ["Measure", "Value"],
-        ["Workers' memory limit", f"{N_WORKERS} x {sizes.worker_bytes / 1e6:,.0f} MB"],
-        ["Tensor / total limit", f"{tensor.nbytes / limit:.2f}"],
-        ["Workers' peaks", ", ".join(f"{p / 1e6:,.0f} MB" for p in peaks.values())],
-        ["Workers restarted", len(pids.keys() - worker_pids(client).keys())],
-        ["FMS against the planted factors", f"{factor_match_score(truth, model):.4f}"],
-        ["Iterations; rounds", f"{model.n_iter_}; {client.rounds}"],
-        ["Seconds", f"{seconds:.1f}"],
+def evaluation(data: CoupledDataset) -> Callable[[], Any]:
+    """Return a function that evaluates the objective and its gradient once."""
+    whole, rng = (
+        CMTF(RANK)._procedure(data, {}, RANK)[0].objective,
+        np.random.default_rng(0),
+    )
+    factors = [rng.normal(size=(n, RANK)) / n**0.5 for n in whole.lengths]
+    if whole.terms[0].block.chunks is None:
+        return partial(whole.value_and_gradient, whole.stack(factors))
+    objective, x = ProjectedObjective.of(whole, "sample", factors)
+    return partial(with_vague_rows(objective, x).value_and_gradient, x)
+
+
+def costs(data: CoupledDataset) -> list[float]:
+    """Return the seconds of a fit, and of one evaluation."""
+    with threadpool_limits(1):
+        fit = timed(partial(CMTF(RANK).fit, data))[0]
+        return [fit, *median_seconds(evaluation(data), repeats=5)]
+
+
+def speed_up(quick: bool) -> None:
+    size, shape = (1000, (10, 5)) if quick else (16_000, (100, 50))
+    shares, found = [0.0, 0.3][: 1 if quick else 2], {}
+    for n_workers in (2,) if quick else (1, 2):
+        with local_cluster(n_workers, 8e9) as client:
+            for missing in shares:
+                lazy, whole = dense(size, missing, shape)
+                found[missing, n_workers] = costs(lazy)
+                found[missing, 0] = found.get((missing, 0)) or costs(whole)
+            overheads = overheads_of(client, evaluation(lazy), quick)
+    nbytes = whole.blocks["block0"].nbytes
+    print_table(
+        f"A tensor of {nbytes / 1e6:,.0f} MB: seconds",
+        ["Missing", "Workers (0 is one thread in memory)", "A fit", "An evaluation"],
+        ([*key, *(f"{each:.3g}" for each in found[key])] for key in sorted(found)),
+    )
+    for missing in shares:
+        on_a_worker = found.get((missing, 1), found[missing, 2])[1]
+        estimate(
+            missing, on_a_worker / nbytes, found[missing, 0][1] / nbytes, overheads
+        )
+
+
+def overheads_of(client: Any, evaluate: Callable[[], Any], quick: bool) -> list[float]:
+    """Return the seconds of the costs that do not shrink with more workers.
+
+    The client and the scheduler share this process, so its time is theirs.
+    """
+    client.traffic = []
+    evaluate()
+    moved, client.traffic = client.traffic[0], None
+    n_chunks = N_CHUNKS if quick else CHUNKS_PER_WORKER * MANY_WORKERS
+    evaluate = evaluation(CoupledDataset([in_chunks(np.ones((1200, 8)), n_chunks)]))
+    start = time.process_time()
+    for _ in range(3):
+        evaluate()
+    scheduling = (time.process_time() - start) / 3
+    return [scheduling, MANY_WORKERS * moved / LINK_BYTES_PER_SECOND]
+
+
+def estimate(
+    missing: float, on_a_worker: float, in_memory: float, overheads: list[float]
+) -> None:
+    """Scale up the seconds for a byte. The three costs are taken not to overlap."""
+    rows = []
+    for size in 1e10, 1e11, 1e12:
+        parts = [on_a_worker * size / MANY_WORKERS, *overheads]
+        gains = (f"{cost * size / sum(parts):.0f}" for cost in (on_a_worker, in_memory))
+        rows.append([f"{size / 1e9:,.0f}", *(f"{part:.2f}" for part in parts), *gains])
+    print_table(
+        f"An estimate, not a measurement: an evaluation with {missing:.0%} missing on "
+        f"{MANY_WORKERS} such workers, each with {CHUNKS_PER_WORKER} chunks in memory, "
+        f"that share a link of {8 * LINK_BYTES_PER_SECOND / 1e9:g} Gbit/s",
+        [
+            "GB",
+            "Work, s",
+            "Scheduling, s",
+            "Network, s",
+            "Times one worker",
+            "Times one thread in memory",
+        ],
+        rows,
     )
 
 
-def lost_worker(client: CountingClient, sizes: Sizes, folder: str) -> None:
-    data = on_cluster(planted(sizes.shape), sizes.n_chunks, folder)
-    client.rounds = 0
-    expected, undisturbed = timed_fit(data)
-    pids, halfway, client.rounds = worker_pids(client), client.rounds // 2, 0
-
-    def kill_a_worker(graph: Any) -> None:
+def lost_worker(quick: bool) -> None:
+    def kill_a_worker() -> None:
         if client.rounds == halfway:
             held = client.has_what()
             psutil.Process(pids[max(pids, key=lambda name: len(held[name]))]).kill()
 
-    client.before_round = kill_a_worker
-    found, disturbed = timed_fit(data)
-    client.before_round = None
-    show(
-        f"A worker is killed: {describe(data.blocks['X'])}",
-        ["Measure", "Value"],
-        ["Killed before round", f"{halfway} of {client.rounds}"],
-        ["Workers lost", len(pids.keys() - worker_pids(client).keys())],
-        ["Largest factor difference", largest_difference(found, expected)],
-        ["Seconds, with the loss / without", f"{disturbed:.2f} / {undisturbed:.2f}"],
-    )
-
-
-def gradient_of(values: Any) -> Callable[[], Any]:
-    """Return a function that evaluates a block's loss and gradient once."""
-    block = storage_type(values)("X", values).block(SQUARED)
-    rng = np.random.default_rng(0)
-    factors = [rng.standard_normal((size, RANK)) for size in block.shape]
-    return lambda: block.loss_and_gradients(factors, SQUARED)
-
-
-def bytes_moved(client: CountingClient, work: Callable[[], Any]) -> tuple[int, int]:
-    """Return the bytes of the graphs that go out, and of the data that workers send."""
-
-    def from_workers() -> int:
-        sent = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
-        return sum(sent.values())
-
-    graphs: list[int] = []
-    client.before_round = lambda graph: graphs.append(len(dumps(graph)))
-    before = from_workers()
-    work()
-    client.before_round = None
-    return sum(graphs), from_workers() - before
-
-
-def traffic(client: CountingClient, sizes: Sizes, folder: str) -> None:
-    data = planted(sizes.shape)
-    lazy = on_cluster(data, sizes.n_chunks, folder)
-    tensor, client.rounds = lazy.blocks["X"], 0
-    model = CMTF(RANK)
-    in_fit, rounds = bytes_moved(client, lambda: model.fit(lazy)), client.rounds
-    gradient = gradient_of(tensor)
-    in_round = bytes_moved(client, gradient)
-    show(
-        f"Bytes moved: {describe(tensor)}",
-        ["Work", "Graphs from the client", "Sums from workers", "Share of the tensor"],
-        *(
-            [
-                work,
-                f"{out / 1e3:,.0f} kB",
-                f"{back / 1e3:,.0f} kB",
-                f"{(out + back) / tensor.nbytes:.3%}",
-            ]
-            for work, (out, back) in [
-                ("One evaluation (an iteration takes one or a few)", in_round),
-                (
-                    f"A fit: the start, {model.n_iter_} iterations, {rounds} rounds",
-                    in_fit,
-                ),
-            ]
-        ),
-    )
-
-    # With next to no data, a round's time is all overhead.
-    few, many = 4 * N_WORKERS, CHUNKS_PER_WORKER * MANY_WORKERS
-    short, long = (
-        median_seconds(gradient_of(da.ones((n, 2, 2), chunks=(1, 2, 2))))[0]
-        for n in (few, many)
-    )
-    per_chunk = (long - short) / (many - few)
-    with threadpool_limits(1):
-        per_byte = median_seconds(gradient_of(data.blocks["X"]))[0] / tensor.nbytes
-    costs = Costs(max(short - few * per_chunk, 0), per_chunk, per_byte)
-    show(
-        "The time of one evaluation",
-        ["Measure", "Value"],
-        ["On this cluster", f"{1e3 * median_seconds(gradient)[0]:.1f} ms"],
-        ["In memory, one thread", f"{1e3 * per_byte * tensor.nbytes:.1f} ms"],
-        ["Overhead of a round", f"{1e3 * costs.per_round:.1f} ms"],
-        ["Overhead of a chunk", f"{1e3 * costs.per_chunk:.2f} ms"],
-    )
-    estimate(costs, sum(in_round) / tensor.nbytes)
-
-
-@dataclass(frozen=True)
-class Costs:
-    """Measured seconds of an evaluation."""
-
-    per_round: float
-    per_chunk: float
-    per_byte: float
-
-
-def estimate(costs: Costs, share_moved: float) -> None:
-    n_chunks, rows = CHUNKS_PER_WORKER * MANY_WORKERS, []
-    for size in 1e10, 1e11, 1e12:
-        alone = costs.per_byte * size
-        parts = [
-            alone / MANY_WORKERS,
-            costs.per_round + n_chunks * costs.per_chunk,
-            share_moved * size / LINK_BYTES_PER_SECOND,
+    def row(name: str, data: CoupledDataset) -> list[Any]:
+        nonlocal pids, halfway
+        client.rounds, model = 0, CMTF(RANK, offsets="modes")
+        calm, expected = timed(partial(clone(model).fit, data))
+        pids, halfway, client.rounds = client.worker_pids(), client.rounds // 2, 0
+        client.before_round = kill_a_worker
+        disturbed, found = timed(partial(model.fit, data))
+        client.before_round = None
+        lost = len(pids.keys() - client.worker_pids().keys())
+        return [
+            name,
+            lost,
+            difference(found, expected),
+            f"{disturbed:.1f} / {calm:.1f}",
         ]
-        seconds = (f"{part:.2f} s" for part in (*parts, sum(parts)))
-        rows.append([f"{size / 1e9:,.0f} GB", *seconds, f"{alone / sum(parts):.0f}x"])
-    show(
-        f"Estimate, not a measurement: one evaluation on {MANY_WORKERS} workers",
-        ["Tensor", "Products", "Scheduling", "Network", "Sum", "Against one thread"],
-        *rows,
-    )
-    print(
-        f"\nIt assumes a complete tensor at rank {RANK} that grows along its first "
-        f"axis and stays in the workers' memory, {CHUNKS_PER_WORKER} chunks to a "
-        "worker; workers of one thread as fast as the one here; the overheads above, "
-        "with no gain from more workers; the measured share of the tensor moved, all "
-        f"through one link of {8 * LINK_BYTES_PER_SECOND / 1e9:g} Gbit/s; and no "
-        "overlap of the three. It leaves out the client's own work on the factors."
-    )
 
-
-def on_its_own_cluster(case: Callable[..., None]) -> Callable[[bool], None]:
-    @wraps(case)
-    def part(quick: bool) -> None:
-        sizes = QUICK if quick else FULL
-        limit = sizes.worker_bytes if case is larger_than_memory else 3_000_000_000
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            local_cluster(folder, limit) as client,
-        ):
-            case(client, sizes, folder)
-
-    return part
+    n, pids, halfway = 1000 if quick else 30_000, {}, 0
+    with TemporaryDirectory() as folder, local_cluster() as client:
+        cases = {"Parquet": partial(ratings, folder), "Sparse chunks": counts}
+        print_table(
+            f"A worker is killed halfway through a fit of {n:,} samples",
+            [
+                "Data",
+                "Workers lost",
+                "Difference of the predictions",
+                "Seconds, with / without",
+            ],
+            (
+                row(name, make(n)[0])
+                for name, make in list(cases.items())[: 1 if quick else 2]
+            ),
+        )
 
 
 if __name__ == "__main__":
-    cases = same_result, larger_than_memory, lost_worker, traffic
-    main(__doc__, *map(on_its_own_cluster, cases))
+    main(__doc__, same_result, traffic, speed_up, lost_worker)

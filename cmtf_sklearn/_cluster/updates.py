@@ -10,6 +10,7 @@ from .._core.algebra import column_squares
 from .._core.support import Array
 from .._objective.objective import squared_norms
 from .._variational.expected_loss import ModelVariance
+from .._variational.identifiability import centred
 from .._variational.posterior import Posterior
 from .._variational.priors import ZERO, Prior
 from .._variational.updates import Hyperparameters, State, Updates
@@ -109,6 +110,18 @@ class ProjectedUpdates(Updates):
         )
         objective = objective.with_terms(terms, shrinkage).with_row_penalty(penalty)
         return State(objective, x, q)
+
+    def centred(self, state: State) -> State:
+        """Also widen the priors of the samples' offsets, or they would not follow."""
+        objective: Any = state.objective
+        x, penalty = centred(objective, state.x), objective.row_penalty
+        moves, priors = objective.split(x - state.x), dict(penalty.priors)
+        for slot in objective.local[1:]:
+            prior = priors[slot]
+            variance = 1 / prior.precision + column_squares(moves[slot]) / prior.length
+            priors[slot] = replace(prior, precision=1 / variance)
+        objective = objective.with_row_penalty(replace(penalty, priors=priors))
+        return self.at(objective, x, state.q.hyperparameters)
 
 
 def _mean_prior(prior: Prior) -> Prior:

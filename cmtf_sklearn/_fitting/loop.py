@@ -9,7 +9,6 @@ from .._core.support import Array
 from .._objective.objective import Objective
 from .._solvers.point import Point
 from .._solvers.stopping import Run
-from .._variational.identifiability import centred
 from .._variational.pruning import cheapest_removal, living
 from .._variational.updates import State, Updates
 from .warm_up import warm_up
@@ -76,8 +75,7 @@ class Loop:
     def _finished(self, state: State) -> tuple[State, Point]:
         """Hand the means to the offsets, and converge with all else held."""
         if state.objective.centred:
-            x = centred(state.objective, state.x)
-            state = self.updates.at(state.objective, x, state.q.hyperparameters)
+            state = self.updates.centred(state)
         run, objective, x = self.run, state.objective, state.x
         if not (self.updates.shrinkage and run.tol):
             return state, run.minimize(objective, x)

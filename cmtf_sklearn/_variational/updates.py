@@ -12,7 +12,7 @@ from .._objective.objective import Objective, squared_norms
 from .._objective.shrinkage import Shrinkage
 from .dispersion import with_dispersions
 from .expected_loss import ModelVariance, model_variance
-from .identifiability import cooling, with_degeneracy_penalty
+from .identifiability import centred, cooling, with_degeneracy_penalty
 from .noise import estimate_noise, log_likelihood, noise_weight, with_feature_noise
 from .posterior import Posterior
 from .priors import FREE, ZERO, Prior
@@ -160,6 +160,11 @@ class Updates:
         )
         q = Approximation(after, elbo, costs, dofs, variances, temperatures, cooled)
         return State(objective, x, q)
+
+    def centred(self, state: State) -> State:
+        """Return the state in which the offsets hold all that they can."""
+        x = centred(state.objective, state.x)
+        return self.at(state.objective, x, state.q.hyperparameters)
 
     def _likelihoods(
         self,

@@ -59,7 +59,7 @@ def plan_sums(
             (f"cmtf-ask-{token}", *index),
             _ask,
             question,
-            TaskRef((chunks.name, *index)),
+            _chunk(chunks, (chunks.name, *index)),
             [part(number, place(index, along)) for number, along in given],
             [place(index, along) for along in axes],
         )
@@ -92,7 +92,7 @@ def sum_over_samples(
             TaskRef(shared.key),
             tuple(blocks),
             number,
-            *map(TaskRef, keys),
+            *map(_chunk, blocks.values(), keys),
         )
         for number, keys in enumerate(lines)
     ]
@@ -103,6 +103,12 @@ def sum_over_samples(
     }
     graph = HighLevelGraph.from_collections(name, layer, list(blocks.values()))
     return Delayed(name, graph).compute()
+
+
+def _chunk(array: Any, key: Any) -> Any:
+    """Refer to a chunk, or read it within the task, so that it is never spilled."""
+    node = array.dask[key]
+    return node if isinstance(node, Task) else TaskRef(key)
 
 
 @in_numpy
