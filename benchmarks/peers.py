@@ -15,7 +15,7 @@ from sklearn.impute import IterativeImputer, KNNImputer
 from sklearn.linear_model import Ridge, RidgeCV
 
 
-def _peer(module: str) -> ModuleType:
+def peer(module: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -47,7 +47,7 @@ def fit_cmfrec(train: Ratings, rank: int, penalty: float) -> Any:
     X = scipy.sparse.coo_matrix((train.values, (train.users, train.films)), train.shape)
     name = "U" if train.side_modes[0] == "user" else "I"
     extra = {name: _side_matrix(train).toarray()} if train.side else {}
-    model = _peer("cmfrec").CMF(k=rank, lambda_=penalty, nthreads=1, verbose=False)
+    model = peer("cmfrec").CMF(k=rank, lambda_=penalty, nthreads=1, verbose=False)
     return model.fit(X, **extra)
 
 
@@ -69,7 +69,7 @@ def myfm(train: Ratings, test: Ratings, rank: int) -> np.ndarray:
         return scipy.sparse.hstack([_one_hot(ratings), *extra], format="csr")
 
     groups = [*train.shape, train.side.shape[1]] if train.side else list(train.shape)
-    model = _peer("myfm").MyFMRegressor(rank, random_seed=0)
+    model = peer("myfm").MyFMRegressor(rank, random_seed=0)
     with contextlib.redirect_stderr(io.StringIO()):
         model.fit(features(train), train.values, n_iter=200, group_shapes=groups)
     return model.predict(features(test))
@@ -93,7 +93,7 @@ def ridge(shown: Blocks) -> Blocks:
 
 def mofa(shown: Blocks, rank: int) -> Blocks:
     """Return MOFA's model of the flattened blocks."""
-    entry_point = _peer("mofapy2.run.entry_point").entry_point
+    entry_point = peer("mofapy2.run.entry_point").entry_point
     flat = [_flat(block) for block in shown.values()]
     kept = [~np.isnan(each).all(axis=0) for each in flat]
     # MOFA drops a sample that has no data at all.

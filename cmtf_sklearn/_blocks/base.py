@@ -41,6 +41,8 @@ class Block(ABC):
     sum_of_squares: float
     #: The mean weight of an observed entry, or None if they have no weights.
     mean_weight: float | None = None
+    #: Only with a varying mode: the axes of the samples, of that mode and of the rest.
+    roles: tuple[int, ...] = ()
 
     @property
     def density(self) -> float:

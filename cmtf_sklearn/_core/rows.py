@@ -1,5 +1,7 @@
 """Solve many small normal equations at once, one for each row of a factor."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .algebra import spans
@@ -37,6 +39,23 @@ def solve_on_support(gram: Array, rhs: Array, support: Array) -> Array:
         support[:, :, None] & support[:, None, :], gram, np.eye(rhs.shape[1])
     )
     return np.linalg.solve(reduced, (rhs * support)[:, :, None])[:, :, 0]
+
+
+def best_signs(costs: Callable[[Array], Array], rows: Array, free: Array) -> Array:
+    """Return the signs that lower each row's cost, by a greedy search.
+
+    Each `free` column is tried alone, and then all of them together.
+    """
+    signs = np.ones(rows.shape)
+    if not free.any():
+        return signs
+    least = costs(rows)
+    for flipped in [*np.eye(len(free), dtype=bool)[free], free]:
+        trial = np.where(flipped, -signs, signs)
+        found = costs(rows * trial)
+        better = found < least - 1e-6 * abs(least)
+        signs[better], least = trial[better], np.where(better, found, least)
+    return signs
 
 
 def _solve_nonnegative(gram: Array, rhs: Array, support: Array, free: Array) -> Array:

@@ -1,6 +1,6 @@
 """Bring new data into the layout that was fitted, and back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,12 +20,13 @@ def align(
     labels: Mapping[str, Labels],
     sample_mode: str,
     fitted_by: str,
+    varying: Collection[str] = (),
 ) -> CoupledDataset:
     """Return data with the fitted axes, and the fitted indices of each feature mode.
 
     Indices are matched by label where both sides have labels, and otherwise by
     position. A fitted label that the data lacks becomes absent cells. Mapped axes
-    count as modes, in the arguments and in the result.
+    count as modes, in the arguments and in the result. A `varying` mode stays as it is.
     """
     data = data._flat
     check_blocks(data, modes, fitted_by)
@@ -33,7 +34,7 @@ def align(
     data = arrange(data, modes)
     given = data._labelling
     for mode, size in data._sizes.items():
-        if mode == sample_mode:
+        if mode == sample_mode or mode in varying:
             continue
         if (targets := positions_among(given.get(mode), labels.get(mode))) is not None:
             _refuse_unseen(data, mode, targets, labels[mode], fitted_by)

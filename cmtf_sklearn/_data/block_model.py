@@ -15,10 +15,12 @@ INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {"log": np.exp, "logit": ex
 class BlockModel(NamedTuple):
     """A CP tensor plus offsets, on the scale of a link."""
 
-    #: What each axis sees. The last has the weights in it.
+    #: What each axis sees. One of them has the weights in it.
     factors: list[Array]
     offsets: Sequence[Array]
     link: str | None
+    #: With a varying mode, the axes of the samples and of that mode, and the profiles.
+    varying: tuple[int, int, Array] | None = None
 
     @property
     def shape(self) -> list[int]:
@@ -27,6 +29,11 @@ class BlockModel(NamedTuple):
 
     def dense(self) -> Array:
         """Return all cells, on the data's scale."""
+        if self.varying:
+            samples, axis, profiles = self.varying
+            scores, loadings = self.factors[samples], self.factors[3 - samples - axis]
+            model = (profiles * scores[:, None]) @ loadings.T
+            return np.moveaxis(model, (0, 1), (samples, axis))
         model = cp_to_dense(self.factors)
         for offset in self.offsets:
             model += offset
@@ -34,7 +41,14 @@ class BlockModel(NamedTuple):
 
     def entries(self, coords: Sequence[Array]) -> Array:
         """Return some cells, on the data's scale."""
-        model = cp_entries(self.factors, coords)
+        factors, cells = list(self.factors), list(coords)
+        if self.varying:
+            samples, axis, profiles = self.varying
+            factors[axis] = profiles.reshape(-1, profiles.shape[2])
+            cells[axis] = np.ravel_multi_index(
+                (cells[samples], cells[axis]), profiles.shape[:2]
+            )
+        model = cp_entries(factors, cells)
         for offset in self.offsets:
             model += at_cells(offset, coords)
         return self._on_data_scale(model)

@@ -15,6 +15,7 @@ def to_xarray(
     factors: Mapping[str, Array],
     weights: Mapping[str, Array],
     offsets: Mapping[str, Sequence[Array]],
+    profiles: Mapping[str, tuple[str, Array]],
 ) -> Any:
     """Return the Dataset of `CoupledFactors.to_xarray`."""
     xarray = import_extra("xarray", "CoupledFactors.to_xarray")
@@ -23,6 +24,8 @@ def to_xarray(
         f"{mode}_factor": ((mode, component), factor.copy())
         for mode, factor in factors.items()
     }
+    for mode, (samples, each) in profiles.items():
+        variables[f"{mode}_profiles"] = (samples, mode, component), each.copy()
     stacked = np.stack(list(weights.values()))
     variables["weights"] = (
         (block, component),

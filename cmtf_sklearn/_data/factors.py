@@ -111,9 +111,12 @@ class CoupledFactors(Mapped):
                 )
         given = by_block("offsets", offsets, list(self.modes))
         self.offsets = {name: self._check_offsets(name, given[name]) for name in given}
+        #: By varying mode, the sample mode and the `profiles`.
+        self._profiles: dict[str, tuple[str, Array]] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"offsets": {}} | state)  # format 1 had none
+        added: dict[str, Any] = {"offsets": {}, "_profiles": {}}  # in formats 2 and 6
+        super().__setstate__(added | state)
 
     def _check_factors(self) -> None:
         ranks = {mode: factor.shape[1] for mode, factor in self.factors.items()}
@@ -160,6 +163,39 @@ class CoupledFactors(Mapped):
     def _alive(self) -> Array:
         """True for the components that have a weight in some block."""
         return np.any([weights != 0 for weights in self.weights.values()], axis=0)
+
+    def profiles(self, mode: str) -> Array:
+        """Return each sample's own loadings on a varying mode.
+
+        Parameters
+        ----------
+        mode : str
+            The mode that the estimator's `varying` named.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, mode size, n_components)
+            A copy, with NaN at the indices that a sample lacks. Each sample's columns
+            have unit norm, and all samples have the same cross-product of them. If
+            they are nonnegative, both hold only to about 1%.
+        """
+        check_known([mode], self.factors, "mode")
+        if mode not in self._profiles:
+            raise ValueError(
+                f"Mode {mode!r} does not vary, so all samples share factors[{mode!r}]. "
+                f"Fit with varying={mode!r} to give each its own."
+            )
+        return self._profiles[mode][1].copy()
+
+    def _refuse_varying(self, what: str, block: str | None = None) -> None:
+        """Raise if the model, or one of its blocks, has a varying mode."""
+        for mode in self._profiles:
+            if block is None or mode in self.modes[block]:
+                raise ValueError(
+                    f"{what} does not work with varying={mode!r}, since it needs "
+                    "loadings that all samples share. Each sample's own are in "
+                    f"profiles({mode!r})."
+                )
 
     def reconstruct(self, block: str) -> Array:
         """Return the model of a block as a dense array, on the data's scale.
@@ -254,6 +290,7 @@ class CoupledFactors(Mapped):
         """
         check_known([block], self.modes, "block")
         check_scalar(k, "k", Integral, min_val=1)
+        self._refuse_varying("top", block)
         return queries.top(self, self._block(block), block, mode, given, k, exclude)
 
     def to_frame(self, mode: str) -> Any:
@@ -287,6 +324,7 @@ class CoupledFactors(Mapped):
             A copy, without the offsets. With a link, it is on the link's scale.
         """
         factors = [tl.tensor(factor) for factor in self._factors_of(block)]
+        self._refuse_varying("to_cp_tensor", block)
         return CPTensor((tl.tensor(self.weights[block]), factors))
 
     def to_xarray(self) -> Any:
@@ -297,9 +335,12 @@ class CoupledFactors(Mapped):
         xarray.Dataset
             A variable "<mode>_factor" of dimensions (mode, "component") for
             each mode, and "weights" of dimensions ("block", "component"). A
-            block's offsets are "<block>_offset_0" and so on.
+            block's offsets are "<block>_offset_0" and so on, and a varying mode's
+            profiles are "<mode>_profiles".
         """
-        return export.to_xarray(self, self.factors, self.weights, self.offsets)
+        return export.to_xarray(
+            self, self.factors, self.weights, self.offsets, self._profiles
+        )
 
     @property
     def _seen(self) -> dict[str, Array]:
@@ -322,9 +363,16 @@ class CoupledFactors(Mapped):
         ]
 
     def _block(self, name: str) -> BlockModel:
-        *leading, last = self._factors_of(name)
-        factors = [*leading, last * self.weights[name]]
-        return BlockModel(factors, self.offsets.get(name, ()), self.links.get(name))
+        factors, modes = self._factors_of(name), self.modes[name]
+        weighted, varying = -1, None
+        for mode in self._profiles.keys() & set(modes):
+            sample_mode, profiles = self._profiles[mode]
+            weighted = modes.index(sample_mode)
+            varying = weighted, modes.index(mode), profiles
+        factors[weighted] = factors[weighted] * self.weights[name]
+        return BlockModel(
+            factors, self.offsets.get(name, ()), self.links.get(name), varying
+        )
 
     def __repr__(self) -> str:
         lines = [f"CoupledFactors with {self.n_components} components"]

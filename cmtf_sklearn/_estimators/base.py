@@ -25,6 +25,7 @@ from .fitted import CoupledTransformer, SampleIndexMixin
 from .inputs import check_size, in_working_order, working_rank
 from .progress import FitBar
 from .restarts import best_fit
+from .varying import check_varying
 
 
 class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
@@ -40,6 +41,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
     nonnegative: Any
     fixed: Mapping[str, Any] | None
     smooth: Any
+    varying: str | None
     warm_start: bool
     verbose: int
     random_state: Any
@@ -124,6 +126,11 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         fixed = mode_options.check_fixed(self.fixed, data, rank)
         smooth = mode_options.check_smooth(self.smooth, data, fixed)
 
+        varying = None
+        if self.varying is not None:
+            mode = check_varying(self, data, offsets, losses)
+            varying = mode, rank, mode in nonnegative
+
         weighting = self.block_weights if isinstance(self.block_weights, str) else None
         updates = Updates(
             shrinkage=self.alpha == "auto",
@@ -141,6 +148,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             or sparsity
             or fixed
             or smooth
+            or varying
             or data.maps
             or updates.feature_noise
             or updates.block_noise > updates.shrinkage
@@ -153,6 +161,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             smooth,
             updates.feature_noise,
             cut_alike if projects else None,
+            varying,
         )
         units = {t.modes[t.design.axis]: t.units for t in terms if t.units is not None}
         for mode in units.keys() & fixed.keys():
@@ -190,6 +199,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         rng = parameters.check_seed(self.random_state)
 
         def point(model: CoupledFactors, what: str) -> Array:
+            model._refuse_varying(what)
             parameters.check_start(model, data, self.n_components, what)
             return to_point(procedure.objective, model, occupancy)
 

@@ -66,6 +66,11 @@ class CMTF(BaseCMTF):
         interpolated. Each component's strength is learned, unless a mapping gives
         one: a strength of `s` averages over about ``3 * s ** 0.25`` indices. The
         offsets' strength is always learned.
+    varying : str, optional
+        A mode on which each sample has loadings of its own, all with the same
+        cross-product (PARAFAC2): peaks may shift, and runs may differ in length. It
+        must belong to one three-way block that has the sample mode. The loadings are
+        ``decomposition_.profiles(mode)``, and `factors_` has their mean direction.
     sparsity : float, default=0.0
         An L1 penalty on each block's component weights, relative to the block's
         norm [2]_. With it, `weights_` shows which blocks a component is in.
@@ -164,6 +169,7 @@ class CMTF(BaseCMTF):
         nonnegative: bool | Collection[str] = False,
         fixed: Mapping[str, Any] | None = None,
         smooth: str | Collection[str] | Mapping[str, float | None] | None = None,
+        varying: str | None = None,
         sparsity: float = 0.0,
         loss: str | Mapping[str, str] = "squared",
         tol: float = 1e-8,
@@ -185,6 +191,7 @@ class CMTF(BaseCMTF):
         self.nonnegative = nonnegative
         self.fixed = fixed
         self.smooth = smooth
+        self.varying = varying
         self.sparsity = sparsity
         self.loss = loss
         self.tol = tol

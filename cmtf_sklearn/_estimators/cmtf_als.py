@@ -41,6 +41,8 @@ class CMTFALS(BaseCMTF):
         Known loadings, as in `CMTF`.
     smooth : str, collection of str, or mapping of str to float, optional
         Modes that vary smoothly along their labels, as in `CMTF`.
+    varying : str, optional
+        A mode on which each sample has loadings of its own (PARAFAC2), as in `CMTF`.
     tol : float, default=1e-8
         Stop when a sweep lowers the objective by less than this share.
     max_iter : int, default=10000
@@ -88,6 +90,7 @@ class CMTFALS(BaseCMTF):
         nonnegative: bool | Collection[str] = False,
         fixed: Mapping[str, Any] | None = None,
         smooth: str | Collection[str] | Mapping[str, float | None] | None = None,
+        varying: str | None = None,
         tol: float = 1e-8,
         max_iter: int = 10000,
         warm_start: bool = False,
@@ -104,6 +107,7 @@ class CMTFALS(BaseCMTF):
         self.nonnegative = nonnegative
         self.fixed = fixed
         self.smooth = smooth
+        self.varying = varying
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start

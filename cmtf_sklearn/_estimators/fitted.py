@@ -52,6 +52,7 @@ class CoupledTransformer(
     _unit_factors: dict[str, Array]
     _uncertainty: Uncertainty | None
     _calibrations: dict[str, Calibration]
+    _profile_shapes: dict[str, Array]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrated(state))
@@ -120,6 +121,7 @@ class CoupledTransformer(
             The kind of container that `fit` got, with dense blocks.
         """
         check_is_fitted(self)
+        self.decomposition_._refuse_varying("inverse_transform")
         scores = check_array(X, dtype=[np.float64, np.float32], input_name="X")
         if scores.shape[1] != self._n_features_out:
             raise ValueError(
@@ -147,7 +149,8 @@ class CoupledTransformer(
         """Return a copy of X with its missing entries predicted.
 
         With ``alpha="auto"``, a block that a sample lacks altogether is predicted
-        by a regression on its other blocks, which was learned in `fit`.
+        by a regression on its other blocks, which was learned in `fit`. The indices of
+        a `varying` mode that a sample lacks altogether stay NaN.
 
         This is what the components alone say, which suits checking a model and sparse
         data. For the best guess at a hole, above all at a missed visit, and for error
@@ -190,6 +193,7 @@ class CoupledTransformer(
             The new rows follow the fitted ones, so columns are not of unit norm.
         """
         check_is_fitted(self)
+        self.decomposition_._refuse_varying("extend")
         data, model = as_dataset(X, self.sample_mode_), self.decomposition_
         check_blocks(data, model.modes, type(self).__name__)
         check_size(data, model.n_components)
@@ -280,6 +284,10 @@ class CoupledTransformer(
             self._by_feature,
             self._uncertainty,
             self._calibrations if mode == self.sample_mode_ else {},
+            {
+                m: (s, self._priors[m]["nonnegative"])
+                for m, s in self._profile_shapes.items()
+            },
         )
 
     def _score_scale(self) -> Array:

@@ -25,6 +25,11 @@ def inner_estimator(estimator: Any, rank: int, seed: int) -> Any:
             "The rank of estimator is replaced, so it cannot have fixed loadings or a "
             "given init. Leave those out."
         )
+    if model.varying is not None:
+        raise ValueError(
+            "estimator cannot have a varying mode, since this one needs cells that all "
+            "samples share. Use its own impute, or put it first in a Pipeline."
+        )
     seed = seed if model.random_state is None else model.random_state
     return model.set_params(n_components=rank, random_state=seed, warm_start=False)
 

@@ -11,7 +11,9 @@ from .mode_options import check_nonnegative
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Return a saved state in the present format. docs/development.md lists them."""
-    state = {"offsets": None, "fixed": None, "smooth": None} | state
+    state = {"offsets": None, "fixed": None, "smooth": None, "varying": None} | state
+    if "decomposition_" in state:
+        state.setdefault("_profile_shapes", {})  # in format 6
     if "decomposition_" in state and "_priors" not in state:
         state = _to_format_4(state)
     return _to_format_5(state) if "_stretches" in state else state

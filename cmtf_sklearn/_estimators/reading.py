@@ -41,6 +41,8 @@ class CoupledEstimator(BaseEstimator):
             self.__dict__.pop("feature_names_in_", None)
         elif adapter.is_table and self._has_fitted_columns(data):
             return data  # a column of ids is no feature, so it may come and go
+        elif self._model._profiles:
+            return data  # new runs may be of another length
         if has_features(adapter.name) and has_features(self._container):
             check_features(self, X, reset)
         return data
@@ -64,6 +66,7 @@ class CoupledEstimator(BaseEstimator):
             labels=model._labelling,
             sample_mode=self.sample_mode_,
             fitted_by=type(self).__name__,
+            varying=model._profiles,
         )
         return data._mapped_as(model), given
 

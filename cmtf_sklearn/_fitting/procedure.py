@@ -13,6 +13,7 @@ from .._solvers.stopping import Run
 from .._starts.default import svd_start
 from .._starts.points import at_random
 from .._starts.structured import smoothed, stiffness_for
+from .._starts.varying import varying_start
 from .._variational.updates import Approximation, Updates
 from .loop import Loop
 
@@ -73,6 +74,9 @@ class Procedure:
         return self._at_rank(self.rank, start)
 
     def _at_rank(self, rank: int, seed: int | None) -> Fit:
+        if self.objective.shapes:
+            x = varying_start(self.surrogate, rank, seed, self.prunes)
+            return self._from(self._with_offsets(x), is_near=False)
         if seed is None:
             run = replace(self.run, report=None)
             x, is_near = svd_start(self.surrogate, rank, run, self.prunes)

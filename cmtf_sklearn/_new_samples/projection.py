@@ -9,7 +9,7 @@ import numpy as np
 from .._blocks.base import Block
 from .._core.algebra import times_rows, total
 from .._core.losses import SQUARED, Loss
-from .._core.rows import solve_rows
+from .._core.rows import best_signs, solve_rows
 from .._core.support import Array
 from .._objective.design import Design
 from .._objective.shrinkage import prior_pull
@@ -186,7 +186,10 @@ def project(
         if extra is not None:
             gram, target = gram + extra[0], target + extra[1]
         problem = _Problem(blocks, gram, target, prior.nonnegative)
-        rows = problem.newton(rows) if linear else problem.descend(rows)
+        if any(each.block.roles for each in blocks):
+            rows = problem.search(rows, prior)
+        else:
+            rows = problem.newton(rows) if linear else problem.descend(rows)
     return rows
 
 
@@ -210,6 +213,28 @@ class _Problem:
     def costs(self, rows: Array) -> Array:
         slopes = times_rows(self.gram, rows) / 2 - self.target
         return (rows * slopes).sum(axis=1) + sum(e.costs(rows) for e in self.blocks)
+
+    def search(self, rows: Array, prior: RowPrior) -> Array:
+        """Descend from several signs, which no small step changes beside profiles."""
+        others = [each for each in self.blocks if not each.block.roles]
+        (own,) = (each for each in self.blocks if each.block.roles)
+        varies = own.loadings.factors[own.block.roles[1]].any(axis=0)
+        size = 1.0 if prior.precision is None else prior.precision**-0.5
+        starts = [rows + varies * np.copysign(size, rows)]
+        if others:
+            told = replace(self, blocks=others).descend(rows.copy())
+            starts.append(np.where(told, told, starts[0]))
+        for number, start in enumerate(starts):
+            for _ in range(_ROUNDS):
+                starts[number] = start = self.descend(start)
+                signs = best_signs(self.costs, start, varies & ~self.nonnegative)
+                if signs.min() > 0:
+                    break
+                start = start * signs
+        first, last = self.costs(starts[0]), self.costs(starts[-1])
+        return np.where(
+            (last < first - 1e-6 * abs(first))[:, None], starts[-1], starts[0]
+        )
 
     def descend(self, rows: Array) -> Array:
         """Let each row have its own step length and stop, so none affects another."""

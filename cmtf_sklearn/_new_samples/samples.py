@@ -16,8 +16,10 @@ from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._data.parts import copied, with_rows
 from .._objective.design import Axes, Design
+from .._results.profiles import with_profiles
 from .._results.stored import ByFeature, Calibration, ModePrior, Uncertainty
 from .._terms.terms import checked_block
+from .._terms.varying import check_lengths, varying_block
 from .calibration import calibrate
 from .projection import Loadings, Observations, RowPrior, project
 
@@ -42,6 +44,8 @@ class SampleModel:
     by_feature: dict[str, ByFeature]
     uncertainty: Uncertainty | None
     calibrations: dict[str, Calibration]
+    #: By varying mode, what its profiles have in common, and if they are nonnegative.
+    shapes: dict[str, tuple[Array, bool]]
 
     def solve(self, data: CoupledDataset) -> tuple[Array, Array]:
         """Return the samples' rows, and which samples have any data.
@@ -66,8 +70,12 @@ class SampleModel:
         parts = self.parts(data)
         rows = self.project(parts, len(data))
         models = dict.fromkeys(self.model.modes, self.with_factor(self.factor(rows)))
-        for name, _ in parts:
+        for name, each in parts:
             models[name] = self._predictor(name, rows, _lacking(parts, name))
+            for mode in self.shapes.keys() & set(data.modes[name]):
+                profiles = each.block.profiles(each.loadings.model(rows))  # type: ignore[attr-defined]
+                given = mode, self.sample_mode, profiles, len(self._columns)
+                models[name] = with_profiles(models[name], *given)
         return models, any_data(parts)
 
     def factor(self, rows: Array) -> Array:
@@ -105,7 +113,7 @@ class SampleModel:
     ) -> dict[str, Calibration]:
         """Return the `calibrations`, given which samples each block with a say has."""
         counts = np.sum(present, axis=0)
-        if not (
+        if self.shapes or not (
             self.uncertainty and np.any(counts > 1) and self.row_prior.typical.size
         ):
             return {}
@@ -139,11 +147,19 @@ class SampleModel:
         storage = data._storage(name)
         if part is not None:
             storage, loadings = storage.take(*part), loadings.take(*part)
-        block = checked_block(storage, loss, loadings.design.offsets)
         temperature, cooling = 1.0, np.ones(len(self._columns) + len(self.own_columns))
         if self.uncertainty:
             temperature = self.uncertainty["temperatures"][name]
             cooling[self._columns] = self.uncertainty["cooling"][name]
+        block = checked_block(storage, loss, loadings.design.offsets)
+        for mode in self.shapes.keys() & set(data.modes[name]):
+            shape, nonnegative = self.shapes[mode]
+            own = data._holding({name: storage})
+            noise = temperature / self.block_weights[name] if self.uncertainty else 0.0
+            block = varying_block(own, name, mode, len(shape), nonnegative).at_noise(
+                noise
+            )
+            check_lengths(data, name, mode, len(self._columns))
         return Observations(
             block, loadings, loss, self.block_weights[name], temperature, cooling
         )
@@ -183,7 +199,7 @@ class SampleModel:
 
     @cached_property
     def _factors(self) -> dict[str, Array]:
-        return self.model._seen
+        return self.model._seen | {m: shape for m, (shape, _) in self.shapes.items()}
 
     @cached_property
     def own_columns(self) -> dict[str, int]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -80,10 +80,11 @@ def _held_out(
     complete block complete and a sparse one sparse.
     """
     folds: list[Parts] = [[] for _ in range(N_FOLDS)]
+    axes = {}
     for name in (names := samples.blocks_with_a_say(data)):
         modes, shape = data.modes[name], data.blocks[name].shape
-        features = [mode for mode in modes if mode != data.sample_mode]
-        axis = longest_feature_axis(modes, shape, features) or 0
+        features = set(modes) - {data.sample_mode, *samples.shapes}
+        axes[name] = axis = longest_feature_axis(modes, shape, list(features)) or 0
         for fold, positions in zip(folds, _fold_positions(shape[axis]), strict=True):
             if positions.size:
                 fold.append((name, samples.observations(data, name, (axis, positions))))
@@ -92,12 +93,34 @@ def _held_out(
             f"The blocks {names} have no observed entry, "
             "so there is nothing to score. Check the masks (1 means observed)."
         )
-    for hidden in filter(None, folds):
+    for number, hidden in enumerate(folds):
         seen = [part for fold in folds if fold is not hidden for part in fold]
-        rows = samples.project(seen, len(data))
+        # One set of profiles serves all of a block's features, so it is not cut.
+        whole = {}
+        for name in {name for name, each in seen if each.block.roles}:
+            parts = _fold_positions(data.blocks[name].shape[axes[name]])
+            part = (
+                axes[name],
+                np.sort(np.concatenate(parts[:number] + parts[number + 1 :])),
+            )
+            whole[name] = samples.observations(data, name, part)
+        seen = [part for part in seen if part[0] not in whole] + list(whole.items())
+        rows = samples.project(seen, len(data)) if hidden else np.zeros(0)
         for name, each in hidden:
             design = replace(each.loadings.design, whitening=None)
-            yield name, each.block, replace(each.loadings, design=design).model(rows)
+            model = replace(each.loadings, design=design).model(rows)
+            if each.block.roles:
+                yield name, *_unfolded(each.block, model, whole.get(name), rows)
+            else:
+                yield name, each.block, model
+
+
+def _unfolded(
+    block: Any, model: list[Array], seen: Any, rows: Array
+) -> tuple[Block, list[Array]]:
+    """Return a block's hidden part, and its model with the `seen` part's profiles."""
+    profiles = seen.block.profiles(seen.loadings.model(rows)) if seen else 0.0
+    return block.unfolded(model, profiles * np.ones((*block.present.shape, 1)))
 
 
 def _loss_of_constant(block: Block, loss: Loss, constant: float) -> float:

@@ -36,6 +36,8 @@ class Design:
     whitening: Array | None = None
     #: Along the same axis, the shapes of a negative binomial loss.
     shapes: Array | None = None
+    #: For a block with a varying mode, the noise variance that its bases allow for.
+    noise: float = 0.0
 
     @property
     def axis(self) -> int:
@@ -62,6 +64,8 @@ class Design:
 
     def prepared(self, block: Block) -> Block:
         """Return the data that `model` is to be compared with."""
+        if self.noise:
+            return block.at_noise(self.noise)  # type: ignore[attr-defined]
         if self.shapes is not None:
             return block.carrying(self.axis, self.shapes)
         if self.whitening is None:

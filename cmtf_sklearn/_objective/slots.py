@@ -51,6 +51,8 @@ class Slots:
         self.slots: list[list[int]] = []
         #: For each term, a slot that it alone uses and that takes its weights.
         self.own_slots: list[int] = []
+        #: The slots of varying modes, which hold what their profiles have in common.
+        self.shapes: list[int] = []
         for term in terms:
             slots = [self.modes.index(mode) for mode in term.modes]
             # By name, so that the order of the axes makes no difference.
@@ -61,6 +63,10 @@ class Slots:
                 own = [self._add(1, self.nonnegative.issuperset(term.modes))]
                 slots += own
             self.slots.append(slots)
+            if term.block.roles:  # the profiles keep to any bound, and not their shape
+                own = [slots[term.block.roles[1]]]
+                self.bounded[own[0]] = False
+                self.shapes += own
             self.own_slots.append(min(reversed(own), key=self.bounded.__getitem__))
         #: How many slots have a column for each component.
         self.n_wide = len(self.lengths)

@@ -92,7 +92,9 @@ class Term:
 
     def unwhitened(self) -> "Term":
         """Return the term whose `data` and `model` are in the user's own units."""
-        return replace(self, design=replace(self.design, whitening=self.units))
+        return replace(
+            self, design=replace(self.design, whitening=self.units, noise=0.0)
+        )
 
     def model(self, seen: Sequence[Array], power: int = 1) -> list[Array]:
         """Return the model as the block takes it, in the data's units.

@@ -17,6 +17,7 @@ from .._variational.pruning import living
 from .._variational.updates import Approximation
 from .conversion import canonical, normalize, to_factors, to_offsets
 from .explained import shares_explained
+from .profiles import with_profiles
 from .stored import ByFeature, ModePrior, Uncertainty
 
 
@@ -72,8 +73,14 @@ class Result:
         objective, fit, terms = self.objective, self._fit, self.objective.terms
         curve = np.array(fit.run.curve or [fit.loss])
         r2, shares = shares_explained(objective, self.slots, fit.point.losses, rank)
+        model = self.model(data, rank)
+        shapes = {
+            m: model.factors[m]
+            for m in map(objective.modes.__getitem__, objective.shapes)
+        }
         return {
-            "decomposition_": self.model(data, rank),
+            "decomposition_": self._with_profiles(model, data.sample_mode),
+            "_profile_shapes": shapes,
             "sample_mode_": data.sample_mode,
             "block_weights_": {term.name: float(term.weight) for term in terms},
             "loss_": float(fit.loss),
@@ -92,6 +99,16 @@ class Result:
             "_uncertainty": self._posterior
             and self._uncertainty(self._posterior, data),
         }
+
+    def _with_profiles(self, model: CoupledFactors, samples: str) -> CoupledFactors:
+        for slot in self.objective.shapes:
+            ((index, _),) = self.objective.users[slot]
+            block: Any = self.objective.terms[index].block
+            profiles = block.profiles(self.objective.model(index, self.slots))
+            profiles = self._occupancy.expand(profiles, samples, np.nan)
+            rank, mode = len(self._order), self.objective.modes[slot]
+            model = with_profiles(model, mode, samples, profiles, rank)
+        return model
 
     def _unit_factors(self, rank: int) -> dict[str, Array]:
         """Return what a block's weights are multiplied by if it is standardized."""

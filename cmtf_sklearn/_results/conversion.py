@@ -95,7 +95,14 @@ def canonical(objective: Objective, x: Array) -> tuple[Array, Array]:
     for slot, factor in enumerate(slots[: objective.n_wide]):
         users = np.flatnonzero(objective.incidence[:, slot] % 2)
         takers = [objective.own_slots[index] for index in users]
-        bounded = any(objective.bounded[taker] for taker in takers)
+        bounded = any(
+            objective.bounded[taker]
+            or (
+                taker in objective.shapes
+                and objective.modes[taker] in objective.nonnegative
+            )
+            for taker in takers
+        )
         if slot in takers or slot in objective.fixed or bounded:
             continue
         peaks = factor[abs(factor).argmax(axis=0), np.arange(len(order))]

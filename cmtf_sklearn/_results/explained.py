@@ -1,6 +1,7 @@
 """How much of each block the model explains, and each of its components."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,11 @@ def shares_explained(
         error, total = 2 * loss, term.data.sum_of_squares  # which spares two passes
         if term.loss != SQUARED or objective.terms[index].design.whitening is not None:
             error = squared_error(term.data, plain.model(index, slots), term.loss)
+        if term.block.roles:
+            block: Any = term.block
+            model = plain.model(index, slots)
+            matrix, model = block.unfolded(model, block.profiles(model))
+            error = squared_error(matrix, model, SQUARED)
         if term.design.offsets:
             total = _error_of_offsets(term)
         r2[term.name], gains = explained(error, total), _gains(plain, index, slots)

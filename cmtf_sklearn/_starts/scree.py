@@ -18,14 +18,14 @@ _ROUNDING = 1e-7
 def has_elbow_at(spectra: Sequence[Spectrum], rank: int) -> bool:
     """Tell whether every mode that is long enough to show it has just this rank."""
     long = [each for each in spectra if len(each.values) > rank + 1] or spectra
-    return all(_last_elbow(each, rank) == rank for each in long)
+    return all(last_elbow(each, rank) == rank for each in long)
 
 
 def visible_rank(
     objective: Objective, spectra: Sequence[Spectrum], rank: int
 ) -> tuple[int, float]:
     """Return how many components show, up to the rank, and their `_noise_ceiling`."""
-    least = max(1, *(_last_elbow(each, rank) for each in spectra))
+    least = max(1, *(last_elbow(each, rank) for each in spectra))
     for count in range(least, rank + 1):
         if ceiling := _noise_ceiling(objective, spectra, count):
             return count, ceiling
@@ -35,7 +35,8 @@ def visible_rank(
     return int(np.median(places or [0])), 0.0
 
 
-def _last_elbow(spectrum: Spectrum, rank: int) -> int:
+def last_elbow(spectrum: Spectrum, rank: int) -> int:
+    """Return how many singular values precede the last steep drop; zero for none."""
     steep = np.flatnonzero(_drops(spectrum.values, rank) > _ELBOW)
     return int(steep.max(initial=-1)) + 1
 

@@ -22,7 +22,7 @@ def unconnected_modes(objective: Objective) -> list[str]:
     modes, and one without each mode that only tensors have.
     """
     terms, n_modes = objective.terms, len(objective.modes)
-    if all(term.block.density == 1 for term in terms):
+    if all(term.block.density == 1 or term.block.roles for term in terms):
         return []
     counts = [
         total(_by_index(objective, *use) for use in uses)

@@ -19,6 +19,7 @@ from .huber import huber_for
 from .occupancy import Occupancy
 from .offsets import feature_modes, fit_offsets, longest_feature_axis, offset_axes
 from .units import feature_units
+from .varying import check_lengths, varying_block
 
 
 class NothingObservedError(ValueError):
@@ -46,11 +47,13 @@ def make_terms(
     smooth: Collection[str] = (),
     standardize: bool = False,
     cut: Callable[[CoupledDataset], CoupledDataset] | None = None,
+    varying: tuple[str, int, bool] | None = None,
 ) -> tuple[list[Term], list[Term], Occupancy]:
     """Return the terms to fit, surrogates to start from, and the indices they keep.
 
     A surrogate has the squared loss, and its offsets taken out. The `fixed` and
     `smooth` modes keep their empty indices. `cut` may give the data other chunks.
+    `varying` is such a mode, the rank, and whether its profiles are nonnegative.
     """
     features = {n: feature_modes(n, data.modes, data.sample_mode) for n in data.modes}
     axes = {
@@ -67,10 +70,14 @@ def make_terms(
     for name, block in blocks.items():
         _check_fittable(name, block)
         _check_offsets(name, block.shape, axes[name])
-    occupancy = Occupancy.of(blocks, data, [*fixed, *smooth])
+    occupancy = Occupancy.of(blocks, data, [*fixed, *smooth, *(varying or ())[:1]])
     if (compact := occupancy.compact(data)) is not data:
         del blocks, block
         blocks = make_blocks(compact)
+    if varying:
+        (name,) = (name for name in blocks if varying[0] in data.modes[name])
+        blocks[name] = varying_block(compact, name, *varying)
+        check_lengths(data, name, *varying[:2])
     designs = {
         n: Design(
             b.shape, axes[n], longest_feature_axis(data.modes[n], b.shape, features[n])

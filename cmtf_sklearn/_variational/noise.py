@@ -36,6 +36,8 @@ def estimate_noise(
         delta = huber_for(term.data, model, dof, term.loss.delta, tol=1e-4).delta
         delta = max(delta, 1e-3 * math.sqrt(mean_square / weight))
         return replace(term, loss=Huber(delta)), weight * (delta / THRESHOLD) ** 2
+    if term.design.noise:
+        loss = term.data.expected_loss(model)  # type: ignore[attr-defined]
     # Solving for the variance on both sides is faster, while enough entries are spare.
     dof = min(dof, count)
     solved = min(dof, 0.75 * count)

@@ -40,7 +40,8 @@ class Hyperparameters:
                 norms[slot] if is_wide else len(rows) * rows.var(0) + 0.01
             )
             of_mean = precision if is_wide else np.full(1, FREE)
-            if slot in objective.centred and not objective.bounded[slot]:
+            is_centred = slot in objective.centred and not objective.bounded[slot]
+            if is_centred or slot in objective.shapes:
                 of_mean = np.full_like(precision, ZERO)
             priors.append(Prior(length, precision, of_mean))
             if smoothness := objective.smooth.get(slot):
@@ -127,7 +128,9 @@ class Updates:
         learn: bool = True,
     ) -> State:
         """Return the state at a point. Only with `learn` are the priors updated."""
-        objective, noise, elbo = self._likelihoods(objective, x, before, losses)
+        objective, noise, elbo = self._likelihoods(
+            objective, x, before, losses, annealing
+        )
         slots, terms = objective.split(x), objective.terms
         noise = [annealing * variance for variance in noise]
         temperatures = np.array([term.weight for term in terms]) * noise
@@ -172,6 +175,7 @@ class Updates:
         x: Array,
         before: Hyperparameters,
         losses: list[float] | None,
+        annealing: float,
     ) -> tuple[Objective, list[float], float]:
         """Return the objective with new terms, their noise, and the log-likelihood."""
         losses = losses or objective.losses(x)
@@ -184,6 +188,9 @@ class Updates:
             )
             if term.loss.first_shape and term.energy:
                 term = with_dispersions(term, model, dofs)
+            if term.block.roles and self.shrinkage:
+                design = replace(term.design, noise=annealing * variance)
+                term = replace(term, design=design)
             if self.feature_noise:
                 term, variance = with_feature_noise(term, model, dofs, variance)
             if self.block_noise:

@@ -72,9 +72,9 @@ def split_half(
     ]
     n_jobs = parameters.check_n_jobs(n_jobs)
     fits = list(in_parallel(_fit, halves, n_jobs, data._stays_in_process))
-    match = partial(
-        worst_match, weights=False, skipped=[data.sample_mode], by_block=True
-    )
+    # A varying mode's loadings are the samples' own.
+    skipped = [data.sample_mode, *fits[0].decomposition_._profiles]
+    match = partial(worst_match, weights=False, skipped=skipped, by_block=True)
     scores = [
         match(one.decomposition_, other.decomposition_)
         if one.n_components_ == other.n_components_ > 0

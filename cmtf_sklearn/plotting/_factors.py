@@ -27,12 +27,14 @@ from ._common import (
     side_legend,
 )
 
-_MAX_LABELS = 45
+_MAX_LABELS, _MAX_PROFILES = 45, 30
 _INCHES_PER_LABEL = 0.15
 
 
 class FactorDisplay:
     """Each mode's factor, as lines over its coordinates or as a heat map.
+
+    A varying mode also shows the profiles of up to 30 samples, as faint lines.
 
     Parameters
     ----------
@@ -147,6 +149,8 @@ class FactorDisplay:
         """Tell whether a mode's labels are coordinates."""
         labels = self.decomposition._rows(mode).plain()
         ids = mode == self.sample_mode and labels.values.dtype.kind in "iu"
+        if mode in self.decomposition._profiles:
+            return True
         return not (labels.numbered or ids or labels.coordinates() is None)
 
     def _size(
@@ -181,6 +185,10 @@ class FactorDisplay:
             style = {"color": colour(number, len(columns))}
             marker = "o" if len(x) <= 30 else None
             values = model.factors[mode][order, column]
+            if mode in model._profiles:
+                each = model._profiles[mode][1]
+                some = each[:: math.ceil(len(each) / _MAX_PROFILES), order, column]
+                ax.plot(x, some.T, alpha=0.25, linewidth=0.7, **style)
             handles += ax.plot(x, values, marker=marker, markersize=3, **style)
             if ends:
                 low, high = (end[order, column] for end in ends)

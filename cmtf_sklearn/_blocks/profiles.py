@@ -1,0 +1,56 @@
+"""Each sample's own loadings in PARAFAC2, given all the other factors.
+
+A sample's *profiles* are ``basis @ shape``, where its basis has orthonormal columns and
+`shape` is common to all samples. Arrays here are stacks, with a matrix for each sample.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.support import Array
+
+# The iteration ends when no sample's profiles change by more than this share.
+_TOL, _MAX_STEPS = 1e-5, 50
+
+
+class Bases(NamedTuple):
+    """The samples' expected bases."""
+
+    means: Array
+    #: For each sample, the noise variance times the divergence from a uniform prior.
+    costs: Array
+
+
+def procrustes(targets: Array, noise: float, lengths: Array) -> Bases:
+    """Return the bases that agree best with some targets, given each one's length.
+
+    Without noise that is the polar factor. With it, the posterior is a matrix von
+    Mises-Fisher distribution, whose mean is shorter along the weak singular vectors.
+    This is its form for long columns. Without it, no spare component would die.
+    """
+    left, values, right = np.linalg.svd(targets, full_matrices=False)
+    scale = noise * lengths[:, None] / 2
+    roots = np.hypot(scale, values) + scale + 1e-300
+    cosines = values / roots
+    costs = scale * np.log(roots / (2 * scale + 1e-300))
+    return Bases((left * cosines[:, None]) @ right, costs.sum(axis=1))
+
+
+def fixed_point(step: Callable[[Array], Bases], shape: Array, start: Array) -> Bases:
+    """Iterate a step from profiles to bases, with Nesterov's momentum and restarts."""
+    ahead, before, ages = start, start, np.zeros((len(start), 1, 1))
+    for _ in range(_MAX_STEPS):
+        bases = step(ahead)
+        profiles = bases.means @ shape
+        change, move = profiles - ahead, profiles - before
+        if (_inner(change, change) <= _TOL**2 * _inner(profiles, profiles)).all():
+            break
+        ages = np.where(_inner(change, move) > 0, ages + 1, 0)
+        ahead, before = profiles + ages / (ages + 3) * move, profiles
+    return bases
+
+
+def _inner(first: Array, second: Array) -> Array:
+    return np.einsum("kjr,kjr->k", first, second)[:, None, None]
