@@ -9,13 +9,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import anndata
-import dask.dataframe as dd
+import dask
 import numpy as np
 import pandas as pd
 import psutil
 import scipy.sparse
-import zarr
 from cluster_tools import local_cluster, peak_memory
 from common import main, print_table, timed
 
@@ -57,6 +55,9 @@ def measure(
 
 def cells(quick: bool) -> None:
     """Each cell draws 135 counts from the genes of its type."""
+    import anndata  # here, since every worker imports this file
+    import zarr
+
     rng, (n_chunks, rows) = (
         np.random.default_rng(0),
         (2, 1000) if quick else (100, 10_000),
@@ -75,7 +76,10 @@ def cells(quick: bool) -> None:
         return f"{np.mean(found == flags.argmax(axis=1)):.1%} of the types are told"
 
     with TemporaryDirectory() as folder:
-        store = zarr.open_group(folder)
+        store, plain = (
+            zarr.open_group(folder),
+            {"compressors": None, "chunks": (10**5,)},
+        )
         for number, own in enumerate(types):
             genes = urns[own, rng.integers(50_000, size=(rows, 135))].ravel()
             starts = np.arange(0, len(genes) + 1, 135, dtype=np.int32)
@@ -87,7 +91,7 @@ def cells(quick: bool) -> None:
             if number:
                 anndata.io.sparse_dataset(store["X"]).append(part)
             else:
-                anndata.io.write_elem(store, "X", part)
+                anndata.io.write_elem(store, "X", part, dataset_kwargs=plain)
         measure(
             f"{types.size:,} cells x 2,000 genes in Zarr, at rank 10",
             size,
@@ -99,6 +103,8 @@ def cells(quick: bool) -> None:
 
 def ratings(quick: bool) -> None:
     """Every file has some ratings of every user, as a log does."""
+    import dask.dataframe as dd
+
     rng, (n_files, n_users) = (
         np.random.default_rng(0),
         (20, 2000) if quick else (100, 500_000),
@@ -134,4 +140,6 @@ def ratings(quick: bool) -> None:
 
 
 if __name__ == "__main__":
+    # The libraries alone take most of so low a limit: a paused worker would stay so.
+    dask.config.set({"distributed.worker.memory.pause": False})
     main(__doc__, cells, ratings)
