@@ -3,7 +3,7 @@
 import itertools
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,7 +24,7 @@ _Place: TypeAlias = tuple[tuple[int, int], ...]
 _Sums: TypeAlias = dict[tuple[int, _Place], Any]
 
 # No task takes more partial sums than this, however many chunks there are.
-_FAN_IN = 16
+_FAN_IN = 8
 
 
 def plan_sums(
@@ -49,18 +49,26 @@ def plan_sums(
     def place(index: tuple[int, ...], along: tuple[int, ...]) -> _Place:
         return tuple(bounds[axis][index[axis]] for axis in along)
 
+    # What all chunks need is sent once to each worker, and not with each task.
+    along_cuts, whole = {}, {}
+    for number, along in enumerate(axes_of(factors, chunks.ndim)):
+        if any(chunks.numblocks[axis] > 1 for axis in along):
+            along_cuts[number] = along
+        else:
+            whole[number] = factors[number]
+
     @cache  # chunks with the same rows share one object, which is then sent once
     def part(number: int, where: _Place) -> Array:
         return factors[number][_slices(where)]
 
-    given = list(enumerate(axes_of(factors, chunks.ndim)))
+    shared = DataNode(f"cmtf-work-{token}", partial(_ask, question, whole))
     level = [
         Task(
             (f"cmtf-ask-{token}", *index),
-            _ask,
-            question,
+            _call,
+            TaskRef(shared.key),
             _chunk(chunks, (chunks.name, *index)),
-            [part(number, place(index, along)) for number, along in given],
+            [(n, part(n, place(index, along))) for n, along in along_cuts.items()],
             [place(index, along) for along in axes],
         )
         for index in itertools.product(*map(range, chunks.numblocks))
@@ -69,7 +77,7 @@ def plan_sums(
     name = f"cmtf-total-{token}"
     shapes = [tuple(chunks.shape[axis] for axis in along) for along in axes]
     tasks.append(Task(name, _total, finish, shapes, *_refs(level)))
-    layer = {task.key: task for task in tasks}
+    layer = {task.key: task for task in (shared, *tasks)}
     return Delayed(name, HighLevelGraph.from_collections(name, layer, [chunks]))
 
 
@@ -145,8 +153,20 @@ def _refs(tasks: Iterable[Task]) -> list[TaskRef]:
 
 
 @in_numpy
-def _ask(question: Question, chunk: Any, rows: Factors, places: list[_Place]) -> _Sums:
-    return dict(zip(enumerate(places), question(chunk, rows), strict=True))
+def _call(function: Callable[..., _Sums], *arguments: Any) -> _Sums:
+    return function(*arguments)
+
+
+def _ask(
+    question: Question,
+    whole: dict[int, Array],
+    chunk: Any,
+    parts: Any,
+    places: list[_Place],
+) -> _Sums:
+    rows = whole | dict(parts)
+    answers = question(chunk, [rows[number] for number in range(len(rows))])
+    return dict(zip(enumerate(places), answers, strict=True))
 
 
 def _add(*parts: _Sums) -> _Sums:
