@@ -2,38 +2,80 @@
 
 import numpy as np
 from sklearn.cluster import KMeans
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
-from . import CMTF
+from . import CMTF, CMTFClassifier, CMTFImputer, CoupledDataset
+from ._core.support import Array
 from .datasets import load_covid_serology
+from .inspection import split_half
+
+
+def choose_rank(data: CoupledDataset) -> int:
+    """Return the last rank before two halves of the samples stop agreeing."""
+    print("\n1. How many components can be read? Two halves of the sera must agree.\n")
+    agreements = [split_half(CMTF(n), data, random_state=0) for n in range(1, 5)]
+    best = int(np.cumprod(np.greater(agreements, 0.9)).sum())
+    for rank, agreement in enumerate(agreements, 1):
+        mark = "  <- best: the last above 0.9" if rank == best else ""
+        print(f"   rank {rank}: agreement {agreement:.2f}{mark}")
+    return best
+
+
+def read(data: CoupledDataset, status: Array, rank: int) -> None:
+    """Name each component's largest loadings, and cluster the scores."""
+    print(f"\n2. What are they? make_pipeline(CMTF({rank}), KMeans(3))\n")
+    model = CMTF(rank)
+    pipeline = make_pipeline(model, KMeans(3, n_init=10, random_state=0))
+    clusters = pipeline.fit_predict(data)
+    for number, loadings in enumerate(model.factors_["isotype"].T):
+        largest = data.labels["isotype"][np.argsort(-abs(loadings))[:3]]
+        shares = (f"{r2[number]:.0%} of {n}" for n, r2 in model.component_r2_.items())
+        print(f"   Component {number} explains {' and '.join(shares)}.")
+        print(f"      Its largest loadings are {', '.join(largest)}.")
+    print(f"\n   {'':10}" + "".join(f"  cluster {number}" for number in range(3)))
+    for name in ("Negative", "Mild", "Moderate", "Severe", "Deceased"):
+        counts = np.bincount(clusters[status == name], minlength=3)
+        print(f"   {name:10}" + "".join(f"{count:11}" for count in counts))
+
+
+def fill(data: CoupledDataset) -> None:
+    """Hide some cells, and see how well they are filled."""
+    print("\n3. CMTFImputer() fills a hidden fifth of the isotypes.\n")
+    true = data.blocks["isotypes"]
+    hidden = np.random.default_rng(0).random(true.shape) < 0.2
+    holed = CoupledDataset(data.blocks, modes=data.modes, masks={"isotypes": ~hidden})
+    imputer = CMTFImputer(random_state=0).fit(holed)
+    errors = (imputer.transform(holed).blocks["isotypes"] - true)[hidden]
+    of_means = (np.mean(true, axis=0, where=~hidden) - true)[hidden]
+    bars = 1.645 * imputer.transform_std(holed).blocks["isotypes"][hidden]
+    ratio = np.linalg.norm(errors) / np.linalg.norm(of_means)
+    print(f"   Its error is {ratio:.0%} of that of the means.")
+    print(
+        f"   Its 90% intervals cover {np.mean(abs(errors) < bars):.0%} of the values."
+    )
+
+
+def predict(data: CoupledDataset, status: Array) -> None:
+    """Learn an outcome from half of the sera, and test it on the others."""
+    print(
+        "\n4. CMTFClassifier() learns from half of the sera which are of grave cases.\n"
+    )
+    grave = np.isin(status, ["Severe", "Deceased"])
+    model = CMTFClassifier(random_state=0).fit(data[::2], grave[::2])
+    auc = roc_auc_score(grave[1::2], model.predict_proba(data[1::2])[:, 1])
+    print(f"   On the other half its AUC is {auc:.2f}; chance is 0.5.")
 
 
 def main() -> None:
-    """Pick the rank of a serology panel, then cluster its latent factors."""
+    """Read, fill and predict from a serology panel."""
     data, status = load_covid_serology(return_X_y=True)
     print("Antibodies to SARS-CoV-2 (Zohar et al. 2020; Tan et al. 2021).")
     print("Both blocks are cut from one panel, which TensorLy ships.\n")
     print(data)
-
-    print("\n1. GridSearchCV scores each rank on entries hidden from new samples.\n")
-    ranks = [1, 2, 4, 6, 8, 10, 12, 14, 16]
-    folds = KFold(5, shuffle=True, random_state=0)
-    search = GridSearchCV(CMTF(), {"n_components": ranks}, cv=folds).fit(data)
-    best = search.best_params_["n_components"]
-    for rank, score in zip(ranks, search.cv_results_["mean_test_score"], strict=True):
-        print(f"   rank {rank:2}: {score:.3f}{'  <- best' if rank == best else ''}")
-    fits = (f"{r2:.0%} of {name}" for name, r2 in search.best_estimator_.r2_.items())
-    print(f"\n   At rank {best} the model explains {' and '.join(fits)}.")
-
-    print(f"\n2. make_pipeline(CMTF({best}), KMeans(3)) clusters the samples.")
-    print("   It never sees their disease status.\n")
-    pipeline = make_pipeline(CMTF(best), KMeans(3, n_init=10, random_state=0))
-    clusters = pipeline.fit_predict(data)
-    print(f"   {'':10}" + "".join(f"  cluster {number}" for number in range(3)))
-    for name in ("Negative", "Mild", "Moderate", "Severe", "Deceased"):
-        counts = np.bincount(clusters[status == name], minlength=3)
-        print(f"   {name:10}" + "".join(f"{count:11}" for count in counts))
+    read(data, status, choose_rank(data))
+    fill(data)
+    predict(data, status)
 
 
 if __name__ == "__main__":

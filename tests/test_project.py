@@ -4,6 +4,7 @@ import ast
 import doctest
 import graphlib
 import inspect
+import operator
 import re
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 import pytest
 
 import cmtf_sklearn
+from cmtf_sklearn import __main__ as tour
 
 PACKAGE = Path(cmtf_sklearn.__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
@@ -134,14 +136,27 @@ def test_a_public_class_shows_its_source_and_its_examples(name):
     assert examples >= ({name, "from_frames"} if name == "CoupledDataset" else {name})
 
 
-@pytest.mark.parametrize("name", cmtf_sklearn.__all__)
-def test_the_api_reference_names_everything_public(name):
-    public = getattr(cmtf_sklearn, name)
-    if inspect.ismodule(public):
-        expected = set(public.__all__)
-    else:
-        members = {member for member in dir(public) if not member.startswith("_")}
-        inherited = {"get_params", "set_params", "get_metadata_routing"}
-        inherited |= {"set_score_request"}
-        expected = {name, *inspect.signature(public).parameters, *members} - inherited
-    assert expected <= names_in((DOCS / "api.md").read_text(encoding="utf-8"))
+def public_names():
+    for name in cmtf_sklearn.__all__:
+        if inspect.ismodule(module := getattr(cmtf_sklearn, name)):
+            yield from (f"{name}.{each}" for each in module.__all__)
+        else:
+            yield name
+
+
+def test_the_api_reference_lists_everything_public():
+    text = (DOCS / "api.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^   (\w[\w.]*)$", text, re.MULTILINE)
+    assert sorted(listed) == sorted(public_names())
+
+
+@pytest.mark.parametrize("name", list(public_names()))
+def test_a_docstring_names_every_parameter(name):
+    public = operator.attrgetter(name)(cmtf_sklearn)
+    words = set(re.findall(r"\w+", inspect.getdoc(public)))
+    assert set(inspect.signature(public).parameters) <= words
+
+
+def test_the_tour_reads_a_rank_inside_its_range(capsys):
+    tour.main()
+    assert re.search(r"rank 2: .*<- best.*\n.*rank 3", capsys.readouterr().out)
