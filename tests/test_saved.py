@@ -127,6 +127,14 @@ def test_format_5_keeps_dispersions_units_and_dates():
     assert load(FORMATS[4], "cmtfals")._unit_factors.keys() == {"visits"}
 
 
+def test_format_6_keeps_profiles():
+    model, data = load(FORMATS[5], "varying"), load(FORMATS[5], "runs")
+    expected, fit = np.load(FORMATS[5] / "expected.npz"), model.decomposition_
+    assert_array_equal(fit.profiles("time"), expected["varying_profiles"])
+    assert_allclose(fit.reconstruct("runs"), expected["varying_runs"])
+    assert_allclose(model.transform(data), expected["varying_scores"], atol=1e-4)
+
+
 def test_a_stored_imputer_gives_its_stored_results():
     model, data = load(SAVED / "estimators", "imputer"), load(FORMATS[4], "dataset")
     expected = np.load(SAVED / "estimators" / "imputer.npz")
