@@ -75,6 +75,11 @@ class Block(ABC):
         """Return `loss_and_gradients`, or a plan for `carry_out` that gives it."""
         return self.loss_and_gradients(factors, loss)
 
+    def column_slopes(self, factors: Factors, loss: Loss) -> Array:
+        """Return the loss's derivative by a multiplier of each column of the model."""
+        gradient = self.loss_and_gradients(factors, loss)[1][0]
+        return np.einsum("ir,ir->r", gradient, factors[0])
+
     def loss(self, factors: Factors, loss: Loss) -> float:
         """Return the loss alone."""
         return self.total(loss.value, factors)

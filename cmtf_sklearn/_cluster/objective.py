@@ -89,7 +89,9 @@ class ProjectedObjective(Objective):
         same = self.row_penalty is other.row_penalty
         return same and super().has_the_slopes_of(other)
 
-    def ask(self, x: Array, question: Callable[[Chunk], Sums]) -> Sums:
+    def ask(
+        self, x: Array, question: Callable[[Chunk], Sums], is_large: bool = False
+    ) -> Sums:
         """Return the sums of the chunks' answers, from one round."""
         from .._blocks.chunked.sums import sum_over_samples
 
@@ -98,7 +100,7 @@ class ProjectedObjective(Objective):
         work = partial(
             _answer, self._without_data(), self.local, self.row_penalty, slots, question
         )
-        sums = sum_over_samples(chunks, work)
+        sums = sum_over_samples(chunks, work, is_large)
         widths = np.cumsum([slots[slot].shape[1] for slot in self.local])[:-1]
         sketch = np.hsplit(_root(sums["gram"], len(slots[self.local[0]])), widths)
         for slot, part in zip(self.local, sketch, strict=True):

@@ -92,7 +92,7 @@ class ProjectedProcedure(Procedure):
 def _with_rows(objective: ProjectedObjective, fit: Fit) -> Fit:
     """Return a fit with the samples' rows and variances in place of the sketch."""
     point, q = fit.point, fit.approximation
-    sums, slots = objective.ask(point.x, _rows), objective.split(point.x)
+    sums, slots = objective.ask(point.x, _rows, is_large=True), objective.split(point.x)
     numbers = sorted(key[2] for key in sums if key[:2] == ("rows", objective.local[0]))
     variances = [list(each) for each in q.variances] if q else []
     for slot in objective.local:

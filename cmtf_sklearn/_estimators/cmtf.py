@@ -119,7 +119,7 @@ class CMTF(BaseCMTF):
         The weights that were given to the blocks' losses.
     loss_ : float
         The objective, penalties included, in the data's units.
-    loss_curve_ : ndarray of shape (n_iter_,)
+    loss_curve_ : ndarray of shape (n_iterations,)
         The objective after each iteration. It can rise where the shrinkage or
         the noise was re-estimated, or a removal of a component was tried.
     n_iter_ : int

@@ -42,7 +42,8 @@ class Result:
         #: The slots in the user's units, and with the empty indices too.
         self._shown = list(slots)
         for slot, mode in enumerate(objective.modes):
-            rows = slots[slot] * self._units(slot)
+            rows = slots[slot]
+            rows = rows * self._units(slot) if slot in objective.units else rows
             self._shown[slot] = occupancy.expand(rows, mode, self._mean_row(slot))
         self._norms = squared_norms(self._shown[: objective.n_wide])
         self._norms[self._norms < 1e-100] = 1

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._blocks.base import Block, carry_out
+from .._blocks.base import Block
 from .._core.losses import SQUARED, Loss
 from .._core.support import Array
 from .._objective.objective import Objective
@@ -66,11 +66,9 @@ def _gains(objective: Objective, index: int, slots: Sequence[Array]) -> Array:
     term, own = objective.terms[index], objective.slots[index][0]
     loss, count = (term.loss, 6) if term.loss.link else (SQUARED, 1)
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    first, *others = objective.model(index, slots)
-    rank, gains = slots[own].shape[1], np.zeros(slots[own].shape[1])
+    model, axis = objective.model(index, slots), int(np.argmin(term.block.shape))
+    full, gains = model[axis], np.zeros(rank := slots[own].shape[1])
     for share, weight in zip((nodes + 1) / 2, weights, strict=True):
-        grown = np.hstack([share * first[:, :rank], first[:, rank:]])
-        plan = term.data.plan_loss_and_gradients([grown, *others], loss)
-        slopes = carry_out([plan])[0][1][0]
-        gains -= weight * np.einsum("ir,ir->r", slopes, first)[:rank]
+        model[axis] = np.hstack([share * full[:, :rank], full[:, rank:]])
+        gains -= weight / share * term.data.column_slopes(model, loss)[:rank]
     return gains

@@ -107,6 +107,9 @@ class ChunkedBlock(Block):
     ) -> tuple[float, list[Array]]:
         return self.plan_loss_and_gradients(factors, loss).compute()
 
+    def column_slopes(self, factors: Factors, loss: Loss) -> Array:
+        return self._sum(lambda block, rows: block.column_slopes(rows, loss), factors)
+
     def plan_loss(self, factors: Factors, loss: Loss) -> Any:
         def question(block: Block, rows: Factors) -> list[float]:
             return [block.loss(rows, loss)]
@@ -232,7 +235,7 @@ def _fade(block: Block, full_weight: float) -> Block:
 
 
 def _summary(block: Block, _: Factors, count_rows: bool) -> list[Any]:
-    weighted = block.mean_weight is not None
+    weighted = int(block.mean_weight is not None)
     weight = block.n_observed * (block.mean_weight or 1.0)
     sums = (
         block.n_observed,

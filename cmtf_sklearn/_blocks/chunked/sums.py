@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, TypeAlias
 
+import dask
 import numpy as np
 from dask.core import flatten
 from dask.delayed import Delayed
@@ -82,11 +83,14 @@ def plan_sums(
 
 
 def sum_over_samples(
-    blocks: Mapping[int, Any], work: Callable[[dict[int, Any], int], _Sums]
+    blocks: Mapping[int, Any],
+    work: Callable[[dict[int, Any], int], _Sums],
+    is_large: bool,
 ) -> Any:
     """Sum some work over the chunks of blocks that are all cut alike, along one axis.
 
-    It takes each block's chunk, and their number. It is sent once to each worker.
+    It takes each block's chunk, and their number. It is sent once to each worker. If
+    the result `is_large`, it is put together on the client, so that no worker holds it.
     """
     token = uuid.uuid4().hex
     shared = DataNode(f"cmtf-work-{token}", work)
@@ -104,13 +108,14 @@ def sum_over_samples(
         )
         for number, keys in enumerate(lines)
     ]
-    tasks, level = _in_a_tree(level, token)
+    tasks, level = (level, level) if is_large else _in_a_tree(level, token)
     name = f"cmtf-total-{token}"
-    layer = {
-        task.key: task for task in (shared, *tasks, Task(name, _add, *_refs(level)))
-    }
+    if not is_large:
+        level = [Task(name, _add, *_refs(level))]
+    layer = {task.key: task for task in (shared, *tasks, *level)}
     graph = HighLevelGraph.from_collections(name, layer, list(blocks.values()))
-    return Delayed(name, graph).compute()
+    last = [Delayed(task.key, graph, layer=name) for task in level]
+    return _add(*dask.compute(*last))
 
 
 def _chunk(array: Any, key: Any) -> Any:
@@ -173,7 +178,7 @@ def _add(*parts: _Sums) -> _Sums:
     sums: _Sums = {}
     for part in parts:
         for key, value in part.items():
-            sums[key] = sums.get(key, 0) + value
+            sums[key] = sums[key] + value if key in sums else value
     return sums
 
 
