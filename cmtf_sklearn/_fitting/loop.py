@@ -39,6 +39,7 @@ class Loop:
             )
         else:
             state = self.updates.first(objective, x)
+        best = -math.inf
         while True:
             state = self._settled(state)
             last, point = self._finished(state)
@@ -46,9 +47,11 @@ class Loop:
             much = _MUCH * self._tolerance(state)
             if self.run.exhausted or self.run.gain <= much * state.temperature:
                 return last, point
-            before, state = state, self._updated(last, point)
-            if state.q.elbo <= before.q.elbo + much:
+            # Against the best bound so far, since the updates can swing back and forth.
+            best, state = max(best, state.q.elbo), self._updated(last, point)
+            if state.q.elbo <= best + much:
                 return last, point
+            best = state.q.elbo
 
     def _settled(self, state: State) -> State:
         """Step until the bound has settled, and no removal of a component raises it."""

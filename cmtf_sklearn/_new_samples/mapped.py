@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from .._core.algebra import times_rows
 from .._core.losses import SQUARED
 from .._core.support import Array
 from .._data.dataset import CoupledDataset
@@ -81,15 +82,16 @@ class Bound:
         """Return it, given the sums' rows, and the rows in them with their weights."""
         (gram, rhs), width = sums.equations(at), at.shape[1]
         slopes = np.zeros((len(at), rows.shape[1]))
-        slopes[:, :width] = (gram @ at[:, :, None])[:, :, 0] - rhs
+        slopes[:, :width] = times_rows(gram, at) - rhs
         grams = np.zeros((len(at), rows.shape[1], rows.shape[1]))
         grams[:, :width, :width] = gram * abs(H).sum(1)[:, None, None]
         gram = (abs(H).T @ grams.reshape(len(at), -1)).reshape(
             len(rows), *grams.shape[1:]
         )
-        rhs = (gram @ rows[:, :, None])[:, :, 0] - H.T @ slopes
+        rhs = times_rows(gram, rows) - H.T @ slopes
         cooling = np.pad(sums.cooling, (0, rows.shape[1] - width), constant_values=1)
         return cls(gram, rhs, sums.temperature, cooling)
+    varies = False
 
     def equations(self, rows: Array) -> tuple[Array, Array]:
         return self.gram, self.rhs

@@ -82,6 +82,11 @@ class Observations:
         """How many entries each sample has."""
         return self.block.row_counts[self.loadings.axis]
 
+    @property
+    def varies(self) -> bool:
+        """Whether the block has a varying mode."""
+        return bool(self.block.roles)
+
     @cached_property
     def _data(self) -> Block:
         return self.loadings.design.prepared(self.block)
@@ -186,7 +191,7 @@ def project(
         if extra is not None:
             gram, target = gram + extra[0], target + extra[1]
         problem = _Problem(blocks, gram, target, prior.nonnegative)
-        if any(each.block.roles for each in blocks):
+        if any(each.varies for each in blocks):
             rows = problem.search(rows, prior)
         else:
             rows = problem.newton(rows) if linear else problem.descend(rows)
@@ -216,18 +221,18 @@ class _Problem:
 
     def search(self, rows: Array, prior: RowPrior) -> Array:
         """Descend from several signs, which no small step changes beside profiles."""
-        others = [each for each in self.blocks if not each.block.roles]
-        (own,) = (each for each in self.blocks if each.block.roles)
-        varies = own.loadings.factors[own.block.roles[1]].any(axis=0)
+        others = [each for each in self.blocks if not each.varies]
+        (own,) = (each for each in self.blocks if each.varies)
+        held = own.loadings.factors[own.block.roles[1]].any(axis=0)
         size = 1.0 if prior.precision is None else prior.precision**-0.5
-        starts = [rows + varies * np.copysign(size, rows)]
+        starts = [rows + held * np.copysign(size, rows)]
         if others:
             told = replace(self, blocks=others).descend(rows.copy())
             starts.append(np.where(told, told, starts[0]))
         for number, start in enumerate(starts):
             for _ in range(_ROUNDS):
                 starts[number] = start = self.descend(start)
-                signs = best_signs(self.costs, start, varies & ~self.nonnegative)
+                signs = best_signs(self.costs, start, held & ~self.nonnegative)
                 if signs.min() > 0:
                     break
                 start = start * signs

@@ -97,7 +97,7 @@ def _held_out(
         seen = [part for fold in folds if fold is not hidden for part in fold]
         # One set of profiles serves all of a block's features, so it is not cut.
         whole = {}
-        for name in {name for name, each in seen if each.block.roles}:
+        for name in {name for name, each in seen if each.varies}:
             parts = _fold_positions(data.blocks[name].shape[axes[name]])
             part = (
                 axes[name],
@@ -109,7 +109,7 @@ def _held_out(
         for name, each in hidden:
             design = replace(each.loadings.design, whitening=None)
             model = replace(each.loadings, design=design).model(rows)
-            if each.block.roles:
+            if each.varies:
                 yield name, *_unfolded(each.block, model, whole.get(name), rows)
             else:
                 yield name, each.block, model

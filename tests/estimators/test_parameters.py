@@ -49,6 +49,7 @@ BAD = {
         "sample",
         *({"block0_1": v} for v in [-1, np.nan, "1"]),
     ],
+    "varying": [1, ["block0_1"], "other", "sample", "block1_1"],
     "loss": ["l2", None, {"other": "huber"}, {"block0": "l2"}],
     "warm_start": ["yes", 1, None],
     "verbose": [-1, "yes", 0.5, None],

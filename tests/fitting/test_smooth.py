@@ -137,6 +137,7 @@ def test_days_without_a_visit_are_interpolated(Estimator, options):
         0.2, error(plain.decomposition_, true) / 2
     )
     assert model.n_components_ == 2
+    assert options.get("alpha") == 0 or plain.stop_reason_ != "max_iter"
     assert "nonnegative" not in options or model.factors_["day"].min() >= 0
 
 
