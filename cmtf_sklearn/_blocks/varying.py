@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+from scipy.sparse import eye_array
 
 from .._core.algebra import column_squares, times_rows
 from .._core.losses import Loss, Squared
@@ -81,7 +82,7 @@ class VaryingBlock(Block):
 
     @property
     def is_even(self) -> bool:
-        return False
+        return self._holes is None and bool(self.lengths.all())
 
     @property
     def is_even_where_present(self) -> bool:
@@ -110,6 +111,18 @@ class VaryingBlock(Block):
         block = copy.copy(self)
         block._price = 0.0
         return block
+
+    def compressed(self, basis: Array) -> tuple["VaryingBlock", Any]:
+        """Return a block with about the same unbounded fit, and its features' basis.
+
+        Only each sample's cross-product matters, so without holes it can be tiny.
+        """
+        if self._holes is not None or basis.shape[1] < self.shape[self.roles[1]]:
+            return self.unbounded(), eye_array(len(basis))
+        cores = np.linalg.qr(self._times(self._values, basis), mode="r")
+        cores[self.lengths == 0] = np.nan
+        cores = cores.transpose(np.argsort(self.roles))
+        return VaryingBlock(cores, self.roles, self.shape[self.roles[1]]), basis
 
     def _solved(self, factors: Factors) -> _Solution:
         scores, shape, loadings = self._by_role(factors)

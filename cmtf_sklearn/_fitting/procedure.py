@@ -75,9 +75,8 @@ class Procedure:
 
     def _at_rank(self, rank: int, seed: int | None) -> Fit:
         if self.objective.shapes:
-            x = varying_start(self.surrogate, rank, seed, self.prunes)
-            return self._from(self._with_offsets(x), is_near=False)
-        if seed is None:
+            x, is_near = varying_start(self.surrogate, rank, seed, self.prunes)
+        elif seed is None:
             run = replace(self.run, report=None)
             x, is_near = svd_start(self.surrogate, rank, run, self.prunes)
         else:

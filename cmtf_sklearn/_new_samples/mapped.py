@@ -91,6 +91,7 @@ class Bound:
         rhs = times_rows(gram, rows) - H.T @ slopes
         cooling = np.pad(sums.cooling, (0, rows.shape[1] - width), constant_values=1)
         return cls(gram, rhs, sums.temperature, cooling)
+
     varies = False
 
     def equations(self, rows: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from .._blocks.base import pair_products, unpack_pairs
 from .._core.algebra import total, unit_columns
 from .._core.rows import best_signs, solve_rows
 from .._core.support import Array
+from .._objective.design import Design
 from .._objective.equations import normal_equations
 from .._objective.objective import Objective
 from .._objective.term import Term
@@ -32,8 +33,11 @@ _FAINT = 0.01
 
 def varying_start(
     objective: Objective, rank: int, seed: int | None, may_drop: bool
-) -> Array:
-    """Return a point of a least-squares objective. A seed gives random loadings."""
+) -> tuple[Array, bool]:
+    """Return a point of a least-squares objective, and whether it is near a minimum.
+
+    A seed gives random loadings.
+    """
     (term,) = (each for each in objective.terms if each.block.roles)
     samples, varying, features = (term.modes[axis] for axis in term.block.roles)
     others = [mode for mode in objective.modes if mode not in (samples, varying)]
@@ -55,7 +59,7 @@ def varying_start(
     factors[samples] = np.full_like(factors[samples], len(factors[samples]) ** -0.5)
     sizes = np.sqrt(abs(np.resize(spectrum.values, count)) / spectrum.values.sum())
     factors[varying] = factors[varying] * (sizes.clip(_FAINT) if term.energy else 1)
-    factors |= _of_the_block_alone(objective, term, factors)
+    factors |= _of_the_block_alone(objective, term, factors, spectrum.vectors)
     if len(objective.terms) > 1:
         starts = [factors, *_signed_by_the_others(objective, factors, samples)]
         points = (
@@ -65,33 +69,33 @@ def varying_start(
         factors = _factors(objective, min(points, key=lambda point: point.value))
     whole[varying] = _FAINT * whole[varying]
     wide = {m: np.hstack([factors[m], whole[m][:, count:]]) for m in objective.modes}
-    return _point(objective, wide, term.modes)
+    return _point(objective, wide, term.modes), last_elbow(spectrum, rank) == rank
 
 
 def _of_the_block_alone(
-    objective: Objective, term: Term, factors: dict[str, Array]
+    objective: Objective, term: Term, factors: dict[str, Array], basis: Array
 ) -> dict[str, Array]:
     """Fit first without bounds on the loadings, which would trap singular vectors."""
     block: Any = term.block
     samples, varying, features = (term.modes[axis] for axis in block.roles)
+    small, basis = block.compressed(basis)
     bounded = objective.nonnegative & {varying, features}
     alone = Objective(
-        [replace(term, block=block.unbounded())], objective.nonnegative - bounded
+        [replace(term, block=small, design=Design(small.shape))],
+        objective.nonnegative - bounded,
     )
-    point = _fitted(alone, _point(alone, factors, term.modes), samples)
-    factors = _factors(alone, point)
+    x = _point(alone, factors | {features: basis.T @ factors[features]}, term.modes)
+    factors = _factors(alone, _fitted(alone, x, samples))
+    factors[features] = basis @ factors[features]
     if not bounded:
         return factors
-    profiles = alone.terms[0].block.profiles(alone.model(0, alone.split(point.x)))  # type: ignore[attr-defined]
-    sums = (
-        factors[features].sum(axis=0)
-        if features in bounded
-        else np.nansum(profiles, (0, 1))
-    )
+    sums = factors[features].sum(axis=0)
+    if features not in bounded:
+        given = [factors[mode] for mode in term.modes]
+        sums = np.nansum(block.unbounded().profiles(given), (0, 1))
     for mode in varying, features:
         factors[mode] = factors[mode] * np.where(sums < 0, -1, 1)
-    alone = Objective([term], objective.nonnegative)
-    return _factors(alone, _fitted(alone, _point(alone, factors, term.modes), samples))
+    return factors
 
 
 def _factors(objective: Objective, point: Point) -> dict[str, Array]:
