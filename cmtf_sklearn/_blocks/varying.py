@@ -119,7 +119,7 @@ class VaryingBlock(Block):
         """
         if self._holes is not None or basis.shape[1] < self.shape[self.roles[1]]:
             return self.unbounded(), eye_array(len(basis))
-        cores = np.linalg.qr(self._times(self._values, basis), mode="r")
+        cores: Any = np.linalg.qr(self._times(self._values, basis), mode="r")
         cores[self.lengths == 0] = np.nan
         cores = cores.transpose(np.argsort(self.roles))
         return VaryingBlock(cores, self.roles, self.shape[self.roles[1]]), basis

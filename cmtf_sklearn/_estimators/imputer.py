@@ -3,14 +3,12 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from sklearn.base import OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils import Tags
+from sklearn.base import OneToOneFeatureMixin
 
 from .._core.support import Array, public
 from .._data.align import restore
 from .._data.containers import give_back
 from .._data.dataset import CoupledDataset
-from .._data.factors import CoupledFactors
 from .._imputation import stacking, trials
 from .._imputation.layout import (
     fit_layouts,
@@ -19,8 +17,7 @@ from .._imputation.layout import (
     thin_ordered_modes,
 )
 from . import mode_options, parameters
-from .meta import inner_estimator, linked_blocks, quietly
-from .reading import CoupledEstimator
+from .meta import MetaEstimator, inner_estimator, linked_blocks, quietly
 from .restarts import in_parallel
 
 # So many further fits have entries held out.
@@ -28,7 +25,7 @@ _N_TRIALS = 2
 
 
 @public
-class CMTFImputer(OneToOneFeatureMixin, TransformerMixin, CoupledEstimator):
+class CMTFImputer(OneToOneFeatureMixin, MetaEstimator):
     """The best guess at missing entries, with a standard deviation for each.
 
     `CMTF.impute` gives what the components say. But a subject also keeps its own level
@@ -187,15 +184,6 @@ class CMTFImputer(OneToOneFeatureMixin, TransformerMixin, CoupledEstimator):
             values = values.clip(0, 1 if link == "logit" else None) if link else values
             filled[name] = storage.filled(_Values(in_its_order(values, layout)))
         return give_back(restore(data._holding(filled), given), like=X)
-
-    @property
-    def _model(self) -> CoupledFactors:
-        return self.estimator_.decomposition_
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
 
 
 def _run_quietly(*arguments: Any) -> trials.Trial:

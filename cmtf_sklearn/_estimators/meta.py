@@ -5,11 +5,27 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from sklearn.base import clone
+from sklearn.base import TransformerMixin, clone
+from sklearn.utils import Tags
 
+from .._data.factors import CoupledFactors
 from . import parameters
 from .base import BaseCMTF
 from .cmtf import CMTF
+from .reading import CoupledEstimator
+
+
+class MetaEstimator(TransformerMixin, CoupledEstimator):
+    """Takes data in the layout of the factorization that it holds as `estimator_`."""
+
+    @property
+    def _model(self) -> CoupledFactors:
+        return self.estimator_.decomposition_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
 
 
 def inner_estimator(estimator: Any, rank: int, seed: int) -> Any:

@@ -5,21 +5,18 @@ from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import Tags
+from sklearn.base import ClassNamePrefixFeaturesOutMixin
 
 from .._core.algebra import spans
 from .._core.support import Array
 from .._data.dataset import CoupledDataset
-from .._data.factors import CoupledFactors
 from .._data.parts import with_components
 from .._new_samples.samples import blocks_with_a_say
 from .._supervision.ridge import averaged, fit_ridge
 from .._supervision.selection import forward_selection, is_predictable
 from .._supervision.targets import read_target
 from . import parameters
-from .meta import inner_estimator, quietly
-from .reading import CoupledEstimator
+from .meta import MetaEstimator, inner_estimator, quietly
 
 # The least rank of the model that predicts.
 _RANK = 30
@@ -28,9 +25,7 @@ _RANK = 30
 _MOST_CELLS, _MOST_SOLVED = 30_000_000, 2000
 
 
-class SupervisedCMTF(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, CoupledEstimator, ABC
-):
+class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
     """Predicts from a factorization of high rank, and shows a few of its components."""
 
     def __init__(
@@ -152,14 +147,5 @@ class SupervisedCMTF(
         return np.hstack([blocks[n] / scale for n, scale in self._block_scales.items()])
 
     @property
-    def _model(self) -> CoupledFactors:
-        return self.estimator_.decomposition_
-
-    @property
     def _n_features_out(self) -> int:
         return len(self._chosen)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
