@@ -38,7 +38,7 @@ def correlated_factors(seed: int) -> bool:
     return recovery(truth, CMTF(5).fit(data))[1]
 
 
-def thin_tensor(seed: int) -> bool:
+def thin_tensor(seed: int, side_scale: float) -> bool:
     """Tell whether a tensor with 0.3% of its cells is completed to the noise."""
     rng, shape = np.random.default_rng(seed), (1500, 400, 20)
     modes, sizes = {"X": tuple("ABC"), "Y": tuple("AV")}, (*shape, 3)
@@ -49,7 +49,7 @@ def thin_tensor(seed: int) -> bool:
     values = rng.normal(truth.predict_entries("X", seen), 0.1)
     blocks = {
         "X": SparseBlock(seen, values, shape, absent="missing"),
-        "Y": [1, 0.01, 100][seed % 3] * truth.reconstruct("Y"),
+        "Y": side_scale * truth.reconstruct("Y"),
     }
     fit = CMTF(5).fit(CoupledDataset(blocks, modes=modes)).decomposition_
     errors = fit.predict_entries("X", unseen) - truth.predict_entries("X", unseen)
@@ -77,9 +77,9 @@ def nothing_grows_in_a_hole(seed: int) -> bool:
     return model.n_components_ == 3 and abs(in_the_hole).max() < np.nanmax(shown)
 
 
-def counts_and_flags(seed: int) -> bool:
+def counts_and_flags(seed: int, loss: str) -> bool:
     """Tell whether the planted rank survives under the other losses."""
-    rng, loss = np.random.default_rng(seed), ("poisson", "bernoulli", "huber")[seed % 3]
+    rng = np.random.default_rng(seed)
     m = np.einsum("ir,jr,kr->ijk", *(rng.normal(0, 0.9, (n, 2)) for n in (40, 15, 12)))
     draws = {
         "poisson": rng.poisson(np.exp(m / 2)),

@@ -94,7 +94,9 @@ def planted_rows() -> dict[str, Trials]:
         "The planted rank survives": trials(
             extensions.survivors, range(24), [CMTF, CMTFALS], [0, 0.3]
         ),
-        "The same, under other losses": trials(hard_cases.counts_and_flags, range(9)),
+        "The same, under other losses": trials(
+            hard_cases.counts_and_flags, range(3), ["poisson", "bernoulli", "huber"]
+        ),
         "Tiny exact data": trials(hard_cases.tiny_and_exact, range(18)),
         "Exact data, spare components": trials(
             hard_cases.exact_with_spare_components, range(8)
@@ -102,7 +104,7 @@ def planted_rows() -> dict[str, Trials]:
         "Unequal blocks": trials(hard_cases.unequal_blocks, range(10)),
         "Unshared components": trials(hard_cases.unshared_components, range(10)),
         "Correlated factors": trials(hard_cases.correlated_factors, range(10)),
-        "Thin tensor": trials(hard_cases.thin_tensor, range(6)),
+        "Thin tensor": trials(hard_cases.thin_tensor, range(2), [1, 0.01, 100]),
         "Nothing grows in a hole": trials(hard_cases.nothing_grows_in_a_hole, range(8)),
         "Large, at its rank": trials(hard_cases.large, range(2), [10]),
         "Large, at twice its rank": trials(hard_cases.large, range(2), [20]),

@@ -91,6 +91,16 @@ def test_no_component_grows_in_a_hole(seed):
     assert hard_cases.nothing_grows_in_a_hole(seed)
 
 
+@pytest.mark.parametrize("side_scale", [1, 0.01, 100])
+def test_thin_ratings_are_recovered_whatever_the_side_matrix_weighs(side_scale):
+    assert hard_cases.thin_tensor(0, side_scale)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "bernoulli", "huber"])
+def test_spare_components_die_under_every_loss(loss):
+    assert hard_cases.counts_and_flags(0, loss)
+
+
 @pytest.mark.parametrize("shape", [(1, 12, 12), (1, 12)])
 @pytest.mark.parametrize("alpha", ["auto", 0])
 @pytest.mark.parametrize("weights", [None, "feature_noise"])

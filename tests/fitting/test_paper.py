@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset, CoupledFactors, SparseBlock
+from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
 from cmtf_sklearn.datasets import make_clusters, make_coupled
 from cmtf_sklearn.metrics import factor_match_score, tensor_completion_score
 
@@ -103,23 +103,6 @@ def test_hiv_serology_is_fitted_and_completed(estimator, serology):
         data = CoupledDataset(serology, masks={"block0": shown})
         filled = estimator(6).fit(data).impute(data).blocks["block0"]
         assert tensor_completion_score(serology[0], filled, shown) <= bound
-
-
-@pytest.mark.parametrize("side_scale", [1, 0.01, 100])
-def test_thin_ratings_are_recovered_whatever_the_side_matrix_weighs(side_scale):
-    rng = np.random.default_rng(0)
-    shape, modes = (1500, 400, 20), {"X": tuple("ABC"), "Y": tuple("AV")}
-    sizes = zip("ABCV", (*shape, 3), strict=True)
-    truth = CoupledFactors({m: rng.standard_normal((n, 5)) for m, n in sizes}, modes)
-    cells = rng.choice(np.prod(shape), 41_000, replace=False)
-    seen, unseen = (np.unravel_index(part, shape) for part in np.split(cells, [40_000]))
-    values = truth.predict_entries("X", seen) + rng.normal(0, 0.1, 40_000)
-    ratings = SparseBlock(seen, values, shape, absent="missing")
-    data = CoupledDataset(
-        {"X": ratings, "Y": side_scale * truth.reconstruct("Y")}, modes=modes
-    )
-    predicted = CMTF(5).fit(data).decomposition_.predict_entries("X", unseen)
-    assert np.std(predicted - truth.predict_entries("X", unseen)) < 0.1
 
 
 def test_a_large_matrix_does_not_bend_what_a_small_tensor_fixes():

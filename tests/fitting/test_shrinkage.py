@@ -28,18 +28,6 @@ def test_spare_components_die_and_come_last(Estimator, seed, noise, missing):
         assert_allclose(np.linalg.norm(factor, axis=0), 1)
 
 
-@pytest.mark.parametrize("loss", ["poisson", "bernoulli", "huber"])
-def test_spare_components_die_under_every_loss(loss):
-    rng = np.random.default_rng(0)
-    m = np.einsum("ir,jr,kr->ijk", *(rng.normal(0, 0.9, (n, 2)) for n in (40, 15, 12)))
-    draws = {
-        "poisson": rng.poisson(np.exp(m / 2)),
-        "bernoulli": rng.logistic(2 * m) > 0,
-        "huber": m + 0.3 * rng.standard_t(3, m.shape),
-    }
-    assert CMTF(4, loss=loss).fit(1.0 * draws[loss]).n_components_ == 2
-
-
 @pytest.mark.parametrize("offsets", [None, "features", "modes"])
 def test_pure_noise_leaves_no_component_and_says_so(Estimator, offsets):
     X = np.random.default_rng(0).standard_normal((40, 10, 8))
