@@ -1,5 +1,6 @@
 """Fit on a local Dask cluster: the same result, traffic, speed, and a lost worker."""
 
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -178,14 +179,13 @@ def costs(data: CoupledDataset) -> list[float]:
 
 
 def speed_up(quick: bool) -> None:
-    size, shape = (1000, (10, 5)) if quick else (16_000, (100, 50))
+    size, shape = (1000, (10, 5)) if quick else (12_000, (100, 50))
     shares, found = [0.0, 0.3][: 1 if quick else 2], {}
-    for n_workers in (2,) if quick else (1, 2):
+    for missing, n_workers in itertools.product(shares, (2,) if quick else (1, 2)):
         with local_cluster(n_workers, 8e9) as client:
-            for missing in shares:
-                lazy, whole = dense(size, missing, shape)
-                found[missing, n_workers] = costs(lazy)
-                found[missing, 0] = found.get((missing, 0)) or costs(whole)
+            lazy, whole = dense(size, missing, shape)
+            found[missing, n_workers] = costs(lazy)
+            found[missing, 0] = found.get((missing, 0)) or costs(whole)
             overheads = overheads_of(client, evaluation(lazy), quick)
     nbytes = whole.blocks["block0"].nbytes
     print_table(
