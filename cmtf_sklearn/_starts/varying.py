@@ -54,7 +54,8 @@ def varying_start(
 
     # Least squares would split real components over the spare ones.
     spectrum = spectra[others.index(features)]
-    count = (may_drop and last_elbow(spectrum, rank)) or rank
+    visible = last_elbow(spectrum, rank)
+    count = visible if may_drop and visible else rank
     factors = {mode: factor[:, :count] for mode, factor in whole.items()}
     factors[samples] = np.full_like(factors[samples], len(factors[samples]) ** -0.5)
     sizes = np.sqrt(abs(np.resize(spectrum.values, count)) / spectrum.values.sum())
@@ -69,7 +70,7 @@ def varying_start(
         factors = _factors(objective, min(points, key=lambda point: point.value))
     whole[varying] = _FAINT * whole[varying]
     wide = {m: np.hstack([factors[m], whole[m][:, count:]]) for m in objective.modes}
-    return _point(objective, wide, term.modes), last_elbow(spectrum, rank) == rank
+    return _point(objective, wide, term.modes), visible == rank
 
 
 def _of_the_block_alone(

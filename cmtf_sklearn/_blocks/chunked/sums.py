@@ -108,9 +108,9 @@ def sum_over_samples(
         )
         for number, keys in enumerate(lines)
     ]
-    tasks, level = (level, level) if is_large else _in_a_tree(level, token)
-    name = f"cmtf-total-{token}"
+    name, tasks = f"cmtf-total-{token}", list[Task]()
     if not is_large:
+        tasks, level = _in_a_tree(level, token)
         level = [Task(name, _add, *_refs(level))]
     layer = {task.key: task for task in (shared, *tasks, *level)}
     graph = HighLevelGraph.from_collections(name, layer, list(blocks.values()))
