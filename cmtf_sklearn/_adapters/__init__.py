@@ -11,7 +11,7 @@ from .._labels.labels import Labels
 from .._tables.lazy import LazyTable
 from .._tables.long import find_column
 from .._tables.table import Table
-from . import arrays, dask, scverse, tables, xarray
+from . import arrays, dask, runs, scverse, tables, xarray
 from .base import Adapter, Piece
 
 #: The first that recognises a value takes it.
@@ -30,6 +30,7 @@ ADAPTERS: tuple[Adapter, ...] = (
     arrays.TorchAdapter(),
     dask.DaskAdapter(),
     arrays.StoredAdapter(),
+    runs.RunsAdapter(lambda name, run: unpack(name, run)),
     arrays.ArrayAdapter(),
 )
 

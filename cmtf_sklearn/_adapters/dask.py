@@ -20,6 +20,13 @@ class DaskAdapter(StoredAdapter):
         return comes_from(value, "dask")
 
     def unpack(self, name: str, value: Any, first_mode: str | None) -> Piece:
+        if not hasattr(value, "chunks"):
+            raise TypeError(
+                f"Block {name!r} is a Dask {type(value).__name__}, whose size is not "
+                "known before it is read. Read a long table with "
+                "CoupledDataset.from_frames. Convert a wide one with "
+                "to_dask_array(lengths=True), or compute() it to keep its labels."
+            )
         if (absent := _absent_in_chunks(value)) is None:
             return Piece(value)
         dtype = as_floats(np.empty(0, value.dtype), f"Block {name!r}").dtype

@@ -232,7 +232,10 @@ class _PandasTable(Table):
         named = [number for number, name in enumerate(index.names) if name is not None]
         if not named:
             return None
-        frame = index.to_frame(index=False, allow_duplicates=True).iloc[:, named]
+        # Level by level, since several may share a name.
+        levels = {number: index.get_level_values(number) for number in named}
+        frame = type(self._native)(levels)
+        frame.columns = [index.names[number] for number in named]
         return _PandasTable(self.name, frame)
 
     def _series(self, position: int) -> Any:

@@ -42,7 +42,8 @@ def _fastest_kernels() -> ModuleType:
         from . import kernels_numba
     except ImportError:
         return kernels_scipy
-    return kernels_numba
+    # With NUMBA_DISABLE_JIT they would run as Python, which has no vector types.
+    return kernels_scipy if kernels_numba.numba.config.DISABLE_JIT else kernels_numba
 
 
 def is_small_core(bases: Factors) -> bool:

@@ -36,6 +36,8 @@ class CoupledDataset(Mapped):
         pydata sparse arrays, or `SparseBlock`. NaN is missing. Blocks that have
         the same labels in another order are put in that of the first; others are
         coupled by position. Blocks in a list are named "block0", "block1" and so on.
+        A block may itself be a list of matrices, one for each sample, whose numbers
+        of rows differ. They are padded with NaN.
     modes : mapping of str to tuple of str, or list, optional
         The name of each axis of each block. Axes of one name share a factor.
         By default the blocks are coupled in their first axis, "sample", and

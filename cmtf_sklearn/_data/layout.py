@@ -39,7 +39,8 @@ def check_sizes(blocks: Mapping[str, Any], modes: Modes) -> dict[str, int]:
                     f"Mode {mode!r} has size {expected} in block {first!r} but {size} "
                     f"in block {name!r}. Add NaN rows for what a block lacks, or join "
                     "labelled tables with CoupledDataset.from_frames. For another "
-                    "grid, pass maps."
+                    "grid, pass maps. If each matrix is the run of one sample, their "
+                    "list is one block: CoupledDataset([runs])."
                 )
     return {mode: int(size) for mode, (_, size) in seen.items()}
 

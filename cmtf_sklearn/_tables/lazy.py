@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,18 @@ class LazyTable:
     frame: Any
 
 
+class _Summary(NamedTuple):
+    """What some partitions hold. Each list has an item for each axis."""
+
+    #: Without their labels, which are the index of each Series of `counts`.
+    axes: list[Axis]
+    counts: list[Any]
+    #: Those of a categorical column, if all the partitions have the same.
+    categories: list[Any]
+    dtype: Any
+    is_weighted: bool
+
+
 class LazyCells:
     """The axes of a long table, and the way to read each partition's `Cells`."""
 
@@ -41,16 +53,18 @@ class LazyCells:
         self._frame = (
             frame[list(columns)] if set(columns) <= set(frame.columns) else frame
         )
-        found = [delayed(_summary)(read, part) for part in self._frame.to_delayed()]
+        found = [
+            delayed(_summary)(read, part, columns) for part in self._frame.to_delayed()
+        ]
         while len(found) > 1:
             found = [delayed(_merged)(*found[s]) for s in spans(len(found), _FAN_IN)]
         summary = found[0].compute()
         refuse_no_rows(table.name, np.array(summary is not None))
-        axes, self._counts, self._dtype, self._is_weighted = summary
+        self._counts, self._dtype = summary.counts, summary.dtype
+        self._is_weighted = summary.is_weighted
         self.axes: list[Axis] = []
-        for number, (axis, column) in enumerate(zip(axes, columns, strict=False)):
-            # Partitions may have different categories, which then give no order.
-            if (categories := _known_categories(frame, column)) is not None:
+        for number, axis in enumerate(summary.axes):
+            if (categories := summary.categories[number]) is not None:
                 places = categories.get_indexer(self._counts[number].index)
                 self._counts[number] = self._counts[number].iloc[np.argsort(places)]
             labels = Labels.of(self._counts[number].index.to_numpy()).plain()
@@ -107,12 +121,11 @@ class LazyCells:
 
     def _shuffled(self, positions: Sequence[Array], axis: int, starts: Array) -> Any:
         """Return, for each chunk, a table of its coordinates, values and weights."""
-        import pandas
         from dask import dataframe, delayed
 
         places = delayed(
             [
-                (c.index, p.astype(_index_type(p)))
+                (c.index.to_numpy(), p.astype(_index_type(p)))
                 for c, p in zip(self._counts, positions, strict=True)
             ],
             traverse=False,
@@ -122,13 +135,12 @@ class LazyCells:
             self._dtype,
             *[float] * self._is_weighted,
         ]
-        empty = pandas.DataFrame({str(n): np.empty(0, t) for n, t in enumerate(types)})
         coded = dataframe.from_delayed(
             [
-                delayed(_coded)(self._read, part, places, empty)
+                delayed(_coded)(self._read, part, places, types)
                 for part in self._frame.to_delayed()
             ],
-            meta=empty,
+            meta=_table([[]] * len(types), types),
         )
         # Unlike the default method, these tasks keep to the workers' memory limits.
         bounds = [*starts[:-1].tolist(), int(starts[-1])]
@@ -141,13 +153,12 @@ def _index_type(positions: Array) -> type:
     return np.int32 if positions.max() < 2**31 else np.int64
 
 
-def _known_categories(frame: Any, column: Any) -> Any:
-    is_categorical = column in frame.columns and frame[column].dtype == "category"
-    return (
-        frame[column].dtype.categories
-        if is_categorical and frame[column].cat.known
-        else None
-    )
+def _categories(partition: Any, column: Any) -> Any:
+    """Return a categorical column's. Dask knows none before it reads a file."""
+    if column in partition.columns:
+        return getattr(partition[column].dtype, "categories", None)
+    is_index = partition.index.name == column
+    return getattr(partition.index, "categories", None) if is_index else None
 
 
 def _cells(read: Callable[[Any], Cells], partition: Any) -> Cells | None:
@@ -157,51 +168,71 @@ def _cells(read: Callable[[Any], Cells], partition: Any) -> Cells | None:
         return None
 
 
-def _index(axis: Axis) -> Any:
+def _index(labels: Array) -> Any:
     import pandas
 
-    values = axis.labels.values
-    return pandas.Index(values, values.dtype, tupleize_cols=False)
+    return pandas.Index(labels, labels.dtype, tupleize_cols=False)
 
 
-def _summary(read: Callable[[Any], Cells], partition: Any) -> Any:
-    """Return the axes, the labels' counts, the values' type and if it has weights."""
+def _summary(
+    read: Callable[[Any], Cells], partition: Any, columns: Sequence[Any]
+) -> _Summary | None:
     import pandas
 
     if (cells := _cells(read, partition)) is None:
         return None
-    pairs = zip(cells.codes, cells.axes, strict=True)
-    counts = [pandas.Series(np.bincount(codes), _index(axis)) for codes, axis in pairs]
-    bare = [replace(axis, labels=Labels.of([])) for axis in cells.axes]
-    return bare, counts, cells.values.dtype, cells.weights is not None
+    return _Summary(
+        axes=[replace(axis, labels=Labels.of([])) for axis in cells.axes],
+        counts=[
+            pandas.Series(np.bincount(codes), _index(axis.labels.values))
+            for codes, axis in zip(cells.codes, cells.axes, strict=True)
+        ],
+        categories=[_categories(partition, c) for c in columns[: len(cells.axes)]],
+        dtype=cells.values.dtype,
+        is_weighted=cells.weights is not None,
+    )
 
 
-def _merged(*summaries: Any) -> Any:
+def _merged(*summaries: _Summary | None) -> _Summary | None:
     import pandas
 
-    if not (some := list(filter(None, summaries))):
+    if not (some := [each for each in summaries if each is not None]):
         return None
-    axes, counts, dtypes, weighted = zip(*some, strict=True)
-    totals = [
-        pandas.concat(each).groupby(level=0, sort=False).sum()
-        for each in zip(*counts, strict=True)
-    ]
-    return axes[0], totals, np.result_type(*dtypes), weighted[0]
+    return some[0]._replace(
+        counts=[
+            pandas.concat(counts).groupby(level=0, sort=False).sum()
+            for counts in zip(*(each.counts for each in some), strict=True)
+        ],
+        categories=[
+            first if first is not None and all(map(first.equals, others)) else None
+            for first, *others in zip(*(each.categories for each in some), strict=True)
+        ],
+        dtype=np.result_type(*(each.dtype for each in some)),
+    )
 
 
 def _coded(
-    read: Callable[[Any], Cells], partition: Any, places: Any, empty: Any
+    read: Callable[[Any], Cells], partition: Any, places: Any, types: Sequence[Any]
 ) -> Any:
     if (cells := _cells(read, partition)) is None:
-        return empty
+        return _table([[]] * len(types), types)
+    # Each task makes its own Index, since threads that share one corrupt its hashing.
     columns = [
-        positions[known.get_indexer(_index(axis))][codes]
+        positions[_index(known).get_indexer(_index(axis.labels.values))][codes]
         for (known, positions), axis, codes in zip(
             places, cells.axes, cells.codes, strict=True
         )
     ]
-    columns += [cells.values, cells.weights]
-    return type(empty)(dict(zip(empty, columns, strict=False))).astype(empty.dtypes)
+    return _table([*columns, cells.values, cells.weights], types)
+
+
+def _table(columns: Sequence[Any], types: Sequence[Any]) -> Any:
+    """Return a table with a numbered column for each of the types."""
+    import pandas
+
+    return pandas.DataFrame(
+        {str(n): np.asarray(columns[n], dtype) for n, dtype in enumerate(types)}
+    )
 
 
 def _chunk(table: Any, axes: list[Axis], axis: int, rows: slice, build: Any) -> Any:

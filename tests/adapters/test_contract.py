@@ -189,8 +189,9 @@ def kind(request):
 def test_every_adapter_is_tried():
     frame = frames_of(False)["X"]
     tried = {adapter_for(kind.make(frame)) for kind in KINDS.values()}
-    vectors = frame.index, need("pyarrow").array([1])
-    assert tried | set(map(adapter_for, vectors)) == set(ADAPTERS)
+    # These hold no matrix. Runs are tried in test_runs.py.
+    others = frame.index, need("pyarrow").array([1]), [frame, frame[:3]]
+    assert tried | set(map(adapter_for, others)) == set(ADAPTERS)
 
 
 def test_an_adapter_reads_and_gives_back(kind):

@@ -242,6 +242,34 @@ def test_parquet_of_many_users(tmp_path, monkeypatch):
     assert_allclose(*scores, atol=1e-8)
 
 
+@pytest.mark.parametrize("index", [None, "film"])
+def test_categories_keep_their_order_through_parquet(tmp_path, index):
+    ratings, traits = tables()
+    order = sorted(set(ratings.film.astype(str)), reverse=True)
+    ratings["film"] = pd.Categorical(ratings.film.astype(str), order, ordered=True)
+    (ratings.set_index(index) if index else ratings).to_parquet(tmp_path / "ratings")
+    data = joined(dd.read_parquet(tmp_path / "ratings"), traits)
+    assert data.labels["film"].tolist() == order
+
+
+def test_threads_read_the_partitions_of_many_ids():
+    ids = np.random.default_rng(0).permutation(40_000)
+    table = pd.DataFrame({"user": ids * 7, "film": ids % 9, "stars": 1.0 + ids % 5})
+    frames = {"ratings": dd.from_pandas(table, npartitions=8)}
+    options = {"modes": {"ratings": ("user", "film")}, "values": {"ratings": "stars"}}
+    with dask.config.set(scheduler="threads", num_workers=8):
+        for _ in range(3):
+            data = CoupledDataset.from_frames(frames, **options)
+            assert data.blocks["ratings"].compute().values.sum() == table.stars.sum()
+
+
+def test_a_dask_dataframe_as_x_is_pointed_to_from_frames():
+    table = dd.from_pandas(pd.DataFrame(np.ones((8, 3))), npartitions=2)
+    for use in (CMTF().fit, lambda table: CoupledDataset([table])):
+        with pytest.raises(TypeError, match=r"Dask DataFrame.*from_frames"):
+            use(table)
+
+
 def test_categories_keep_their_order(small_chunks):
     ratings, traits = tables()
     ratings["film"] = pd.Categorical(ratings.film, np.unique(ratings.film)[::-1])

@@ -290,10 +290,17 @@ def test_numba_is_used_where_it_pays():
     assert sparse.choose_kernels(10**6).__name__.endswith("kernels_numba")
 
 
-def test_a_fit_needs_no_extra():
-    script = """
-import sys
-sys.modules.update(numba=None, dask=None)
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "sys.modules.update(numba=None, dask=None)",
+        "os.environ.update(NUMBA_DISABLE_JIT='1')",
+    ],
+)
+def test_a_fit_needs_no_extra_and_no_compiler(setting):
+    script = f"""
+import os, sys
+{setting}
 import numpy as np
 from cmtf_sklearn import CMTF, SparseBlock
 X = np.outer(np.arange(1, 201), np.arange(1, 151))

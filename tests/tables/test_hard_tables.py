@@ -247,3 +247,14 @@ def test_pandas_output_in_a_feature_union(Estimator, tables):
         assert list(scores.index) == list(SUBJECTS[::-1])
         assert_array_equal(scores.iloc[:, 1:3], Estimator(2).fit_transform(data))
         assert_array_equal(scores.iloc[:, 3:], tables[1][::-1])
+
+
+@pytest.mark.parametrize("index", ["user", ["user", "film"], "row"])
+def test_a_long_table_may_have_any_named_index(index):
+    table = pd.DataFrame({"user": list("aabb"), "film": list("xyxy"), "row": range(4)})
+    data = CoupledDataset.from_frames(
+        {"stars": table.assign(stars=[1.0, 2, 3, 4]).set_index(index)},
+        modes={"stars": ("user", "film")},
+        values={"stars": "stars"},
+    )
+    assert_array_equal(data.blocks["stars"], [[1, 2], [3, 4]])
