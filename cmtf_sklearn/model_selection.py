@@ -16,6 +16,7 @@ from ._core.support import Array, import_extra, warn
 from ._data.containers import adapter_of, as_dataset
 from ._data.matching import worst_match
 from ._estimators.pipelines import final_step
+from ._fitting.procedure import is_better
 
 __all__ = ["RankSelection", "select_rank"]
 
@@ -47,6 +48,8 @@ class RankSelection:
     scores: Array
     stability: Array
     r2: dict[str, Array]
+    #: How many components each rank's best start kept; None stands for all.
+    _n_living: Array | None = None
 
     @property
     def mean_score(self) -> Array:
@@ -67,8 +70,9 @@ class RankSelection:
 
     @property
     def largest_stable_rank(self) -> int | None:
-        """Largest rank whose stability is at least 0.9; None if there is none."""
-        return max(self.ranks[self.stability >= _STABLE].tolist(), default=None)
+        """Most living components with a stability of 0.9 or more; None if none."""
+        living = self.ranks if self._n_living is None else self._n_living
+        return int(living[self.stability >= _STABLE].max(initial=0)) or None
 
     def to_frame(self) -> Any:
         """Return the results as a table.
@@ -222,7 +226,7 @@ def select_rank(
         for start in starts
     )
     by_rank = [
-        sorted(fits[first : first + n_starts], key=lambda fit: fit.loss_)
+        _best_first(fits[first : first + n_starts])
         for first in range(0, len(fits), n_starts)
     ]
     selection = RankSelection(
@@ -233,6 +237,7 @@ def select_rank(
             name: np.array([best.r2_[name] for best, *_ in by_rank])
             for name in fits[0].r2_
         },
+        _n_living=np.array([best.n_components_ for best, *_ in by_rank]),
     )
     selection._warn_of_doubts()
     return selection
@@ -253,6 +258,12 @@ def _splits(cv: Any, X: Any, groups: Any, seed: int) -> list[tuple[Array, Array]
     if isinstance(cv, Integral):
         if groups is not None:
             raise ValueError("groups needs a splitter that uses them: cv=GroupKFold().")
+        if (count := X.shape[0]) < int(cv):
+            remedy = f"Pass cv={count} or less" if count > 1 else "It needs two or more"
+            raise ValueError(
+                f"X has only {count} samples, which is too few for cv={cv} folds. "
+                f"{remedy}."
+            )
         # Tables are often sorted by something that matters, such as a cohort.
         cv = KFold(cv, shuffle=True, random_state=seed)
     splits = list(check_cv(cv).split(X, groups=groups))
@@ -268,6 +279,15 @@ def _fit(estimator: Any, X: Any, parameters: dict[str, Any]) -> Any:
     model.set_params(**parameters)
     estimator.fit(X)
     return model
+
+
+def _best_first(fits: list[Any]) -> list[Any]:
+    """Put first the start that `fit` would keep."""
+    best = fits[0]
+    for fit in fits[1:]:
+        if is_better(fit._merit, than=best._merit):
+            best = fit
+    return [best, *(fit for fit in fits if fit is not best)]
 
 
 def _agreement(best: Any, *others: Any) -> float:

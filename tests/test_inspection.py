@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from cmtf_sklearn import CMTF, CoupledDataset, SparseBlock
 from cmtf_sklearn.datasets import make_coupled
@@ -173,3 +174,9 @@ def test_split_half_cuts_the_parameters_that_have_rows_for_the_samples():
     data, truth = make_coupled([(40, 8, 6), (40, 9)], n_components=2, random_state=0)
     for options in {"init": truth}, {"fixed": {"sample": truth.factors["sample"]}}:
         assert split_half(CMTF(2, **options), data, n_splits=1, random_state=0) > 0.98
+
+
+def test_split_half_gives_earlier_steps_the_users_own_container(pair):
+    matrix = pair[0].reshape(20, -1)
+    pipeline = make_pipeline(StandardScaler(with_mean=False), CMTF(1))
+    assert split_half(pipeline, matrix, n_splits=2, random_state=0) > 0.9

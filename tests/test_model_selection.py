@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from cmtf_sklearn import CMTF, CMTFALS
 from cmtf_sklearn.datasets import make_coupled
 from cmtf_sklearn.metrics import completion_scorer
-from cmtf_sklearn.model_selection import RankSelection, select_rank
+from cmtf_sklearn.model_selection import RankSelection, _best_first, select_rank
 from cmtf_sklearn.preprocessing import BlockScaler
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -125,8 +125,20 @@ def test_a_doubtful_choice_is_warned_of():
         select_rank(CMTF(), data, [1, 2], **options)
     with warnings.catch_warnings(action="error"):
         found = select_rank(CMTF(), data, [2, 3, 4], **options)
-    assert (found.recommended_rank, found.largest_stable_rank) == (3, 4)
+    assert (found.recommended_rank, found.largest_stable_rank) == (3, 3)
     matrix = data.blocks["block1"]  # whose components are not unique
     with pytest.warns(UserWarning, match=r"unstable .* largest stable rank is 1"):
         found = select_rank(CMTF(alpha=0), matrix, [1, 2, 3], **options)
     assert "largest stable rank is 1" in repr(found)
+
+
+def test_too_few_samples_for_the_folds_are_told_what_to_pass(pair):
+    with pytest.raises(ValueError, match=r"only 4 samples.*Pass cv=4 or less"):
+        select_rank(CMTF(), pair[0][:4], [1, 2])
+
+
+def test_the_best_start_is_the_one_that_fit_would_keep(pair):
+    # The loss holds the penalties of learned priors, and so cannot rank fits.
+    good, poor = (CMTF(rank).fit(pair[0]) for rank in (2, 1))
+    poor.loss_ = good.loss_ / 2
+    assert _best_first([poor, good]) == [good, poor]

@@ -154,7 +154,8 @@ def test_the_api_reference_lists_everything_public():
 def test_a_docstring_names_every_parameter(name):
     public = operator.attrgetter(name)(cmtf_sklearn)
     words = set(re.findall(r"\w+", inspect.getdoc(public)))
-    assert set(inspect.signature(public).parameters) <= words
+    parameters = inspect.signature(public).parameters
+    assert {each for each in parameters if not each.startswith("_")} <= words
 
 
 def test_the_tour_reads_a_rank_inside_its_range(capsys):

@@ -73,7 +73,7 @@ class DenseBlock(Block):
     @cached_property
     def sum_of_squares(self) -> float:  # type: ignore[override]
         if self._weights is not None:
-            return self.total(lambda x, m: x * x)
+            return self.total(lambda x, *_: x * x)
         flat = self._matrix.reshape(-1)
         parts = (flat[part] for part in spans(len(flat), 2**16))
         return sum(_dot(part, part) for part in parts)

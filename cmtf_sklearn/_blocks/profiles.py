@@ -32,9 +32,10 @@ def procrustes(targets: Array, noise: float, lengths: Array) -> Bases:
     """
     left, values, right = np.linalg.svd(targets, full_matrices=False)
     scale = noise * lengths[:, None] / 2
-    roots = np.hypot(scale, values) + scale + 1e-300
-    cosines = values / roots
-    costs = scale * np.log(roots / (2 * scale + 1e-300))
+    roots = np.hypot(scale, values) + scale
+    cosines = np.divide(values, roots, out=np.zeros_like(values), where=roots > 0)
+    ratios = np.divide(roots, 2 * scale, out=np.ones_like(roots), where=scale > 0)
+    costs = scale * np.log(ratios)
     return Bases((left * cosines[:, None]) @ right, costs.sum(axis=1))
 
 

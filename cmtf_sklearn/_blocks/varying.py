@@ -258,7 +258,8 @@ class VaryingBlock(Block):
     def profiles(self, factors: Factors) -> Array:
         """Return them at unit norm, with NaN at the indices that a sample lacks."""
         norms = np.linalg.norm(factors[self.roles[1]], axis=0)
-        profiles = self.at_noise(0.0)._solved(factors).profiles / (norms + 1e-300)
+        profiles = self.at_noise(0.0)._solved(factors).profiles
+        profiles = profiles / np.where(norms > 0, norms, 1)
         profiles = np.maximum(profiles, 0) if self._price else profiles
         return np.where(self.present[:, :, None], profiles, np.nan)
 

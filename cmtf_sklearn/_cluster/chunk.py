@@ -71,7 +71,7 @@ class Chunk:
         self._ridges: dict[int, Array] = {}
         diagonal, target, constant = self._penalty_on_rows()
         self.rows = self._solved(diagonal, target)
-        #: The penalty on the rows, in the data's units.
+        #: The penalty on the rows, in standard units.
         self.cost = constant + np.vdot(self.rows, diagonal * self.rows / 2 - target)
         widths = np.cumsum([self.slots[slot].shape[1] for slot in local])
         for slot, rows in zip(local, np.hsplit(self.rows, widths[:-1]), strict=True):

@@ -7,6 +7,9 @@ import numpy as np
 from .algebra import spans
 from .support import Array
 
+# A column whose norm is below this is taken for zero.
+_NEGLIGIBLE = 1e-100
+
 
 def solve_rows(gram: Array, rhs: Array, nonnegative: bool | Array = False) -> Array:
     """Minimise ``row @ gram[i] @ row / 2 - row @ rhs[i]`` for every row i.
@@ -15,10 +18,12 @@ def solve_rows(gram: Array, rhs: Array, nonnegative: bool | Array = False) -> Ar
     What a singular one leaves undetermined is set to zero. `nonnegative` is
     for all columns, or for each.
     """
-    gram = gram.copy()
-    diagonal = np.einsum("irr->ir", gram)
-    diagonal *= 1 + 1e-12
-    diagonal += 1e-20 * diagonal.max(axis=1, keepdims=True, initial=0) + 1e-200
+    # With a diagonal of ones, columns in different units are treated alike.
+    sizes = np.sqrt(np.einsum("irr->ir", gram).clip(0))
+    scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > _NEGLIGIBLE)
+    gram, rhs = gram * scales[:, :, None], rhs * scales
+    gram *= scales[:, None, :]
+    np.einsum("irr->ir", gram)[:] = 1 + 1e-12
     if len(gram) == 1:
         rows = rhs @ np.linalg.inv(gram[0])
     else:
@@ -30,7 +35,7 @@ def solve_rows(gram: Array, rhs: Array, nonnegative: bool | Array = False) -> Ar
             some = infeasible[part]
             grams = gram if len(gram) == 1 else gram[some]
             rows[some] = _solve_nonnegative(grams, rhs[some], rows[some] > 0, free)
-    return rows
+    return rows * scales
 
 
 def solve_on_support(gram: Array, rhs: Array, support: Array) -> Array:

@@ -19,6 +19,8 @@ from .._results.conversion import to_point
 from .._solvers.stopping import Run
 from .._terms.occupancy import Occupancy
 from .._terms.terms import make_terms, reweighted
+from .._terms.units import Units
+from .._terms.weights import NOISE_WEIGHTS, first_weights
 from .._variational.updates import Updates
 from . import diagnostics, mode_options, parameters
 from .fitted import CoupledTransformer, SampleIndexMixin
@@ -79,8 +81,8 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         rank = parameters.check_count(self.n_components, "n_components")
         check_size(data, rank)
         arranged = in_working_order(data, offsets, data.modes, data.sample_mode)
-        procedure, occupancy = self._procedure(arranged, offsets, rank)
-        starts = self._starts(data, procedure, occupancy)
+        procedure, occupancy, units = self._procedure(arranged, offsets, rank)
+        starts = self._starts(data, procedure, occupancy, units)
 
         objective, automatic = procedure.objective, procedure.updates.shrinkage
         for mode, observed in occupancy.observed.items():
@@ -90,11 +92,11 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             diagnostics.warn_lopsided(objective)
 
         name = type(self).__name__
-        with FitBar(name, procedure.run, verbose) as bar:
+        with FitBar(name, procedure.run, units.loss, verbose) as bar:
             fit = best_fit(
                 procedure, starts, bar, n_jobs, share_memory=data._stays_in_process
             )
-        result = Result(procedure, fit, occupancy)
+        result = Result(procedure, fit, occupancy, units)
         self.__dict__.update(
             result.attributes(data, rank), _offset_kinds=offsets, _calibrations={}
         )
@@ -110,12 +112,14 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             if term.name in blocks_with_a_say(data.modes, mode)
         ]
         del procedure, objective, result  # their blocks may be copies of the data
-        self._calibrations = self._sample_model().calibrate(arranged._flat, present)
+        self._calibrations = self._sample_model().calibrate(
+            self._arranged(data), present
+        )
 
     def _procedure(
         self, data: CoupledDataset, offsets: Mapping[str, str], rank: int
-    ) -> tuple[Procedure, Occupancy]:
-        """Return the way to fit the data's occupied indices, and which they are."""
+    ) -> tuple[Procedure, Occupancy, Units]:
+        """Return the way to fit the data, the indices that it keeps, and its units."""
         alpha = parameters.check_alpha(self.alpha)
         nonnegative = mode_options.check_nonnegative(
             self.nonnegative, list(data._sizes)
@@ -131,10 +135,12 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             mode = check_varying(self, data, offsets, losses)
             varying = mode, rank, mode in nonnegative
 
-        weighting = self.block_weights if isinstance(self.block_weights, str) else None
+        weighting = parameters.check_block_weights(
+            self.block_weights, list(data.blocks)
+        )
         updates = Updates(
             shrinkage=self.alpha == "auto",
-            block_noise=weighting in parameters.NOISE_WEIGHTS,
+            block_noise=weighting in NOISE_WEIGHTS,
             feature_noise=weighting == "feature_noise",
         )
         # The samples' rows must have a closed form, and no part in a special start.
@@ -153,7 +159,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             or updates.feature_noise
             or updates.block_noise > updates.shrinkage
         )
-        terms, surrogates, occupancy = make_terms(
+        terms, surrogates, occupancy, units = make_terms(
             data,
             losses,
             offsets,
@@ -163,11 +169,11 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             cut_alike if projects else None,
             varying,
         )
-        units = {t.modes[t.design.axis]: t.units for t in terms if t.units is not None}
-        for mode in units.keys() & fixed.keys():
-            fixed[mode] = unit_columns(fixed[mode] / units[mode][:, None])[0]
+        spread = {t.modes[t.design.axis]: t.units for t in terms if t.units is not None}
+        for mode in spread.keys() & fixed.keys():
+            fixed[mode] = unit_columns(fixed[mode] / spread[mode][:, None])[0]
         most = working_rank([term.block.shape for term in terms], rank)
-        weights = parameters.check_block_weights(self.block_weights, terms)
+        weights, units = first_weights(weighting, terms, units)
         objective, surrogate = (
             Objective(
                 reweighted(each, weights, alpha), nonnegative, sparsity, fixed, smooth
@@ -177,20 +183,24 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         rank, prunes = rank if fixed else most, updates.shrinkage and not fixed
         parts = objective, surrogate, rank, updates, run, prunes
         if projects and sample_chunks(data) and sample_chunks(occupancy.compact(data)):
-            return ProjectedProcedure(*parts, data.sample_mode), occupancy
-        return Procedure(*parts), occupancy
+            return ProjectedProcedure(*parts, data.sample_mode), occupancy, units
+        return Procedure(*parts), occupancy, units
 
     def _refit(self, data: CoupledDataset, start: CoupledFactors) -> CoupledFactors:
         """Return the nearest fit of other data, with all the start's components."""
         rank, kinds = start.n_components, self._offset_kinds
         arranged = in_working_order(data, kinds, data.modes, data.sample_mode)
-        procedure, occupancy = self._procedure(arranged, kinds, rank)
-        x = to_point(procedure.objective, start, occupancy)
+        procedure, occupancy, units = self._procedure(arranged, kinds, rank)
+        x = to_point(procedure.objective, units.standard_model(start), occupancy)
         fit = replace(procedure, prunes=False).fit(x)
-        return Result(procedure, fit, occupancy).model(data, rank)
+        return Result(procedure, fit, occupancy, units).model(data, rank)
 
     def _starts(
-        self, data: CoupledDataset, procedure: Procedure, occupancy: Occupancy
+        self,
+        data: CoupledDataset,
+        procedure: Procedure,
+        occupancy: Occupancy,
+        units: Units,
     ) -> list[Array | int | None]:
         """Return each start as `Procedure.fit` takes it."""
         n_init = parameters.check_count(self.n_init, "n_init")
@@ -201,7 +211,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         def point(model: CoupledFactors, what: str) -> Array:
             model._refuse_varying(what)
             parameters.check_start(model, data, self.n_components, what)
-            return to_point(procedure.objective, model, occupancy)
+            return to_point(procedure.objective, units.standard_model(model), occupancy)
 
         if warm_start and hasattr(self, "decomposition_"):
             return [point(self._earlier_fit(data), "The fit kept by warm_start")]

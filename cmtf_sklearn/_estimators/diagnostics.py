@@ -41,11 +41,12 @@ def warn_unobserved(
 
 def warn_lopsided(objective: Objective) -> None:
     """Say so if one block would drown another."""
-    terms = sorted((t for t in objective.terms if t.energy), key=lambda t: t.energy)
-    if terms and (ratio := (terms[-1].energy / terms[0].energy) ** 0.5) > _LOPSIDED:
+    norms = {t.name: (t.weight * t.energy) ** 0.5 for t in objective.terms if t.energy}
+    names = sorted(norms, key=norms.__getitem__)
+    if names and (ratio := norms[names[-1]] / norms[names[0]]) > _LOPSIDED:
         warn(
-            f"Block {terms[-1].name!r} has {ratio:.2g} times the norm of block "
-            f"{terms[0].name!r}, which will have almost no say in the shared factors. "
+            f"Block {names[-1]!r} has {ratio:.2g} times the norm of block "
+            f"{names[0]!r}, which will have almost no say in the shared factors. "
             "Set block_weights='balanced', or scale the blocks."
         )
 

@@ -29,6 +29,7 @@ from .._new_samples.scoring import held_out_deviances, held_out_squares
 from .._results.explained import explained
 from .._results.stored import ByFeature, Calibration, ModePrior, Uncertainty
 from .._terms.offsets import feature_modes, offset_axes
+from .._terms.units import Units
 from .diagnostics import warn_unobserved
 from .inputs import check_size, in_working_order
 from .migration import migrated
@@ -53,6 +54,8 @@ class CoupledTransformer(
     _uncertainty: Uncertainty | None
     _calibrations: dict[str, Calibration]
     _profile_shapes: dict[str, Array]
+    _block_units: dict[str, float]
+    _loss_unit: float
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrated(state))
@@ -130,7 +133,7 @@ class CoupledTransformer(
             )
         scale = self._score_scale()
         factor = np.divide(scores, scale, out=np.zeros_like(scores), where=scale > 0)
-        model = self._sample_model().with_factor(factor)
+        model = self._units.user_model(self._sample_model().with_factor(factor))
         data = CoupledDataset(
             {name: model.reconstruct(name) for name in model.modes},
             modes=model.modes,
@@ -170,7 +173,10 @@ class CoupledTransformer(
         data, given = self._aligned(X)
         models, observed = self._sample_model().predictors(self._arranged(data))
         self._warn_unobserved(data, observed)
-        filled = {n: each.filled(models[n]) for n, each in data._storages.items()}
+        filled = {
+            name: storage.filled(self._units.user_model(models[name]))
+            for name, storage in data._storages.items()
+        }
         return give_back(restore(data._holding(filled), given), like=X)
 
     def extend(self, X: Any) -> CoupledFactors:
@@ -200,7 +206,9 @@ class CoupledTransformer(
         data = in_working_order(
             data, self._offset_kinds, model.modes, self.sample_mode_
         )
-        return extended(model, data, self._sample_model)
+        units = self._units
+        model, data = units.standard_model(model), units.standard_data(data)
+        return units.user_model(extended(model, data, self._sample_model))
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return how well entries are predicted when hidden from the projection.
@@ -227,11 +235,12 @@ class CoupledTransformer(
             takes the least.
         """
         data = self._arranged(self._aligned(X)[0])
-        return explained(*held_out_deviances(self._sample_model(), data))
+        return explained(*held_out_deviances(self._sample_model(), data, self._units))
 
     def _completion_score(self, X: Any) -> float:
         data = self._arranged(self._aligned(X)[0])
-        return math.sqrt(1 - explained(*held_out_squares(self._sample_model(), data)))
+        error, total = held_out_squares(self._sample_model(), data, self._units)
+        return math.sqrt(1 - explained(error, total))
 
     @property
     def _model(self) -> CoupledFactors:
@@ -253,20 +262,25 @@ class CoupledTransformer(
             return model
         # A component of weight zero gets zero scores, and could never come back.
         factor[:, ~factor.any(axis=0)] = len(rows) ** -0.5
-        return samples.with_factor(factor, rows)
+        return self._units.user_model(samples.with_factor(factor, rows))
+
+    @property
+    def _units(self) -> Units:
+        return Units(self._block_units, self._loss_unit)
 
     def _arranged(self, data: CoupledDataset) -> CoupledDataset:
+        """Return aligned data as a `_sample_model` takes it, in standard units."""
         modes = self.decomposition_.modes
-        return in_working_order(
-            data, self._offset_kinds, modes, self.sample_mode_
-        )._flat
+        data = in_working_order(data, self._offset_kinds, modes, self.sample_mode_)
+        return self._units.standard_data(data._flat)
 
     def _warn_unobserved(self, data: CoupledDataset, observed: Array) -> None:
         warn_unobserved(data, self.sample_mode_, observed, bool(self._uncertainty))
 
     def _sample_model(self, mode: str | None = None) -> SampleModel:
-        """Return the model with a mode's factor left open; by default, the samples'."""
-        model, mode = self.decomposition_, mode or self.sample_mode_
+        """Return the standard model with one factor open; by default, the samples'."""
+        model = self._units.standard_model(self.decomposition_)
+        mode = mode or self.sample_mode_
         losses = {block: LOSSES[name] for block, name in self._loss_names.items()}
         losses |= {block: Huber(delta) for block, delta in self._huber_deltas.items()}
         own = []
@@ -278,7 +292,7 @@ class CoupledTransformer(
             with_offsets(model, mode, lambda offset, axis: 0 * offset.take([0], axis)),
             mode,
             losses,
-            self.block_weights_,
+            self._units.standard_weights(self.block_weights_),
             self._priors[mode],
             own,
             self._by_feature,

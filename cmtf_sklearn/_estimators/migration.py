@@ -14,6 +14,9 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     state = {"offsets": None, "fixed": None, "smooth": None, "varying": None} | state
     if "decomposition_" in state:
         state.setdefault("_profile_shapes", {})  # in format 6
+        # Until format 7, all was stored in the user's units.
+        state.setdefault("_block_units", dict.fromkeys(state["block_weights_"], 1.0))
+        state.setdefault("_loss_unit", 1.0)
     if "decomposition_" in state and "_priors" not in state:
         state = _to_format_4(state)
     return _to_format_5(state) if "_stretches" in state else state

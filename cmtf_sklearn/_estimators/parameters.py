@@ -12,10 +12,8 @@ from .._core.checks import by_block
 from .._core.losses import LOSSES, Loss
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._objective.term import Term
 from .._terms.offsets import KINDS
-
-NOISE_WEIGHTS = ("noise", "feature_noise")
+from .._terms.weights import NOISE_WEIGHTS
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
@@ -125,26 +123,24 @@ def check_offsets(offsets: Any, names: Sequence[str]) -> dict[str, str]:
     }
 
 
-def check_block_weights(block_weights: Any, terms: Sequence[Term]) -> list[float]:
-    """Return each term's weight. Those of the noise are found during the fit."""
+def check_block_weights(
+    block_weights: Any, names: Sequence[str]
+) -> dict[str, float] | str:
+    """Return each block's weight, or the name of the way to find them."""
     if block_weights is None:
-        return [1.0] * len(terms)
-    if isinstance(block_weights, Mapping):
-        given = by_block("block_weights", block_weights, [t.name for t in terms])
-        weights = [
-            check_amount(given.get(t.name, 1), f"block_weights[{t.name!r}]")
-            for t in terms
-        ]
-        if 0 in weights:
+        return dict.fromkeys(names, 1.0)
+    if not isinstance(block_weights, Mapping):
+        choices, others = ["balanced", *NOISE_WEIGHTS], ", None or a mapping by block"
+        return check_choice(block_weights, "block_weights", choices, others)
+    given, weights = by_block("block_weights", block_weights, names), {}
+    for name in names:
+        weights[name] = check_amount(given.get(name, 1), f"block_weights[{name!r}]")
+        if weights[name] == 0:
             raise ValueError(
-                f"block_weights[{terms[weights.index(0)].name!r}] must be positive. "
+                f"block_weights[{name!r}] must be positive. "
                 "To ignore a block, leave it out of the data."
             )
-        return weights
-    others = ", None or a mapping by block"
-    check_choice(block_weights, "block_weights", ["balanced", *NOISE_WEIGHTS], others)
-    mean = sum(term.energy for term in terms) / len(terms)
-    return [mean / term.energy if term.energy else 1.0 for term in terms]
+    return weights
 
 
 def check_start(

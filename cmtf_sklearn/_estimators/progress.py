@@ -40,10 +40,11 @@ class ProgressBar:
 
 
 class FitBar(ProgressBar):
-    """Shows how far a fit has come."""
+    """Shows how far a fit has come. Its losses are multiplied by a `unit`."""
 
-    def __init__(self, title: str, run: Run, shown: bool) -> None:
+    def __init__(self, title: str, run: Run, unit: float, shown: bool) -> None:
         super().__init__(title, 0 if shown else None)
+        self.unit = unit
         self._tol, self._max_iter, self._value = run.tol, run.max_iter, math.inf
 
     def iteration(self, number: int, value: float) -> None:
@@ -54,4 +55,4 @@ class FitBar(ProgressBar):
         if 0 < change < 1 and 0 < self._tol < 1:
             settled = math.log(change) / math.log(self._tol)
         done = min(max(self._done, settled, number / self._max_iter), 0.99)
-        self.show(done, f"iteration {number}, loss {value:.6g}")
+        self.show(done, f"iteration {number}, loss {self.unit * value:.6g}")

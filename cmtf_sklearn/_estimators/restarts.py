@@ -9,7 +9,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from .._blocks.base import in_backend
 from .._core.support import Array
-from .._fitting.procedure import Fit, Procedure
+from .._fitting.procedure import Fit, Procedure, is_better
 from .progress import FitBar
 
 
@@ -20,7 +20,7 @@ def best_fit(
     n_jobs: int | None,
     share_memory: bool,
 ) -> Fit:
-    """Return the fit with the lowest objective."""
+    """Return the fit with the best evidence, or else with the lowest objective."""
     if len(starts) == 1:
         procedure.run = replace(procedure.run, report=bar.iteration)
         best = procedure.fit(starts[0])
@@ -28,11 +28,12 @@ def best_fit(
         calls = [(procedure, start) for start in starts]
         fits = in_parallel(Procedure.fit, calls, n_jobs, share_memory)
         for number, fit in enumerate(fits, 1):
-            if number == 1 or procedure.is_better(fit, than=best):
+            if number == 1 or is_better(fit.merit, than=best.merit):
                 best = fit
-            bar.show(number / len(starts), f"start {number}, best loss {best.loss:.6g}")
-    run = best.run
-    bar.show(1, f"{len(run.curve)} iterations, loss {best.loss:.6g} ({run.reason})")
+            text = f"start {number}, best loss {bar.unit * best.loss:.6g}"
+            bar.show(number / len(starts), text)
+    run, loss = best.run, bar.unit * best.loss
+    bar.show(1, f"{len(run.curve)} iterations, loss {loss:.6g} ({run.reason})")
     return best
 
 

@@ -1,5 +1,6 @@
 """One fit: a start, and then the loop or a single run of the solver."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,13 +33,21 @@ class Fit:
 
     point: Point
     run: Run
-    #: The objective in the data's units.
+    #: The objective in standard units.
     loss: float
     #: What the updates set: each term's `Term.settings`, and each slot's penalty.
     settings: list[dict[str, Any]]
     shrinkage: list[Shrinkage]
     #: Only if anything was updated.
     approximation: Approximation | None
+    #: What starts are compared by: the bound for each entry, or else minus the log of
+    #: the objective. Neither changes its differences with the data's units.
+    merit: float
+
+
+def is_better(merit: float, than: float) -> bool:
+    """Tell whether one `Fit.merit` beats another, by more than rounding."""
+    return merit > than + _MARGIN
 
 
 @dataclass
@@ -85,12 +94,6 @@ class Procedure:
             return self._from_smoothed(x, is_near)
         return self._from(self._with_offsets(x), is_near)
 
-    def is_better(self, fit: Fit, than: Fit) -> bool:
-        """Tell whether one fit beats another, by more than rounding."""
-        if (ours := fit.approximation) and (theirs := than.approximation):
-            return ours.elbo > theirs.elbo + _MARGIN * self.objective.n_observed
-        return fit.loss < than.loss * (1 - _MARGIN)
-
     def _with_offsets(self, x: Array) -> Array:
         return self.objective.stack(self.surrogate.split(x))
 
@@ -109,7 +112,12 @@ class Procedure:
         run.forget()
         settings = [term.settings for term in objective.terms]
         loss = point.value * objective.unit
-        return objective, Fit(point, run, loss, settings, list(objective.shrinkage), q)
+        if q:
+            merit = q.elbo / objective.n_observed
+        else:
+            merit = -math.log(loss) if loss > 0 else math.inf
+        shrinkage = list(objective.shrinkage)
+        return objective, Fit(point, run, loss, settings, shrinkage, q, merit)
 
     def _from_smoothed(self, x: Array, is_near: bool) -> Fit:
         """Let the evidence choose between a start and one that is kept smooth at first.
@@ -134,5 +142,5 @@ class Procedure:
         start = self._with_offsets(smoothed(self.surrogate, x))
         fit = learning._from(stiff._from(start, is_near=False).point.x, is_near=True)
         plain = learning._from(self._with_offsets(x), is_near)
-        best = fit if self.is_better(fit, than=plain) else plain
+        best = fit if is_better(fit.merit, than=plain.merit) else plain
         return best if is_final else self._from(best.point.x, is_near=True)

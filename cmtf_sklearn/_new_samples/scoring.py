@@ -14,6 +14,7 @@ from .._results.explained import squared_error
 from .._terms.huber import huber_for
 from .._terms.offsets import longest_feature_axis
 from .._terms.terms import checked_block
+from .._terms.units import Units
 
 if TYPE_CHECKING:
     from .samples import Parts, SampleModel
@@ -24,7 +25,7 @@ _TIE_BREAK = 2e-3, 1e-10
 
 
 def held_out_deviances(
-    samples: "SampleModel", data: CoupledDataset
+    samples: "SampleModel", data: CoupledDataset, units: Units
 ) -> tuple[float, float]:
     """Return the loss on hidden entries, and that of a model that knows nothing."""
     yardsticks = {
@@ -34,19 +35,20 @@ def held_out_deviances(
     error = total = 0.0
     for name, block, model in _held_out(samples, data):
         loss, baseline = yardsticks[name]
-        error += block.loss(model, loss)
-        total += _loss_of_constant(block, loss, baseline)
+        error += units.blocks[name] ** 2 * block.loss(model, loss)
+        total += units.blocks[name] ** 2 * _loss_of_constant(block, loss, baseline)
     return _with_tie_broken(samples, error, total), total
 
 
 def held_out_squares(
-    samples: "SampleModel", data: CoupledDataset
+    samples: "SampleModel", data: CoupledDataset, units: Units
 ) -> tuple[float, float]:
     """Return the squared error on hidden entries, and their sum of squares."""
     error = total = 0.0
     for name, block, model in _held_out(samples, data):
-        error += squared_error(block, model, samples.losses[name])
-        total += block.sum_of_squares
+        square = units.blocks[name] ** 2
+        error += square * squared_error(block, model, samples.losses[name])
+        total += square * block.sum_of_squares
     return _with_tie_broken(samples, error, total), total
 
 

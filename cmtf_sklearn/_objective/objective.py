@@ -23,7 +23,7 @@ Slope: TypeAlias = tuple[float, list[Array]]
 class Objective(Slots):
     """The weighted losses of coupled blocks plus penalties, free of units.
 
-    Multiply a value by `unit` to get it in the data's units, in which the
+    Multiply a value by `unit` to get it in standard units, in which the
     `shrinkage` of each slot is given.
     """
 
@@ -99,11 +99,11 @@ class Objective(Slots):
         return seen
 
     def model(self, index: int, slots: Sequence[Array]) -> list[Array]:
-        """Return one term's model as its block takes it, in the data's units."""
+        """Return one term's model as its block takes it, in standard units."""
         return self.terms[index].model(self.seen(index, slots))
 
     def losses(self, x: Array) -> list[float]:
-        """Return each term's loss, unweighted and in the data's units."""
+        """Return each term's loss, unweighted and in standard units."""
         slots = self.split(x)
         return carry_out(
             [

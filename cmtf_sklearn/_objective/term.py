@@ -33,7 +33,7 @@ class Term:
     #: loss, the sum of squares about the offsets.
     energy: float
     loss: Loss = SQUARED
-    #: Each offset as it fits best without components, in the block's units.
+    #: Each offset as it fits best without components, in standard units.
     first_offsets: tuple[Array, ...] = ()
     weight: float = 1.0
     #: The strength of a fixed ridge.
@@ -91,13 +91,13 @@ class Term:
         return self.design.offsets.index(others) if held else None
 
     def unwhitened(self) -> "Term":
-        """Return the term whose `data` and `model` are in the user's own units."""
+        """Return the term whose `data` and `model` have each feature's own unit."""
         return replace(
             self, design=replace(self.design, whitening=self.units, noise=0.0)
         )
 
     def model(self, seen: Sequence[Array], power: int = 1) -> list[Array]:
-        """Return the model as the block takes it, in the data's units.
+        """Return the model as the block takes it, in standard units.
 
         `seen` holds each axis's factor, the weights if they are free, and the offsets.
         With a `power` of 2, it holds their squares.

@@ -12,6 +12,7 @@ from .._fitting.procedure import Fit, Procedure
 from .._objective.objective import squared_norms
 from .._objective.smoothing import Smoothing
 from .._terms.occupancy import Occupancy
+from .._terms.units import Units
 from .._variational.identifiability import centred
 from .._variational.pruning import living
 from .._variational.updates import Approximation
@@ -24,9 +25,11 @@ from .stored import ByFeature, ModePrior, Uncertainty
 class Result:
     """The end of a fit in its standard form."""
 
-    def __init__(self, procedure: Procedure, fit: Fit, occupancy: Occupancy) -> None:
+    def __init__(
+        self, procedure: Procedure, fit: Fit, occupancy: Occupancy, units: Units
+    ) -> None:
         self.objective = objective = procedure.objective.with_settings(fit.settings)
-        self._fit, self._occupancy = fit, occupancy
+        self._fit, self._occupancy, self._units = fit, occupancy, units
         x, self._order = canonical(objective, centred(objective, fit.point.x))
         #: The slots of the objective.
         self.slots = slots = objective.split(x)
@@ -39,16 +42,16 @@ class Result:
                 alive = living(objective, slots, last.noise)
                 for slot in objective.own_slots:
                     slots[slot] *= alive
-        #: The slots in the user's units, and with the empty indices too.
+        #: The slots with each feature's own unit, and with the empty indices too.
         self._shown = list(slots)
         for slot, mode in enumerate(objective.modes):
             rows = slots[slot]
-            rows = rows * self._units(slot) if slot in objective.units else rows
+            rows = rows * self._row_units(slot) if slot in objective.units else rows
             self._shown[slot] = occupancy.expand(rows, mode, self._mean_row(slot))
         self._norms = squared_norms(self._shown[: objective.n_wide])
         self._norms[self._norms < 1e-100] = 1
 
-    def _units(self, slot: int) -> Array:
+    def _row_units(self, slot: int) -> Array:
         return self.objective.units.get(slot, np.ones(1))[:, None]
 
     def _mean_row(self, slot: int) -> Array:
@@ -58,7 +61,7 @@ class Result:
         return np.zeros(len(self._order))
 
     def model(self, data: CoupledDataset, rank: int) -> CoupledFactors:
-        """Return the model of the data that was fitted."""
+        """Return the model of the data that was fitted, in the user's units."""
         objective, slots = self.objective, self._shown
         offsets = {
             term.name: to_offsets(
@@ -67,12 +70,14 @@ class Result:
             for term, own in zip(objective.terms, objective.offset_slots, strict=True)
             if own
         }
-        return to_factors(objective, slots, data, rank, offsets)
+        model = to_factors(objective, slots, data, rank, offsets)
+        return self._units.user_model(model)
 
     def attributes(self, data: CoupledDataset, rank: int) -> dict[str, Any]:
-        """Return what the fit has found."""
+        """Return what the fit has found. What is private stays in standard units."""
         objective, fit, terms = self.objective, self._fit, self.objective.terms
-        curve = np.array(fit.run.curve or [fit.loss])
+        curve = self._units.loss * np.array(fit.run.curve or [fit.loss])
+        weights = {term.name: float(term.weight) for term in terms}
         r2, shares = shares_explained(objective, self.slots, fit.point.losses, rank)
         model = self.model(data, rank)
         shapes = {
@@ -83,13 +88,16 @@ class Result:
             "decomposition_": self._with_profiles(model, data.sample_mode),
             "_profile_shapes": shapes,
             "sample_mode_": data.sample_mode,
-            "block_weights_": {term.name: float(term.weight) for term in terms},
-            "loss_": float(fit.loss),
+            "block_weights_": self._units.user_weights(weights),
+            "loss_": self._units.loss * float(fit.loss),
             "loss_curve_": curve,
             "n_iter_": len(curve),
             "stop_reason_": fit.run.reason,
             "r2_": r2,
             "component_r2_": shares,
+            "_merit": float(fit.merit),
+            "_block_units": dict(self._units.blocks),
+            "_loss_unit": self._units.loss,
             "_priors": self._mode_priors(rank),
             "_loss_names": {term.name: term.loss.name for term in terms},
             "_huber_deltas": {
@@ -177,7 +185,8 @@ class Result:
             objective.terms, objective.slots, posterior.variances, strict=True
         ):
             for axis, (mode, slot) in enumerate(zip(term.modes, slots, strict=False)):
-                unit = term.maps[axis].norm if axis in term.maps else self._units(slot)
+                each = term.maps.get(axis)
+                unit = each.norm if each else self._row_units(slot)
                 own = seen[axis][:, order] * unit**2 / norms[slot]
                 # An empty index is as uncertain as the least known of the others.
                 variances[data._axis_name(term.name, mode)] = self._occupancy.expand(

@@ -118,7 +118,7 @@ def to_factors(
     rank: int,
     offsets: Mapping[str, tuple[Array, ...]],
 ) -> CoupledFactors:
-    """Return the model in the data's units and precision, with unit-norm columns.
+    """Return the standard model in the data's precision, with unit-norm columns.
 
     Components of weight zero are added up to the `rank`.
     """
@@ -157,7 +157,7 @@ def to_factors(
 def to_offsets(
     term: Term, slots: Sequence[Array], modes: Sequence[str], occupancy: Occupancy
 ) -> tuple[Array, ...]:
-    """Return a term's offsets in the data's units, for a block of these `modes`.
+    """Return a term's offsets in standard units, for a block of these `modes`.
 
     Several are each given a mean of zero, and follow the constant that they leave.
     """

@@ -1,4 +1,4 @@
-"""What an estimator stores in order to place new rows, on the scale of its model."""
+"""What an estimator stores in order to place new rows, in standard units."""
 
 from typing import TypeAlias, TypedDict
 

@@ -16,7 +16,7 @@ class Point:
 
     x: Array
     value: float
-    #: Each block's loss, in the data's units.
+    #: Each block's loss, in standard units.
     losses: list[float]
     #: Empty for a solver that uses no gradients.
     gradient: Array = field(default_factory=lambda: np.empty(0))

@@ -28,11 +28,11 @@ class Run:
     report: Callable[[int, float], None] | None = None
 
     n_fun: int = field(default=0, init=False)
-    #: The objective after each iteration, in the data's units.
+    #: The objective after each iteration, in standard units.
     curve: list[float] = field(default_factory=list, init=False)
     #: Why the last call to `minimize` ended.
     reason: str = field(default="", init=False)
-    #: By how much it lowered the objective, in the data's units.
+    #: By how much it lowered the objective, in standard units.
     gain: float = field(default=0.0, init=False)
     _evaluate: Evaluator | None = field(default=None, init=False)
     _last: Array | None = field(default=None, init=False)
@@ -54,7 +54,7 @@ class Run:
         """Improve `x` until a rule is met, or for `patience` iterations.
 
         `rough` stands in for `tol` if it is larger. A decrease of less than `enough`,
-        in the data's units, meets it too.
+        in standard units, meets it too.
         """
         tol = max(self.tol, rough, objective.precision if self.tol else 0)
         if x is not self._last:

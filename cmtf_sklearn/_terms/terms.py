@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +16,27 @@ from .._objective.design import Axes, Design
 from .._objective.maps import Map
 from .._objective.term import Term
 from .._storage import Storage
+from .feature_units import feature_units
 from .huber import huber_for
 from .occupancy import Occupancy
 from .offsets import feature_modes, fit_offsets, longest_feature_axis, offset_axes
-from .units import feature_units
+from .units import Units, block_unit
 from .varying import check_lengths, varying_block
 
 
 class NothingObservedError(ValueError):
     """A block cannot be fitted, since all of it is missing."""
+
+
+class Terms(NamedTuple):
+    """What is fitted, and how that came from the data."""
+
+    terms: list[Term]
+    #: To start from, the same with the squared loss and without the offsets.
+    surrogates: list[Term]
+    #: The indices that the terms keep, and what the blocks were divided by.
+    occupancy: Occupancy
+    units: Units
 
 
 def checked_block(storage: Storage, loss: Loss, offsets: Sequence[Axes] = ()) -> Block:
@@ -48,12 +61,12 @@ def make_terms(
     standardize: bool = False,
     cut: Callable[[CoupledDataset], CoupledDataset] | None = None,
     varying: tuple[str, int, bool] | None = None,
-) -> tuple[list[Term], list[Term], Occupancy]:
-    """Return the terms to fit, surrogates to start from, and the indices they keep.
+) -> Terms:
+    """Return the terms of a dataset, in standard units.
 
-    A surrogate has the squared loss, and its offsets taken out. The `fixed` and
-    `smooth` modes keep their empty indices. `cut` may give the data other chunks.
-    `varying` is such a mode, the rank, and whether its profiles are nonnegative.
+    The `fixed` and `smooth` modes keep their empty indices. `cut` may give the data
+    other chunks. `varying` is such a mode, the rank, and whether its profiles are
+    nonnegative.
     """
     features = {n: feature_modes(n, data.modes, data.sample_mode) for n in data.modes}
     axes = {
@@ -71,7 +84,8 @@ def make_terms(
         _check_fittable(name, block)
         _check_offsets(name, block.shape, axes[name])
     occupancy = Occupancy.of(blocks, data, [*fixed, *smooth, *(varying or ())[:1]])
-    if (compact := occupancy.compact(data)) is not data:
+    units = Units({n: 1.0 if losses[n].link else block_unit(blocks[n]) for n in blocks})
+    if (compact := units.standard_data(occupancy.compact(data))) is not data:
         del blocks, block
         blocks = make_blocks(compact)
     if varying:
@@ -85,18 +99,18 @@ def make_terms(
         for n, b in blocks.items()
     }
     tied = set(smooth).union(*data.maps.values())
-    units = (
+    spreads = (
         feature_units(blocks, designs, losses, data.modes, tied) if standardize else {}
     )
     terms, surrogates = [], []
     for name, design in designs.items():
         block = blocks.pop(name)
-        if name in units:
-            block = replace(design, whitening=1 / units[name]).prepared(block)
+        if name in spreads:
+            block = replace(design, whitening=1 / spreads[name]).prepared(block)
         term, linear = _term(name, data.modes[name], block, design, losses[name])
-        terms.append(replace(term, maps=_maps(compact, name), units=units.get(name)))
+        terms.append(replace(term, maps=_maps(compact, name), units=spreads.get(name)))
         surrogates.append(_surrogate(terms[-1], linear))
-    return terms, surrogates, occupancy
+    return Terms(terms, surrogates, occupancy, units)
 
 
 def _maps(data: CoupledDataset, name: str) -> dict[int, Map]:
@@ -179,9 +193,11 @@ def _check_fittable(name: str, block: Block) -> None:
         )
 
 
-def reweighted(terms: list[Term], weights: list[float], alpha: float) -> list[Term]:
+def reweighted(
+    terms: list[Term], weights: Mapping[str, float], alpha: float
+) -> list[Term]:
     """Return the terms with their weights multiplied, and with a fixed ridge."""
     return [
-        replace(term, weight=term.weight * weight, alpha=alpha)
-        for term, weight in zip(terms, weights, strict=True)
+        replace(term, weight=term.weight * weights[term.name], alpha=alpha)
+        for term in terms
     ]

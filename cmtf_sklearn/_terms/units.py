@@ -1,56 +1,85 @@
-"""Standardize features, so that a fit does not depend on the unit of each."""
+"""Take the user's units out of the data on the way in, and put them back in results.
 
-from collections.abc import Collection, Mapping
+Everything between works in *standard units*, in which the values of a block and the
+weighted losses are not far from one. Only there may a small constant be added to a
+quantity, or two kinds of quantity be compared.
+"""
 
-import numpy as np
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 from .._blocks.base import Block
-from .._core.losses import SQUARED, Loss
-from .._core.support import Array, Modes
-from .._objective.design import Design
-from .offsets import fit_offsets
+from .._data.dataset import CoupledDataset
+from .._data.factors import CoupledFactors
+from .._data.parts import copied
+
+# A size within this factor of one counts as standard, which spares most data a copy.
+_NEAR = 2.0**16
 
 
-def feature_units(
-    blocks: Mapping[str, Block],
-    designs: Mapping[str, Design],
-    losses: Mapping[str, Loss],
-    modes: Modes,
-    tied: Collection[str],
-) -> dict[str, Array]:
-    """Return, by block, the spread of each feature, with a geometric mean of one.
-
-    Dividing by these must leave the model the same but for one factor's rows. So all
-    blocks that have the mode must allow it, and its rows must not be `tied` together.
-    """
-    units: dict[str, Array] = {}
-    for mode in set().union(*modes.values()).difference(tied):
-        users = [name for name, own in modes.items() if mode in own]
-        if all(_allows(modes[n], designs[n], losses[n], mode) for n in users):
-            logs = np.array([_log_spreads(blocks[n], designs[n]) for n in users])
-            known = np.isfinite(logs)
-            pooled = np.sum(logs, axis=0, where=known) / known.sum(axis=0).clip(1)
-            units |= dict.fromkeys(users, np.exp(pooled - pooled.mean()))
-    return units
+def unit_of(size: float) -> float:
+    """Return what makes a size standard. It is a power of two, so nothing rounds."""
+    if size == 0 or 1 / _NEAR <= size <= _NEAR:
+        return 1.0
+    return 2.0 ** round(math.log2(size))
 
 
-def _allows(modes: tuple[str, ...], design: Design, loss: Loss, mode: str) -> bool:
-    axis = modes.index(mode)
-    is_features = design.feature_axis == axis and modes.count(mode) == 1
-    return is_features and not loss.link and all(axis in a for a in design.offsets)
+def block_unit(block: Block) -> float:
+    """Return the unit of a block's root mean square."""
+    total_weight = block.n_observed * (block.mean_weight or 1.0)
+    return unit_of(math.sqrt(block.sum_of_squares / total_weight))
 
 
-def _log_spreads(block: Block, design: Design) -> Array:
-    """Return the log of each feature's spread about its offsets, or else of its size.
+@dataclass(frozen=True)
+class Units:
+    """What the user's quantities are divided by."""
 
-    It is minus infinity for a feature that has only zeros.
-    """
-    offsets = fit_offsets(block, design, SQUARED)
-    squares, spread = (
-        block.row_sums(design.axis, SQUARED.value, design.offsets_alone(each))
-        for each in ([0 * offset for offset in offsets], offsets)
-    )
-    is_constant = spread <= float(np.finfo(block.dtype).eps) ** 1.5 * squares
-    counts = block.row_counts[design.axis].clip(1)
-    with np.errstate(divide="ignore"):
-        return np.log(np.where(is_constant, squares, spread) / counts) / 2
+    #: The unit of each block's values. Counts and flags have a unit of one.
+    blocks: Mapping[str, float]
+    #: The unit of the objective.
+    loss: float = 1.0
+
+    def standard_data(self, data: CoupledDataset) -> CoupledDataset:
+        """Return data in standard units; the same object if it is in those already."""
+        changed = {
+            name: storage.map(partial(_divided, by=self.blocks[name]))
+            for name, storage in data._storages.items()
+            if self.blocks[name] != 1
+        }
+        return data._holding(data._storages | changed) if changed else data
+
+    def standard_model(self, model: CoupledFactors) -> CoupledFactors:
+        """Return a model of the user's data as one of the standard data."""
+        return _rescaled(model, {name: 1 / unit for name, unit in self.blocks.items()})
+
+    def user_model(self, model: CoupledFactors) -> CoupledFactors:
+        """Undo `standard_model`."""
+        return _rescaled(model, self.blocks)
+
+    def standard_weights(self, weights: Mapping[str, float]) -> dict[str, float]:
+        """Return the user's weights on the blocks' losses as those on standard ones."""
+        return {name: weights[name] * self._loss_ratio(name) for name in weights}
+
+    def user_weights(self, weights: Mapping[str, float]) -> dict[str, float]:
+        """Undo `standard_weights`."""
+        return {name: weights[name] / self._loss_ratio(name) for name in weights}
+
+    def _loss_ratio(self, name: str) -> float:
+        return self.blocks[name] ** 2 / self.loss
+
+
+def _divided(values: Any, by: float) -> Any:
+    return values / by
+
+
+def _rescaled(model: CoupledFactors, by: Mapping[str, float]) -> CoupledFactors:
+    """Return a model whose blocks are multiplied by some numbers."""
+    model = copied(model)
+    for name in model.weights.keys() & by.keys():
+        model.weights[name] = model.weights[name] * by[name]
+        if name in model.offsets:
+            model.offsets[name] = tuple(each * by[name] for each in model.offsets[name])
+    return model

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.utils import _safe_indexing  # public, in spite of its name
 
-from .._data.containers import as_dataset
+from .._data.containers import adapter_of, as_dataset
 from .._data.coupling import rows_by_label
 from .._data.factors import CoupledFactors
 from .._data.matching import worst_match
@@ -65,8 +66,10 @@ def split_half(
     estimator = clone(estimator)
     if model.random_state is None:
         estimator.set_params(**{f"{prefix}random_state": rng.randint(2**31 - 1)})
+    # Earlier steps of a pipeline may need the user's own container.
+    X = X if adapter_of(X).is_splittable(X) else data
     halves = [
-        (estimator, data, np.sort(rows))
+        (estimator, X, data, np.sort(rows))
         for _ in range(n_splits)
         for rows in np.array_split(rng.permutation(len(data)), 2)
     ]
@@ -84,7 +87,7 @@ def split_half(
     return float(np.median(scores))
 
 
-def _fit(estimator: Any, data: Any, rows: Any) -> Any:
+def _fit(estimator: Any, X: Any, data: Any, rows: Any) -> Any:
     estimator, mode = clone(estimator), data.sample_mode
     model = final_step(estimator)[0]
     # Parameters that have a row for each sample are cut as the data is.
@@ -96,4 +99,4 @@ def _fit(estimator: Any, data: Any, rows: Any) -> Any:
     if isinstance(model.fixed, Mapping) and mode in model.fixed:
         given = f"fixed[{mode!r}]", model.fixed[mode], data._labelling.get(mode), mode
         model.fixed = {**model.fixed, mode: rows_by_label(*given)[rows]}
-    return final_step(estimator.fit(data[rows]))[0]
+    return final_step(estimator.fit(_safe_indexing(X, rows)))[0]
