@@ -12,7 +12,10 @@ import numpy as np
 from .._core.support import Array
 
 # The iteration ends when no sample's profiles change by more than this share.
-_TOL, _MAX_STEPS = 1e-5, 50
+_TOL = 1e-5
+# The most steps within a fit, where each iteration goes on from the last one's end,
+# and the most for the final profiles.
+_FEW_STEPS, _MANY_STEPS = 50, 5000
 
 
 class Bases(NamedTuple):
@@ -39,10 +42,12 @@ def procrustes(targets: Array, noise: float, lengths: Array) -> Bases:
     return Bases((left * cosines[:, None]) @ right, costs.sum(axis=1))
 
 
-def fixed_point(step: Callable[[Array], Bases], shape: Array, start: Array) -> Bases:
+def fixed_point(
+    step: Callable[[Array], Bases], shape: Array, start: Array, is_final: bool
+) -> Bases:
     """Iterate a step from profiles to bases, with Nesterov's momentum and restarts."""
     ahead, before, ages = start, start, np.zeros((len(start), 1, 1))
-    for _ in range(_MAX_STEPS):
+    for _ in range(_MANY_STEPS if is_final else _FEW_STEPS):
         bases = step(ahead)
         profiles = bases.means @ shape
         change, move = profiles - ahead, profiles - before

@@ -106,10 +106,10 @@ class VaryingBlock(Block):
         block.noise = noise
         return block
 
-    def unbounded(self) -> "VaryingBlock":
-        """Return the block whose profiles may be negative."""
+    def relaxed(self, share: float) -> "VaryingBlock":
+        """Return the block whose negative profiles cost a share of their price."""
         block = copy.copy(self)
-        block._price = 0.0
+        block._price = share * self._price
         return block
 
     def compressed(self, basis: Array) -> tuple["VaryingBlock", Any]:
@@ -118,13 +118,13 @@ class VaryingBlock(Block):
         Only each sample's cross-product matters, so without holes it can be tiny.
         """
         if self._holes is not None or basis.shape[1] < self.shape[self.roles[1]]:
-            return self.unbounded(), eye_array(len(basis))
+            return self.relaxed(0.0), eye_array(len(basis))
         cores: Any = np.linalg.qr(self._times(self._values, basis), mode="r")
         cores[self.lengths == 0] = np.nan
         cores = cores.transpose(np.argsort(self.roles))
         return VaryingBlock(cores, self.roles, self.shape[self.roles[1]]), basis
 
-    def _solved(self, factors: Factors) -> _Solution:
+    def _solved(self, factors: Factors, is_final: bool = False) -> _Solution:
         scores, shape, loadings = self._by_role(factors)
         gram, cross, rank = loadings.T @ loadings, shape.T @ shape, shape.shape[1]
         # A score of zero would leave its profile without a direction.
@@ -157,7 +157,7 @@ class VaryingBlock(Block):
             else start
         )
         is_closed = missed is None and not self._price
-        bases = step(start) if is_closed else fixed_point(step, square, start)
+        bases = step(start) if is_closed else fixed_point(step, square, start, is_final)
         self._last = profiles = bases.means @ square
         filled = in_holes(profiles)
         excess = (self.lengths > 0)[:, None] * cross.diagonal()
@@ -258,7 +258,7 @@ class VaryingBlock(Block):
     def profiles(self, factors: Factors) -> Array:
         """Return them at unit norm, with NaN at the indices that a sample lacks."""
         norms = np.linalg.norm(factors[self.roles[1]], axis=0)
-        profiles = self.at_noise(0.0)._solved(factors).profiles
+        profiles = self.at_noise(0.0)._solved(factors, is_final=True).profiles
         profiles = profiles / np.where(norms > 0, norms, 1)
         profiles = np.maximum(profiles, 0) if self._price else profiles
         return np.where(self.present[:, :, None], profiles, np.nan)

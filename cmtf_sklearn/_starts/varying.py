@@ -29,6 +29,9 @@ _ROUGH = Run(lbfgs, tol=1e-4, max_iter=100)
 _MAX_ROUNDS = 10
 # The size of a component that the singular values do not show.
 _FAINT = 0.01
+# Negative profiles are charged these shares of their price in turn. At the full price
+# from the first, the cheapest way to be rid of one is to drop its component.
+_PRICES = 0.001, 0.03, 1.0
 
 
 def varying_start(
@@ -81,11 +84,11 @@ def _of_the_block_alone(
     samples, varying, features = (term.modes[axis] for axis in block.roles)
     small, basis = block.compressed(basis)
     bounded = objective.nonnegative & {varying, features}
-    alone = Objective(
-        [replace(term, block=small, design=Design(small.shape))],
-        objective.nonnegative - bounded,
-    )
+    terms = [replace(term, block=small, design=Design(small.shape))]
+    alone = Objective(terms, objective.nonnegative - bounded)
     x = _point(alone, factors | {features: basis.T @ factors[features]}, term.modes)
+    # A long first step could carry a score past zero, from where it would not return.
+    x = replace(_ROUGH).minimize(Objective(terms, [samples]), x).x
     factors = _factors(alone, _fitted(alone, x, samples))
     factors[features] = basis @ factors[features]
     if not bounded:
@@ -93,9 +96,14 @@ def _of_the_block_alone(
     sums = factors[features].sum(axis=0)
     if features not in bounded:
         given = [factors[mode] for mode in term.modes]
-        sums = np.nansum(block.unbounded().profiles(given), (0, 1))
+        sums = np.nansum(block.relaxed(0.0).profiles(given), (0, 1))
     for mode in varying, features:
         factors[mode] = factors[mode] * np.where(sums < 0, -1, 1)
+    for share in _PRICES if varying in bounded else _PRICES[-1:]:
+        terms = [replace(term, block=block.relaxed(share))]
+        alone = Objective(terms, objective.nonnegative)
+        x = _point(alone, factors, term.modes)
+        factors = _factors(alone, replace(_ROUGH).minimize(alone, x))
     return factors
 
 

@@ -48,7 +48,7 @@ def test_gradients_match_finite_differences(
     monkeypatch, axes, noise, nonnegative, missing
 ):
     monkeypatch.setattr(profiles, "_TOL", 1e-11)
-    monkeypatch.setattr(profiles, "_MAX_STEPS", 2000)
+    monkeypatch.setattr(profiles, "_FEW_STEPS", 2000)
     rng, tensor = np.random.default_rng(0), problem().data.blocks["runs"][:5].copy()
     tensor[rng.random(tensor.shape) < missing] = tensor[3] = np.nan
     moved = tensor.transpose(np.argsort(axes))
