@@ -215,8 +215,6 @@ class CMTF(BaseCMTF):
             max_iter=check_count(self.max_iter, "max_iter"),
             gtol=check_amount(self.gtol, "gtol"),
             max_fun=check_count(self.max_fun, "max_fun"),
-            # Later iterations of L-BFGS change no prediction, and can double the time.
-            last_patience=20 if solver == "lbfgs" else Run.last_patience,
         )
 
     def _loss_and_sparsity(self) -> tuple[Any, float]:

@@ -20,6 +20,8 @@ _ITERATIONS = 5
 _MARGIN = 0.12
 # A last run that gains so many times the tolerance has left its priors behind.
 _MUCH = 10
+# A `tol` of zero must still let the bound settle, or no component would be removed.
+_LEAST_TOL = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
@@ -84,9 +86,7 @@ class Loop:
             return state, run.minimize(objective, x)
         # What is left to gain counts for little beside the noise.
         enough = state.dof * state.temperature * math.sqrt(run.tol) / 5
-        point = run.minimize(objective, x, patience=run.last_patience, enough=enough)
-        run.reason = run.reason.replace("patience", "tol")
-        return state, point
+        return state, run.minimize(objective, x, enough=enough)
 
     def _step(self, state: State) -> State:
         enough = self._tolerance(state) * state.temperature / _ITERATIONS / 2
@@ -101,7 +101,7 @@ class Loop:
         At the default `tol`, it is that of moving every parameter by a twelfth of
         its standard error.
         """
-        return (state.dof + 10) * max(self.run.tol, 1e-12) ** 0.25 / 3
+        return (state.dof + 10) * max(self.run.tol, _LEAST_TOL) ** 0.25 / 3
 
     def _updated(self, state: State, point: Point) -> State:
         """Return the state at a new point, without the components that have died."""

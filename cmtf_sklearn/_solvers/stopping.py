@@ -22,8 +22,6 @@ class Run:
     max_iter: int
     gtol: float = 0.0
     max_fun: float = np.inf
-    #: The most iterations of the last run of a variational fit.
-    last_patience: int = 100
     #: Called after each iteration with its number and the objective.
     report: Callable[[int, float], None] | None = None
 
