@@ -1,0 +1,159 @@
+"""Estimators with options, and for each the properties that it cannot have."""
+
+from dataclasses import dataclass, field
+
+from cmtf_sklearn import CMTF, CMTFALS, CMTFClassifier, CMTFImputer, CMTFRegressor
+
+LINKED = "poisson", "negative_binomial", "bernoulli"
+#: Stands for the planted loadings of the markers, as the option `fixed`.
+KNOWN = "known"
+#: What the estimators on top of a factorization give it by default.
+INNER_OPTIONS = {"offsets": "features", "block_weights": "feature_noise"}
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """An estimator with its options, and the kind of data that it is given."""
+
+    estimator: type = CMTF
+    #: Those of the factorization, which may be the `estimator` of another.
+    options: dict = field(default_factory=dict)
+    #: Those of an estimator on top of a factorization.
+    outer: dict = field(default_factory=dict)
+    #: Those of a `BlockScaler` that comes first in a pipeline, if there is one.
+    scaler: dict | None = None
+    blocks: tuple = ("tensor", "matrix")
+    storage: str = "array"
+    missing: float = 0.0
+
+    @property
+    def is_factorization(self):
+        return self.estimator in (CMTF, CMTFALS)
+
+    def option(self, name):
+        """Return an option of the factorization, given or default."""
+        given = self.options or ({} if self.is_factorization else INNER_OPTIONS)
+        return (CMTF().get_params() | given)[name]
+
+    def loss(self, block):
+        loss = self.option("loss")
+        return loss.get(block, "squared") if isinstance(loss, dict) else loss
+
+    def offsets(self, block):
+        if self.scaler is not None and self.scaler.get("center", True):
+            return "features" if block in ("tensor", "matrix", "weekly") else None
+        kind = self.option("offsets")
+        return kind.get(block) if isinstance(kind, dict) else kind
+
+    def has_units(self, block):
+        return self.loss(block) not in LINKED
+
+    @property
+    def rank(self):
+        """The planted rank, with a component to spare if it can die."""
+        can_die = self.option("alpha") == "auto" and not self.option("fixed")
+        return self.options.get("n_components", 3 if can_die else 2)
+
+    @property
+    def limits(self):
+        """By property, why its answers cannot be held to the usual standard.
+
+        The property still runs, and must give finite results with no stray warning.
+        """
+        limits = {}
+        standardizes = self.option("block_weights") == "feature_noise"
+        if not (standardizes or "gene" in (self.scaler or {}).get("within", "")):
+            limits["units_of_features"] = "The features of a block share one noise."
+        elif self.offsets("matrix") == "modes" or "pathways" in self.blocks:
+            limits["units_of_features"] = "Other terms tie the features to one unit."
+        return limits
+
+    @property
+    def refusals(self):
+        """By property, the error that it must end in."""
+        refusals = {}
+        if self.estimator in (CMTFClassifier, CMTFRegressor):
+            refusals["one_sample"] = "X has 1 sample"
+        if self.option("varying"):
+            refusals["warm_start"] = "does not work with warm_start"
+        return refusals
+
+    def __str__(self):
+        parts = [
+            f"{name}={value}" for name, value in (self.options | self.outer).items()
+        ]
+        parts += [f"scaler={self.scaler}"] * (self.scaler is not None)
+        parts += ["+".join(self.blocks)] * (self.blocks != Configuration.blocks)
+        parts += [self.storage] * (self.storage != "array")
+        parts += [f"{self.missing:.0%} missing"] * bool(self.missing)
+        return f"{self.estimator.__name__}({', '.join(parts)})".replace("'", "")
+
+
+def _with(block):
+    return ("tensor", "matrix", block)
+
+
+CONFIGURATIONS = [
+    # The defaults, the paper's objective, and each way to couple blocks.
+    Configuration(),
+    Configuration(CMTFALS, missing=0.2),
+    Configuration(CMTF, {"alpha": 0, "solver": "ncg", "gtol": 1e-9, "max_fun": 9000}),
+    Configuration(CMTF, {"offsets": "modes"}, blocks=("matrix",), missing=0.1),
+    Configuration(CMTF, {"block_weights": {"matrix": 3}}, blocks=_with("pathways")),
+    Configuration(CMTFALS, {"block_weights": "noise"}, blocks=_with("graph")),
+    Configuration(CMTF, {"offsets": "features"}, blocks=_with("weekly"), missing=0.1),
+    # Losses.
+    Configuration(CMTF, {"loss": "huber", "block_weights": "balanced"}),
+    Configuration(CMTF, {"loss": {"matrix": "poisson"}, "offsets": "modes"}),
+    Configuration(CMTF, {"loss": {"matrix": "bernoulli"}, "block_weights": "noise"}),
+    Configuration(CMTF, {"loss": {"matrix": "negative_binomial"}} | INNER_OPTIONS),
+    # Constraints and penalties.
+    Configuration(CMTF, {"nonnegative": True, "sparsity": 1e-4}, missing=0.1),
+    Configuration(CMTFALS, {"nonnegative": "marker", "alpha": 1e-4, "tol": 1e-9}),
+    Configuration(CMTF, {"fixed": KNOWN, "n_components": 2, "warm_start": True}),
+    Configuration(CMTFALS, {"fixed": KNOWN, "n_components": 2} | INNER_OPTIONS),
+    Configuration(CMTF, {"smooth": "day", "offsets": "features"}, missing=0.2),
+    Configuration(CMTFALS, {"smooth": {"day": 0.1}, "warm_start": True}),
+    Configuration(CMTF, {"varying": "day", "offsets": {"matrix": "features"}}),
+    Configuration(CMTFALS, {"varying": "day", "alpha": 0, "max_iter": 5000}),
+    # Starts.
+    Configuration(
+        CMTF,
+        {"init": "random", "n_init": 2, "n_jobs": 1, "random_state": 1, "verbose": 1}
+        | {"tol": 1e-9, "max_iter": 900},
+    ),
+    Configuration(
+        CMTFALS,
+        {"init": "random", "n_init": 2, "n_jobs": 1, "random_state": 1, "verbose": 1},
+    ),
+    # Storages.
+    Configuration(CMTF, INNER_OPTIONS, storage="float32", missing=0.1),
+    Configuration(CMTF, {"offsets": "modes"}, storage="sparse", missing=0.3),
+    Configuration(CMTFALS, {"offsets": "features"}, storage="sparse zeros"),
+    Configuration(CMTF, {"n_components": 2}, blocks=("matrix",), storage="dask"),
+    Configuration(CMTF, {"alpha": 0}, blocks=("matrix",), storage="sparse dask"),
+    Configuration(CMTF, {"block_weights": "balanced"}, storage="torch", missing=0.1),
+    # Scaled first.
+    Configuration(CMTF, scaler={"within": "gene"}, missing=0.1),
+    Configuration(CMTF, scaler={"center": False, "scale": False, "blocks": "matrix"}),
+    # The estimators on top of a factorization.
+    Configuration(
+        CMTFImputer, outer={"n_components": 4, "n_jobs": 1, "random_state": 0}
+    ),
+    Configuration(
+        CMTFImputer,
+        {"loss": {"matrix": "poisson"}} | INNER_OPTIONS,
+        {"n_components": 3, "random_state": 0},
+    ),
+    Configuration(CMTFRegressor, missing=0.1),
+    Configuration(
+        CMTFRegressor,
+        {"offsets": "features", "block_weights": "noise"},
+        {"n_components": 1, "n_jobs": 1, "random_state": 0},
+    ),
+    Configuration(
+        CMTFClassifier,
+        INNER_OPTIONS,
+        {"n_components": 1, "n_jobs": 1, "random_state": 0},
+    ),
+]

@@ -1,0 +1,315 @@
+"""What must hold for every configuration.
+
+A property takes a `Case`. Each fit in it is also checked for finite results, stray
+warnings, a true stop reason and unchanged inputs. Answers are compared in units of the
+planted noise.
+"""
+
+import copy
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from naive import best_offsets
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+
+from cmtf_sklearn import CMTF, CMTFImputer
+
+from .fitting import truth, watched
+from .problems import labelled
+from .storages import as_array
+
+PROPERTIES = {}
+
+
+class WrongAnswer(AssertionError):
+    """The results are well formed, but not as good as they should be."""
+
+
+def check(case, name):
+    """Run one property, and allow what the configuration says of it."""
+    configuration = case.configuration
+    if name in configuration.refusals:
+        with pytest.raises(ValueError, match=configuration.refusals[name]):
+            PROPERTIES[name](case)
+        return
+    try:
+        PROPERTIES[name](case)
+    except WrongAnswer:
+        if name not in configuration.limits:
+            raise
+
+
+def _property(function):
+    PROPERTIES[function.__name__] = function
+    return function
+
+
+def _require(condition, message):
+    if not condition:
+        raise WrongAnswer(message)
+
+
+def _distance(first, second):
+    """Return the root mean square difference, over the cells that both have."""
+    squares = ((first - second) ** 2).values
+    return np.sqrt(np.nansum(squares) / max(np.isfinite(squares).sum(), 1))
+
+
+def _require_same(case, fit):
+    """Two fits stop at slightly different points, but far closer than the noise."""
+    for key, answer in fit.answers.items():
+        gap = _distance(answer, case.first.answers[key]) / truth(case.first, key[0])[1]
+        _require(gap < 0.15, f"{key} moved by {gap:.2g} times the noise")
+
+
+def _require_as_good(case, fit, slack=0.2):
+    """Only the planted cells count, and not those of an added sample or column."""
+    for key, answer in fit.answers.items():
+        right, noise = truth(case.first, key[0])
+        first = case.first.answers[key].where(answer.notnull())
+        error, before = (_distance(each, right) / noise for each in (answer, first))
+        _require(
+            error < 1.3 * before + slack,
+            f"the error of {key} rose from {before:.2g} to {error:.2g} times the noise",
+        )
+
+
+@_property
+def recovers_the_truth(case):
+    for key, answer in case.first.answers.items():
+        right, noise = truth(case.first, key[0])
+        if key == ("graph", "filled"):
+            continue  # the graph has no say in where a sample is placed
+        error = _distance(answer, right) / noise
+        _require(error < 1, f"{key} is off by {error:.2g} times the noise")
+    _require(not case.first.warnings, [str(w.message) for w in case.first.warnings])
+
+
+@_property
+def r2_follows_its_formula(case):
+    """It is checked on the factorization alone, of data that nothing has scaled."""
+    configuration = case.configuration
+    fit = case.first
+    if not configuration.is_factorization or configuration.scaler is not None:
+        names = "offsets", "block_weights", "loss"
+        options = {name: configuration.option(name) for name in names}
+        fit = case.fit(case.problem, estimator=CMTF, options=options, scaler=None)
+    for name in {"tensor", "matrix"} & set(configuration.blocks):
+        X, kind = case.problem.blocks[name].values, fit.configuration.offsets(name)
+        if kind == "modes" and not configuration.has_units(name):
+            continue  # offsets that multiply have no closed form
+        error = np.nansum((X - fit.answers[name, "fitted"].values) ** 2)
+        r2 = 1 - error / np.nansum((X - best_offsets(X, kind)) ** 2)
+        found = fit.final.r2_[name]
+        _require(abs(found - r2) < 0.01, f"R2 of {name} is {found:.4f}, not {r2:.4f}")
+        if fit.final.weights_[name].any():
+            assert fit.final.component_r2_[name].sum() == pytest.approx(found)
+
+
+def _fit_in_units(case, **units):
+    """Return the fit in other units. Weights that the user sets must follow them."""
+    configuration = case.configuration
+    units = {
+        name: units.get(name, units["others"]) if configuration.has_units(name) else 1.0
+        for name in configuration.blocks
+    }
+    weights, changes = configuration.option("block_weights"), {}
+    scaled = configuration.scaler is not None and configuration.scaler.get(
+        "scale", True
+    )
+    if len(set(units.values())) > 1 and not (isinstance(weights, str) or scaled):
+        weights = {n: (weights or {}).get(n, 1) / unit**2 for n, unit in units.items()}
+        changes["options"] = configuration.options | {"block_weights": weights}
+    fit = case.fit(replace(case.problem, units=units), **changes)
+    _require_same(case, fit)
+    return fit
+
+
+@_property
+def one_tiny_unit(case):
+    fit, first = _fit_in_units(case, others=1e-12), case.first
+    if (
+        case.configuration.is_factorization
+        and len(set(fit.problem.units.values())) == 1
+    ):
+        with watched():
+            scores = [each.model.score(each.data) for each in (fit, first)]
+        _require(np.ptp(scores) < 0.005, f"the scores are {scores}")
+
+
+@_property
+def units_far_apart(case):
+    _fit_in_units(case, matrix=1e12, others=1e-9)
+
+
+@_property
+def everyday_units(case):
+    """These are near enough to one for the blocks to be fitted as they come."""
+    _fit_in_units(case, matrix=1e-4, others=2e4)
+
+
+@_property
+def units_of_features(case):
+    genes = case.problem.labels("gene")
+    exponents = np.random.default_rng(case.seed).uniform(-6, 6, len(genes))
+    units = labelled(10 ** (exponents * case.configuration.has_units("matrix")), "gene")
+    _require_same(case, case.fit(replace(case.problem, units={"matrix": units})))
+
+
+@_property
+def order_of_samples_and_features(case):
+    rng, problem = np.random.default_rng(case.seed), case.problem
+    axes = {axis for block in problem.blocks.values() for axis in block.dims}
+    orders = {axis: rng.permutation(problem.labels(axis)) for axis in sorted(axes)}
+    _require_alike(case, case.fit(problem.at(**orders)))
+
+
+@_property
+def order_of_blocks_and_axes(case):
+    blocks = {
+        name: block if name == "graph" else block.transpose(*np.roll(block.dims, 1))
+        for name, block in reversed(case.problem.blocks.items())
+    }
+    _require_alike(case, case.fit(replace(case.problem, blocks=blocks)))
+
+
+def _require_alike(case, fit):
+    # The imputer draws the cells that it holds out by their positions.
+    is_random = case.configuration.estimator is CMTFImputer
+    (_require_as_good if is_random else _require_same)(case, fit)
+
+
+@_property
+def constant_column(case):
+    constants = {"bernoulli": 1, "poisson": 3, "negative_binomial": 3}
+    value = constants.get(case.configuration.loss("matrix"), 2020)
+    _require_as_good(case, case.fit(case.problem.with_column(value)))
+
+
+@_property
+def column_of_zeros(case):
+    _require_as_good(case, case.fit(case.problem.with_column(0)))
+
+
+@_property
+def empty_column(case):
+    _require_as_good(case, case.fit(case.problem.with_column(np.nan)))
+
+
+@_property
+def duplicated_column(case):
+    twin = case.problem.blocks["matrix"].isel(gene=0, drop=True)
+    _require_as_good(case, case.fit(case.problem.with_column(twin)))
+
+
+@_property
+def column_with_one_value(case):
+    values = np.full(len(case.problem.labels("sample")), np.nan)
+    values[2] = 1
+    _require_as_good(case, case.fit(case.problem.with_column(values)))
+
+
+@_property
+def empty_sample(case):
+    samples = np.insert(case.problem.labels("sample"), 4, -1)
+    _require_as_good(case, case.fit(case.problem.at(sample=samples)))
+
+
+@_property
+def entry_weights(case):
+    """Wrong entries with next to no weight do no harm."""
+    matrix, rng = case.problem.blocks["matrix"], np.random.default_rng(case.seed)
+    is_wrong = matrix.copy(data=rng.random(matrix.shape) < 0.05)
+    wrong = (
+        1 - matrix if case.configuration.loss("matrix") == "bernoulli" else matrix + 5
+    )
+    problem = case.problem.with_blocks(matrix=matrix.where(~is_wrong, wrong))
+    weights = matrix.copy(
+        data=np.where(is_wrong, 1e-8, rng.uniform(0.8, 1.2, matrix.shape))
+    )
+    _require_as_good(case, case.fit(replace(problem, weights={"matrix": weights})))
+
+
+@_property
+def holes_whatever_they_hold(case):
+    rng = np.random.default_rng(case.seed)
+    blocks = {
+        name: block.where(rng.random(block.shape) > 0.1)
+        for name, block in case.problem.blocks.items()
+    }
+    _require_as_good(case, case.fit(case.problem.with_blocks(**blocks), masked=True))
+
+
+@_property
+def one_sample(case):
+    """One sample is placed as it is among others, and can be fitted alone."""
+    first = case.first
+    with watched():
+        alone, among = (first.model.transform(first.data[:n]) for n in (1, 9))
+    if hasattr(alone, "blocks"):
+        alone, among = (as_array(each.blocks["matrix"]) for each in (alone, among))
+    assert_allclose(alone[0], among[0], atol=1e-3 * abs(among).max())
+    case.fit(case.problem.at(sample=[1]))
+
+
+@_property
+def two_columns(case):
+    _require_as_good(case, case.fit(case.problem.at(gene=[0, 1])), slack=0.4)
+
+
+@_property
+def pandas_output_in_a_pipeline(case):
+    configuration, first = case.configuration, case.first
+    steps = [copy.deepcopy(first.model)]
+    with watched():
+        if configuration.estimator is CMTFImputer:  # it gives blocks, and not scores
+            steps.append(CMTF(2).fit(first.model.transform(first.data)))
+        pipeline = make_pipeline(*steps)
+        plain = pipeline.transform(first.data)
+        table = pipeline.set_output(transform="pandas").transform(first.data)
+        make_pipeline(pipeline, Ridge().fit(table, plain[:, 0])).predict(first.data)
+    assert_array_equal(table, plain)
+    assert_array_equal(table.index, case.problem.labels("sample"))
+    assert_array_equal(table.columns, pipeline[-1].get_feature_names_out())
+
+
+@_property
+def repeats_itself_in_memory(case):
+    """A clone gives the same fit from plain arrays, and so does a pickle."""
+    first = case.first
+    again = case.fit(case.problem, clone(first.model), storage="array")
+    _require_same(case, again)
+    if case.configuration.storage == "array":
+        assert all(
+            first.answers[key].equals(each) for key, each in again.answers.items()
+        )
+    opened = pickle.loads(pickle.dumps(again.model))
+    with watched():
+        found, expected = (each.transform(again.data) for each in (opened, again.model))
+    if hasattr(found, "blocks"):
+        found, expected = (each.blocks["matrix"] for each in (found, expected))
+    assert_array_equal(found, expected)
+
+
+@_property
+def warm_start(case):
+    """A second fit stays where the first one ended."""
+    fit = replace(case.first, model=copy.deepcopy(case.first.model))
+    if case.configuration.is_factorization:
+        fit.final.set_params(warm_start=True)
+    _require_same(case, case.fit(case.problem, fit.model))
+
+
+@_property
+def running_out_of_iterations(case):
+    configuration = case.configuration
+    names = "offsets", "block_weights"
+    options = {name: configuration.option(name) for name in names}
+    options |= configuration.options | {"max_iter": 1, "tol": 0}
+    fit = case.fit(case.problem, options=options)
+    assert fit.factorization.stop_reason_ in ("max_iter", "precision")

@@ -1,0 +1,71 @@
+"""Every configuration has every property, and the list leaves nothing out."""
+
+import inspect
+
+import pytest
+from sklearn.base import BaseEstimator
+
+import cmtf_sklearn
+from cmtf_sklearn._core.losses import LOSSES
+from cmtf_sklearn._storage import Storage
+from cmtf_sklearn._terms.offsets import KINDS
+from cmtf_sklearn._terms.weights import NOISE_WEIGHTS
+from cmtf_sklearn.preprocessing import BlockScaler
+
+from .configurations import CONFIGURATIONS
+from .fitting import Case, dataset
+from .problems import AXES
+from .properties import PROPERTIES, check
+
+
+@pytest.fixture(scope="module", params=CONFIGURATIONS, ids=str)
+def case(request):
+    return Case(request.param, seed=CONFIGURATIONS.index(request.param))
+
+
+@pytest.mark.parametrize("name", PROPERTIES)
+def test_property(case, name):
+    check(case, name)
+
+
+def public_estimators():
+    members = [getattr(cmtf_sklearn, name) for name in cmtf_sklearn.__all__]
+    for module in filter(inspect.ismodule, list(members)):
+        members += [getattr(module, name) for name in module.__all__]
+    return [m for m in members if inspect.isclass(m) and issubclass(m, BaseEstimator)]
+
+
+@pytest.mark.parametrize("estimator", public_estimators())
+def test_every_parameter_is_in_some_configuration(estimator):
+    named = set()
+    for each in CONFIGURATIONS:
+        if estimator is BlockScaler:
+            named.update(each.scaler or ())
+        elif each.estimator is estimator and each.is_factorization:
+            named.update(each.options)
+        elif each.estimator is estimator:
+            named.update(each.outer, ["estimator"] * bool(each.options))
+    assert named == set(estimator().get_params(deep=False))
+
+
+def test_every_choice_is_in_some_configuration():
+    pairs = [(each, block) for each in CONFIGURATIONS for block in each.blocks]
+    assert {block for _, block in pairs} == set(AXES)
+    assert {each.loss(block) for each, block in pairs} == set(LOSSES)
+    assert {each.offsets(block) for each, block in pairs} == {None, *KINDS}
+    weightings = {str(each.option("block_weights")) for each in CONFIGURATIONS}
+    assert weightings >= {"None", "balanced", *NOISE_WEIGHTS}
+
+
+def test_every_storage_is_in_some_configuration():
+    def kinds(base):
+        return {base}.union(*map(kinds, base.__subclasses__()))
+
+    datasets = [dataset(each, Case(each, 0).problem) for each in CONFIGURATIONS]
+    used = {type(data._storage("matrix")) for data in datasets}
+    assert used == {kind for kind in kinds(Storage) if not inspect.isabstract(kind)}
+
+
+def test_limits_and_refusals_name_real_properties():
+    for each in CONFIGURATIONS:
+        assert each.limits.keys() | each.refusals.keys() <= PROPERTIES.keys()
