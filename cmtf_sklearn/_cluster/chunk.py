@@ -155,7 +155,10 @@ class Chunk:
             posterior = self.posterior(slot, penalty, curvatures)
             ridges = [models[index].ridges[place] for index, place in uses]
             cooling = penalty.cooling[users] if is_factor else None
-            each = posterior.shrinkage(penalty.temperatures[users], cooling, ridges)
+            about_mean = self.objective.uses_about_mean(slot)
+            each = posterior.shrinkage(
+                penalty.temperatures[users], cooling, ridges, about_mean
+            )
             self._ridges[slot] = total(ridges) / posterior.temperature
             diagonals.append(each.total + (penalty.ridge if is_factor else 0))
             targets.append(each.pull * mean)

@@ -9,6 +9,8 @@ from .support import Array
 
 # A column whose norm is below this is taken for zero.
 _NEGLIGIBLE = 1e-100
+# Where the data may tell no sign, a negative one needs odds of a thousand to one.
+_LOG_ODDS = np.log(1000)
 
 
 def solve_rows(gram: Array, rhs: Array, nonnegative: bool | Array = False) -> Array:
@@ -46,21 +48,31 @@ def solve_on_support(gram: Array, rhs: Array, support: Array) -> Array:
     return np.linalg.solve(reduced, (rhs * support)[:, :, None])[:, :, 0]
 
 
-def best_signs(costs: Callable[[Array], Array], rows: Array, free: Array) -> Array:
-    """Return the signs that lower each row's cost, by a greedy search.
+def best_signs(
+    costs: Callable[[Array], Array], rows: Array, free: Array, noise: Array | float
+) -> Array:
+    """Return the signs that lower each row's `with_sign_prior`, by a greedy search.
 
     Each `free` column is tried alone, and then all of them together.
     """
     signs = np.ones(rows.shape)
     if not free.any():
         return signs
-    least = costs(rows)
+    least = with_sign_prior(costs(rows), rows, noise)
     for flipped in [*np.eye(len(free), dtype=bool)[free], free]:
         trial = np.where(flipped, -signs, signs)
-        found = costs(rows * trial)
+        found = with_sign_prior(costs(rows * trial), rows * trial, noise)
         better = found < least - 1e-6 * abs(least)
         signs[better], least = trial[better], np.where(better, found, least)
     return signs
+
+
+def with_sign_prior(costs: Array, rows: Array, noise: Array | float) -> Array:
+    """Add to each row's squared loss a cost for its negative entries.
+
+    `noise` is the noise variance, in the units of the `costs`.
+    """
+    return costs + _LOG_ODDS * noise * np.count_nonzero(rows < 0, axis=1)
 
 
 def _solve_nonnegative(gram: Array, rhs: Array, support: Array, free: Array) -> Array:

@@ -182,6 +182,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         )
         rank, prunes = rank if fixed else most, updates.shrinkage and not fixed
         parts = objective, surrogate, rank, updates, run, prunes
+        projects = projects and not any(objective.about_mean)  # no chunk has the mean
         if projects and sample_chunks(data) and sample_chunks(occupancy.compact(data)):
             return ProjectedProcedure(*parts, data.sample_mode), occupancy, units
         return Procedure(*parts), occupancy, units

@@ -19,7 +19,10 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
         state.setdefault("_loss_unit", 1.0)
     if "decomposition_" in state and "_priors" not in state:
         state = _to_format_4(state)
-    return _to_format_5(state) if "_stretches" in state else state
+    state = _to_format_5(state) if "_stretches" in state else state
+    for prior in state.get("_priors", {}).values():
+        prior.setdefault("about_mean", [])  # in format 7
+    return state
 
 
 def _to_format_5(state: dict[str, Any]) -> dict[str, Any]:
@@ -49,6 +52,7 @@ def _to_format_4(state: dict[str, Any]) -> dict[str, Any]:
             typical=None,
             precision=None,
             offset_precisions={},
+            about_mean=[],
             smoothing=None,
         )
         for mode in model.factors

@@ -41,7 +41,8 @@ class _Equations(NamedTuple):
         misfits = costs / counts.clip(1) / (costs.sum() / (counts.sum() or 1) or 1)
         mean_gram = gram.sum(axis=0) / (len(gram) == 1 or np.count_nonzero(counts) or 1)
         expected = gram + ridge[:, :, None] * np.eye(rows.shape[1])
-        return cls(expected, rhs, misfits[:, None] * ridge * rows, mean_gram)
+        onsager = misfits[:, None] * ridge * (rows - block.origin)
+        return cls(expected, rhs + ridge * block.origin, onsager, mean_gram)
 
 
 def calibrate(

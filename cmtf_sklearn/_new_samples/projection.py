@@ -9,7 +9,7 @@ import numpy as np
 from .._blocks.base import Block
 from .._core.algebra import times_rows, total
 from .._core.losses import SQUARED, Loss
-from .._core.rows import best_signs, solve_rows
+from .._core.rows import best_signs, solve_rows, with_sign_prior
 from .._core.support import Array
 from .._objective.design import Design
 from .._objective.shrinkage import prior_pull
@@ -75,6 +75,8 @@ class Observations:
     temperature: float
     #: The share of each column's shrinkage that is applied.
     cooling: Array
+    #: The row at which the loadings' variances add nothing to the loss.
+    origin: Array
     known: tuple[tuple[Array, Array], tuple[Array, Array]] | None = None
 
     @property
@@ -167,8 +169,11 @@ class RowPrior:
         pull = prior_pull(
             curvatures, temperatures, cooling, self.precision, total(curvatures)
         )
-        ridge = total(map(np.multiply, cooling, ridges))
-        return self.ridge + pull + ridge, pull * self.typical
+        diagonal, target = self.ridge + pull, pull * self.typical
+        for each, ridge in zip(blocks, ridges, strict=True):
+            diagonal = diagonal + each.cooling * ridge
+            target = target + each.cooling * ridge * each.origin
+        return diagonal, target
 
 
 def project(
@@ -232,11 +237,15 @@ class _Problem:
         for number, start in enumerate(starts):
             for _ in range(_ROUNDS):
                 starts[number] = start = self.descend(start)
-                signs = best_signs(self.costs, start, held & ~self.nonnegative)
+                noise = 2 * own.costs(start) / own.counts.clip(1)
+                signs = best_signs(self.costs, start, held & ~self.nonnegative, noise)
                 if signs.min() > 0:
                     break
                 start = start * signs
-        first, last = self.costs(starts[0]), self.costs(starts[-1])
+        first, last = (
+            with_sign_prior(self.costs(each), each, noise)
+            for each in (starts[0], starts[-1])
+        )
         return np.where(
             (last < first - 1e-6 * abs(first))[:, None], starts[-1], starts[0]
         )

@@ -160,9 +160,9 @@ class SampleModel:
                 noise
             )
             check_lengths(data, name, mode, len(self._columns))
-        return Observations(
-            block, loadings, loss, self.block_weights[name], temperature, cooling
-        )
+        weight = self.block_weights[name]
+        origin = self.row_prior.typical * (name in self.prior["about_mean"])
+        return Observations(block, loadings, loss, weight, temperature, cooling, origin)
 
     def project(
         self, parts: Parts, n_samples: int, extra: tuple[Array, Array] | None = None

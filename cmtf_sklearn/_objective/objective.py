@@ -8,7 +8,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from .._blocks.base import carry_out
-from .._core.algebra import column_squares
+from .._core.algebra import column_means, column_squares, times_rows
 from .._core.support import Array
 from .penalties import degeneracy, lasso, ridge
 from .shrinkage import Shrinkage
@@ -92,11 +92,17 @@ class Objective(Slots):
         return self.with_terms([replace(term, **changes) for term, changes in pairs])
 
     def seen(self, index: int, slots: Sequence[Array]) -> list[Array]:
-        """Return a term's `all_slots`, each through its map if it has one."""
+        """Return a term's `all_slots`, through any map and less any mean row."""
         seen = [slots[slot] for slot in self.all_slots[index]]
         for axis, each in self.terms[index].maps.items():
             seen[axis] = each.matrix @ seen[axis]
-        return seen
+        return self._less_means(index, seen)
+
+    def _less_means(self, index: int, arrays: list[Array]) -> list[Array]:
+        """Centre the columns of a term's slots, or of the derivatives by those."""
+        for axis in self.about_mean[index]:
+            arrays[axis] = arrays[axis] - column_means(arrays[axis])
+        return arrays
 
     def model(self, index: int, slots: Sequence[Array]) -> list[Array]:
         """Return one term's model as its block takes it, in standard units."""
@@ -125,10 +131,12 @@ class Objective(Slots):
         slots = self.split(x)
         pairs = [(term, self.seen(n, slots)) for n, term in enumerate(self.terms)]
         plans = [t.data.plan_loss_and_gradients(t.model(s), t.loss) for t, s in pairs]
-        return [
-            (loss, term.unmapped(term.pull_back(parts, seen)))
-            for (term, seen), (loss, parts) in zip(pairs, carry_out(plans), strict=True)
-        ]
+        slopes = []
+        for index, (loss, parts) in enumerate(carry_out(plans)):
+            term, seen = pairs[index]
+            parts = term.unmapped(term.pull_back(parts, seen))
+            slopes.append((loss, self._less_means(index, parts)))
+        return slopes
 
     def diagonals(self, x: Array) -> list[list[Array]]:
         """Return each term's `Term.diagonals`. The updates and a solver share them."""
@@ -142,7 +150,14 @@ class Objective(Slots):
 
     def equations(self, index: int, place: int, x: Array) -> tuple[Array, Array]:
         """Return one term's `Term.equations`."""
-        return self.terms[index].equations(place, self.seen(index, self.split(x)))
+        slots = self.split(x)
+        seen = self.seen(index, slots)
+        gram, rhs = self.terms[index].equations(place, seen)
+        if place in self.about_mean[index]:  # then only their gradient is exact
+            gradient = times_rows(gram, seen[place]) - rhs
+            rhs = times_rows(gram, slots[self.slots[index][place]])
+            rhs -= gradient - column_means(gradient)
+        return gram, rhs
 
     def has_the_slopes_of(self, other: "Objective") -> bool:
         """Tell whether two objectives differ in their weights and penalties at most."""

@@ -37,7 +37,8 @@ class Preconditioner:
         self._pulls, ridges, mean_pulls = np.stack(priors[:wide], axis=1)
         self._normal = self._curvature.normal.sum(axis=0)
         diagonal = np.einsum("srr->sr", self._normal)
-        added = _LOADING * diagonal + objective.size_penalty(slots)[1]
+        size_ridges = objective.size_penalty(slots)[1]
+        added = _LOADING * diagonal + size_ridges
         largest = (diagonal + added + ridges).max(axis=1, keepdims=True, initial=0)
         added += (damping + 1e-10) * largest + 1e-200
         diagonal += added + ridges
@@ -57,6 +58,16 @@ class Preconditioner:
             for slot in range(wide)
             if len(self._curvature.diagonals[slot]) > 1
         }
+        #: By slot, the inverse for a move of all rows, if only some blocks resist it.
+        self._of_means = {}
+        for slot, uses in enumerate(objective.users[:wide]):
+            whole = [i for i, axis in uses if axis not in objective.about_mean[i]]
+            if len(whole) < len(uses) and not objective.bounded[slot]:
+                normal = self._curvature.normal[whole, slot].sum(axis=0)
+                extra = (_LOADING + damping) * normal.diagonal() + 1e-6 * added[slot]
+                extra += size_ridges[slot] + ridges[slot]
+                extra += mean_pulls[slot] / objective.lengths[slot]
+                self._of_means[slot] = np.linalg.inv(normal + np.diag(extra))
         self._smooth = {
             slot: partial(SmoothInverse, each, objective.unit, self._gram(slot, each))
             for slot, each in enumerate(objective.shrinkage)
@@ -76,6 +87,8 @@ class Preconditioner:
             else:
                 inverse.apply(gradients[slot] * scale, out=steps[slot])
                 steps[slot] *= scale
+        for slot, of_mean in self._of_means.items():
+            steps[slot] += column_means(gradients[slot]) @ of_mean
         for slot, some in enumerate([] if held is None else objective.split(held)):
             if some.any() and slot in self._smooth:
                 steps[slot][:] = self._smooth[slot](some)(gradients[slot])

@@ -104,6 +104,21 @@ class Slots:
                 terms[i].offset_across(at) is not None for i, at in self.users[slot]
             )
         ]
+        needs_mean = [
+            slot not in self.fixed
+            and not all(terms[i].ignores_mean(at) for i, at in uses)
+            for slot, uses in enumerate(self.users[: len(self.modes)])
+        ]
+        #: For each term, the axes on which it sees a factor less its mean row. Another
+        #: block needs that mean, which here would only cancel with an offset.
+        self.about_mean = [
+            [
+                axis
+                for axis, slot in enumerate(slots[: len(term.modes)])
+                if term.ignores_mean(axis) and needs_mean[slot]
+            ]
+            for term, slots in zip(terms, self.slots, strict=True)
+        ]
         #: By slot, the unit of each row of a factor whose features are standardized.
         self.units = {
             slots[term.design.axis]: term.units
@@ -128,6 +143,10 @@ class Slots:
         self.lengths.append(length)
         self.bounded.append(bounded)
         return len(self.lengths) - 1
+
+    def uses_about_mean(self, slot: int) -> list[bool]:
+        """Tell for each of a slot's `users` whether it sees it less its mean row."""
+        return [axis in self.about_mean[index] for index, axis in self.users[slot]]
 
     def rank(self, x: Array) -> int:
         """Return the number of components at a point."""

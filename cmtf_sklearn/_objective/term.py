@@ -11,7 +11,7 @@ import numpy as np
 from .._blocks.base import Block
 from .._core.losses import SQUARED, Loss
 from .._core.support import Array
-from .design import Design
+from .design import Axes, Design
 from .maps import Map
 
 
@@ -44,6 +44,8 @@ class Term:
     maps: Mapping[int, Map] = field(default_factory=dict)
     #: What each slice along the `Design.feature_axis` of the block was divided by.
     units: Array | None = None
+    #: The offsets that have been subtracted from the block, and are not fitted.
+    removed_offsets: tuple[Axes, ...] = ()
 
     @property
     def axis_names(self) -> tuple[str, ...]:
@@ -89,6 +91,12 @@ class Term:
         others = tuple(other for other in range(len(self.modes)) if other != axis)
         held = others in self.design.offsets and axis not in self.maps
         return self.design.offsets.index(others) if held else None
+
+    def ignores_mean(self, axis: int) -> bool:
+        """Tell whether an offset, fitted or removed, stands for a factor's mean row."""
+        others = tuple(other for other in range(len(self.modes)) if other != axis)
+        offsets = self.design.offsets + self.removed_offsets
+        return others in offsets and axis not in self.maps
 
     def unwhitened(self) -> "Term":
         """Return the term whose `data` and `model` have each feature's own unit."""

@@ -13,7 +13,7 @@ from .._objective.objective import squared_norms
 from .._objective.smoothing import Smoothing
 from .._terms.occupancy import Occupancy
 from .._terms.units import Units
-from .._variational.identifiability import centred
+from .._variational.identifiability import centred, with_plain_offsets
 from .._variational.pruning import living
 from .._variational.updates import Approximation
 from .conversion import canonical, normalize, to_factors, to_offsets
@@ -43,9 +43,9 @@ class Result:
                 for slot in objective.own_slots:
                     slots[slot] *= alive
         #: The slots with each feature's own unit, and with the empty indices too.
-        self._shown = list(slots)
+        self._shown = objective.split(with_plain_offsets(objective, x))
         for slot, mode in enumerate(objective.modes):
-            rows = slots[slot]
+            rows = self._shown[slot]
             rows = rows * self._row_units(slot) if slot in objective.units else rows
             self._shown[slot] = occupancy.expand(rows, mode, self._mean_row(slot))
         self._norms = squared_norms(self._shown[: objective.n_wide])
@@ -156,6 +156,11 @@ class Result:
                 typical=None,
                 precision=None,
                 offset_precisions={},
+                about_mean=[
+                    objective.terms[index].name
+                    for index, axis in objective.users[slot]
+                    if axis in objective.about_mean[index]
+                ],
                 smoothing=None,
             )
             if slot in objective.smooth and isinstance(
@@ -169,7 +174,10 @@ class Result:
         for term, own in zip(objective.terms, objective.offset_slots, strict=True):
             offsets = zip(own, term.design.offsets, term.offset_units, strict=True)
             for slot, axes, unit in offsets if self._priors else ():
-                precision = float(self._priors[slot].precision[0]) / unit**2
+                # The offsets that are shown make up for the factors' means too.
+                added = np.var(self._shown[slot] - self.slots[slot])
+                variance = 1 / self._priors[slot].precision[0] + added
+                precision = float(1 / variance) / unit**2
                 for axis in set(axes) - term.maps.keys():
                     # Offsets in units of their own tell nothing of each other.
                     pooled = precision * (term.units is None)

@@ -13,6 +13,7 @@ from .._objective.objective import Objective
 from .._objective.penalties import LASSO_SMOOTHING
 from .._objective.term import Term
 from .._terms.occupancy import Occupancy
+from .._variational.identifiability import with_plain_offsets
 
 
 def to_point(
@@ -41,7 +42,8 @@ def to_point(
                 objective.offset_slots[index], offsets, strict=True
             ):
                 slots[slot][:] = offset
-    return np.maximum(x, 0, out=x, where=objective.bounds(x))
+    np.maximum(x, 0, out=x, where=objective.bounds(x))
+    return with_plain_offsets(objective, x, inverse=True)
 
 
 def _given_offsets(

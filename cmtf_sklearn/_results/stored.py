@@ -32,6 +32,8 @@ class ModePrior(TypedDict):
     precision: Array | None
     #: By block, that of the offset that varies along the mode.
     offset_precisions: dict[str, float]
+    #: The blocks that saw the factor less its mean row.
+    about_mean: list[str]
     #: For a smooth mode, a row of the `Smoothing.pull` and one of its stiffness.
     smoothing: Array | None
 

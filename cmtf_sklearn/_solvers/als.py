@@ -52,13 +52,13 @@ def _update(evaluate: Evaluator, x: Array, slot: int, damping: float) -> None:
     repeats = objective.incidence[:, slot].max() if wide else 1
     if mapped or slot in objective.smooth:
         step = newton_step(objective, slot, x, damping * wide)
-    elif repeats > 1:
+    elif repeats > 1 or any(objective.uses_about_mean(slot)):
         step = factor - _solved(objective, slot, x, damping)
     else:
         factor[:] = _solved(objective, slot, x, damping * wide)
         return
-    # A block that repeats the mode is not quadratic in it, and a bound may cut a step
-    # of tied rows. Either way, the step still points downhill.
+    # A block that repeats the mode is not quadratic in it, a mean ties the rows, and a
+    # bound may cut a step of tied rows. In each case the step still points downhill.
     before, value = factor.copy(), evaluate.without_gradient(x).value
     for halvings in range(20):
         factor[:] = before - step / (repeats * 2**halvings)

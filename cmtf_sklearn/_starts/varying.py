@@ -143,7 +143,8 @@ def _fitted(objective: Objective, x: Array, samples: str) -> Point:
         point = replace(_ROUGH).minimize(objective, x)
         rows = objective.split(x := point.x.copy())[slot]
         free = np.full(rows.shape[1], not objective.bounded[slot])
-        if (signs := best_signs(costs, rows, free)).min() > 0:
+        noise = 2 * point.value * objective.unit / objective.n_observed
+        if (signs := best_signs(costs, rows, free, noise)).min() > 0:
             break
         rows *= signs
     return point

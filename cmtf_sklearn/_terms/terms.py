@@ -158,7 +158,9 @@ def _surrogate(term: Term, block: Block) -> Term:
     squares = block.sum_of_squares
     scale, weight = math.sqrt(squares / block.density), term.energy / (squares or 1)
     parts = term.name, term.modes, block, Design(block.shape), scale, squares
-    return Term(*parts, weight=weight, maps=term.maps)
+    return Term(
+        *parts, weight=weight, maps=term.maps, removed_offsets=term.design.offsets
+    )
 
 
 def _check_offsets(name: str, shape: Sequence[int], offsets: Sequence[Axes]) -> None:

@@ -1,6 +1,6 @@
 """What keeps components interpretable, where the bound alone would not."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,24 +18,55 @@ def centred(objective: Objective, x: Array) -> Array:
     That is a factor's mean row, or its least entries if it must be nonnegative.
     """
     x = x.copy()
-    slots, rank = objective.split(x), objective.rank(x)
+    slots = objective.split(x)
     shifts = {
         slot: (np.min if objective.bounded[slot] else np.mean)(slots[slot], axis=0)
         for slot in objective.centred
     }
-    for index, term in enumerate(objective.terms):
-        seen, order = objective.seen(index, slots), len(term.modes)
-        for axis, slot in enumerate(objective.slots[index]):
-            if slot in shifts and rank:
-                factors = [*seen[:axis], shifts[slot][None], *seen[axis + 1 : order]]
-                factors[-1] = factors[-1] * term.multiplier(seen)
-                number = term.offset_across(axis) or 0
-                moved = cp_to_dense(factors).reshape(-1, 1) / term.offset_units[number]
-                slots[objective.offset_slots[index][number]] += moved
-                seen[axis] = seen[axis] - shifts[slot]
+    for index, own in enumerate(objective.slots):
+        by_axis = {
+            axis: shifts[slot] for axis, slot in enumerate(own) if slot in shifts
+        }
+        _make_up_for(objective, index, slots, objective.seen(index, slots), by_axis)
     for slot, shift in shifts.items():
         slots[slot] -= shift
     return x
+
+
+def with_plain_offsets(objective: Objective, x: Array, inverse: bool = False) -> Array:
+    """Return a point with the offsets that its terms need if they see whole factors.
+
+    Users get these, whereas a solver has those for `Slots.about_mean`.
+    """
+    x = x.copy()
+    slots = objective.split(x)
+    for index, axes in enumerate(objective.about_mean):
+        seen = objective.seen(index, slots)
+        shifts = {a: -slots[objective.slots[index][a]].mean(axis=0) for a in axes}
+        if inverse:
+            for axis, shift in shifts.items():
+                seen[axis], shifts[axis] = seen[axis] - shift, -shift
+        _make_up_for(objective, index, slots, seen, shifts)
+    return x
+
+
+def _make_up_for(
+    objective: Objective,
+    index: int,
+    slots: Sequence[Array],
+    seen: list[Array],
+    shifts: Mapping[int, Array],
+) -> None:
+    """Add to a term's offsets what it loses if a row is taken from some factors."""
+    term = objective.terms[index]
+    for axis, shift in shifts.items():
+        if shift.size:
+            factors = [*seen[:axis], shift[None], *seen[axis + 1 : len(term.modes)]]
+            factors[-1] = factors[-1] * term.multiplier(seen)
+            number = term.offset_across(axis) or 0
+            moved = cp_to_dense(factors).reshape(-1, 1) / term.offset_units[number]
+            slots[objective.offset_slots[index][number]][:] += moved
+            seen[axis] = seen[axis] - shift
 
 
 def with_degeneracy_penalty(

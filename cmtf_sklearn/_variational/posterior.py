@@ -83,17 +83,29 @@ class Posterior:
         return cls(prior, marginals, [], np.ones((1, 1)), [zeros] * n_uses, zeros[0])
 
     def shrinkage(
-        self, temperatures: Array, cooling: Array | None, ridges: Sequence[Array]
+        self,
+        temperatures: Array,
+        cooling: Array | None,
+        ridges: Sequence[Array],
+        about_mean: Sequence[bool],
     ) -> Shrinkage:
-        """Return the penalty, given each use's temperature, `cooling` and ridge."""
+        """Return the penalty, given each use's temperature, `cooling` and ridge.
+
+        The ridge of a use that is `about_mean` draws rows to their mean, not to zero.
+        """
         cooling = np.ones((len(ridges), 1)) if cooling is None else cooling
-        ridge = total(map(np.multiply, cooling, ridges))
         prior, curvatures = self.prior, self.curvatures
         given = temperatures, cooling, prior.precision, total(curvatures)
         pull = prior_pull(curvatures, *given)
         if len(curvatures) > 1:
             pull = np.maximum(pull, prior_pull(_average_rows(curvatures), *given))
         mean_pull = column_means(pull) * (prior.mean_precision / prior.precision)
+        ridge = np.zeros((1, len(mean_pull)))
+        for share, each, is_about_mean in zip(cooling, ridges, about_mean, strict=True):
+            if is_about_mean:
+                pull = pull + share * each
+            else:
+                ridge = ridge + share * each
         return Shrinkage(prior.length, pull, ridge, mean_pull)
 
     def smoothing(

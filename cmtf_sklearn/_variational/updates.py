@@ -274,5 +274,6 @@ class Updates:
             return Shrinkage.none(rows)
         users = [index for index, _ in objective.users[slot]]
         own = cooled[users] if (is_wide := slot < objective.n_wide) else None
-        plain = posterior.shrinkage(temperatures[users], own, ridges)
+        about_mean = objective.uses_about_mean(slot)
+        plain = posterior.shrinkage(temperatures[users], own, ridges, about_mean)
         return posterior.smoothing(plain, rows, is_wide, self.shrinkage)
