@@ -102,6 +102,8 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         )
         diagnostics.warn_unconverged(fit, name)
         diagnostics.warn_degenerate(objective, result.slots)
+        diagnostics.warn_wild(objective, result.slots)
+        diagnostics.warn_negative(result.objective, result.slots)
         if automatic and not self.n_components_:
             diagnostics.warn_no_component(name)
 

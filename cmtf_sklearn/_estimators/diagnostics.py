@@ -18,6 +18,11 @@ _LOPSIDED = 1e3
 _CANCELLING = -0.85
 # A matrix takes whatever rotation the other blocks prefer, so some of that is normal.
 _CANCELLING_IN_A_MATRIX = -0.97
+# A model whose cells are so many times as large as the observed ones is not credible.
+_WILD = 3.0
+# As shares of a block's sum of squares: the negative values that are worth a warning,
+# and the most of them that is excused as noise about zero.
+_NEGATIVE, _EXCUSED = 1e-4, 0.03
 
 
 def warn_unobserved(
@@ -79,6 +84,47 @@ def warn_no_component(estimator_name: str) -> None:
         "and gives scores of zero. To get components all the same, set alpha to a "
         "number, such as 0."
     )
+
+
+def warn_negative(objective: Objective, slots: Sequence[Array]) -> None:
+    """Say so if a block has negative values that its model cannot reach."""
+    for index, term in enumerate(objective.terms):
+        is_bounded = objective.nonnegative.issuperset(term.modes)
+        is_signed = (
+            term.design.offsets or term.loss.link or objective.fixed or term.maps
+        )
+        if not is_bounded or is_signed:
+            continue
+        block, model = term.data, objective.model(index, slots)
+        if block.roles:
+            block, model = block.unfolded(model, block.profiles(model))  # type: ignore[attr-defined]
+        squares, below = block.sum_of_squares, block.total(lambda x, m: x * x * (x < 0))
+        if below <= _NEGATIVE * squares:
+            continue
+        # Noise would reach as far above twice the model as it does below zero.
+        above = block.total(lambda x, m: (x - 2 * m) ** 2 * (x > 2 * m), model)
+        if below - min(2 * above, _EXCUSED * squares) > _NEGATIVE * squares:
+            warn(
+                f"Negative values hold {100 * below / squares:.2g}% of the sum of squares of "
+                f"block {term.name!r}, and a nonnegative model cannot fit them. If the "
+                "block was centred, logged or has a baseline, pass it as it was, give "
+                "it offsets, or name only some of its modes in nonnegative."
+            )
+
+
+def warn_wild(objective: Objective, slots: Sequence[Array]) -> None:
+    """Say so if a block's model is far larger in the holes than the data is."""
+    for index, term in enumerate(objective.terms):
+        if term.block.density == 1 or term.loss.link or not term.energy:
+            continue
+        factors = objective.seen(index, slots)[: len(objective.slots[index])]
+        overlaps = np.prod([factor.T @ factor for factor in factors], axis=0)
+        if (size := max(overlaps.sum(), 0) ** 0.5) > _WILD:
+            warn(
+                f"The model of block {term.name!r} is {size:.2g} times as large as its "
+                "observed entries, so its values in the holes are not to be trusted. "
+                "Use alpha='auto' or a larger alpha, or fewer components."
+            )
 
 
 def warn_degenerate(objective: Objective, slots: Sequence[Array]) -> None:
