@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin
+from sklearn.preprocessing import FunctionTransformer
 
 from .._core.support import Array, public
 from .._data.align import restore
-from .._data.containers import give_back
+from .._data.containers import adapter_of, give_back
 from .._data.dataset import CoupledDataset
 from .._imputation import stacking, trials
 from .._imputation.layout import (
@@ -25,7 +27,7 @@ _N_TRIALS = 2
 
 
 @public
-class CMTFImputer(OneToOneFeatureMixin, MetaEstimator):
+class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """The best guess at missing entries, with a standard deviation for each.
 
     `CMTF.impute` gives what the components say. But a subject also keeps its own level
@@ -145,7 +147,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator):
         CoupledDataset, xarray.Dataset, MuData or array-like
             The kind of container that X is. Observed entries are untouched.
         """
-        return self._filled(X, with_deviations=False)
+        return self._as_chosen(self._filled(X, with_deviations=False))
 
     def transform_std(self, X: Any) -> Any:
         """Return how far the true values are expected to lie from the filled ones.
@@ -162,6 +164,39 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator):
             value, give or take 1.645 of them, covers 90% of held-out entries.
         """
         return self._filled(X, with_deviations=True)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose the kind of table that `transform` gives for a single matrix.
+
+        Coupled blocks and tensors do not fit in a table, and keep their container.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, optional
+            As in scikit-learn. None leaves the choice as it is.
+
+        Returns
+        -------
+        self
+        """
+        if transform is not None:
+            self._sklearn_output_config = {"transform": transform}  # `clone` copies it
+        return self
+
+    def _as_chosen(self, filled: Any) -> Any:
+        """Return a result in the container that `set_output` chose, if it fits one."""
+        chosen = getattr(self, "_sklearn_output_config", {}).get("transform")
+        chosen, adapter = chosen or get_config()["transform_output"], adapter_of(filled)
+        is_matrix = adapter.is_table or getattr(filled, "ndim", None) == 2
+        if chosen in ("default", adapter.name) or not is_matrix:
+            return filled
+        # scikit-learn would give a table's columns the names of the fitted ones.
+        names = "one-to-one" if adapter.is_table else self._names_out
+        converter = FunctionTransformer(feature_names_out=names)
+        return converter.set_output(transform=chosen).fit_transform(filled)
+
+    def _names_out(self, *_: Any) -> Array:
+        return self.get_feature_names_out()
 
     def _filled(self, X: Any, with_deviations: bool) -> Any:
         data, given = self._aligned(X)

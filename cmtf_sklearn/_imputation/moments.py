@@ -37,7 +37,8 @@ def units(X: Array, axes: Collection[int], thin: Collection[int]) -> Array:
     counts = np.sum(~np.isnan(X), pooled, keepdims=True)
     means = np.nansum(X, pooled, keepdims=True) / counts.clip(1)
     squares = np.nansum((X - means) ** 2, pooled, keepdims=True)
-    squares += 1e-12 * counts * means**2  # a constant has only its size to go by
+    sizes = counts * means**2
+    squares = np.where(squares > 1e-24 * sizes, squares, sizes)  # for a constant
     variances = np.ones([1] * X.ndim)
     for axis in [*axes] * (_SWEEPS if len(axes) > 1 else 1) + [0]:
         over = others(axis, X.ndim)

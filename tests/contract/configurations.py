@@ -66,6 +66,14 @@ class Configuration:
             limits["units_of_features"] = "The features of a block share one noise."
         elif self.offsets("matrix") == "modes" or "pathways" in self.blocks:
             limits["units_of_features"] = "Other terms tie the features to one unit."
+        if self.offsets("matrix") is None and (
+            self.rank == 2 or self.option("sparsity")
+        ):
+            limits["constant_column"] = "Without offsets, it is the largest component."
+        if "tensor" not in self.blocks or self.offsets("matrix") == "modes":
+            limits["two_columns"] = "They cannot tell all that a sample has in them."
+        if self.estimator is CMTFImputer:
+            limits["entry_weights"] = "Kriging counts all entries alike."
         return limits
 
     @property

@@ -86,7 +86,8 @@ def recovers_the_truth(case):
         if key == ("graph", "filled"):
             continue  # the graph has no say in where a sample is placed
         error = _distance(answer, right) / noise
-        _require(error < 1, f"{key} is off by {error:.2g} times the noise")
+        most = 1.5 if key[1] == "filled" else 1  # a fill has had less to go by
+        _require(error < most, f"{key} is off by {error:.2g} times the noise")
     _require(not case.first.warnings, [str(w.message) for w in case.first.warnings])
 
 

@@ -7,6 +7,7 @@ from cmtf_sklearn import SparseBlock
 
 
 def _sparse(values, absent):
+    absent = "missing" if np.isnan(values).any() else absent  # zeros allow no holes
     cells = np.nonzero(~np.isnan(values) if absent == "missing" else values != 0)
     return SparseBlock(cells, values[cells], values.shape, absent=absent)
 
