@@ -19,7 +19,7 @@ _CANCELLING = -0.85
 # A matrix takes whatever rotation the other blocks prefer, so some of that is normal.
 _CANCELLING_IN_A_MATRIX = -0.97
 # A model whose cells are so many times as large as the observed ones is not credible.
-_WILD = 3.0
+_WILD = 10.0
 # As shares of a block's sum of squares: the negative values that are worth a warning,
 # and the most of them that is excused as noise about zero.
 _NEGATIVE, _EXCUSED = 1e-4, 0.03
@@ -101,9 +101,11 @@ def warn_negative(objective: Objective, slots: Sequence[Array]) -> None:
         squares, below = block.sum_of_squares, block.total(lambda x, m: x * x * (x < 0))
         if below <= _NEGATIVE * squares:
             continue
-        # Noise would reach as far above twice the model as it does below zero.
-        above = block.total(lambda x, m: (x - 2 * m) ** 2 * (x > 2 * m), model)
-        if below - min(2 * above, _EXCUSED * squares) > _NEGATIVE * squares:
+        # Noise would reach no further below zero than it does above the model.
+        above = block.total(lambda x, m: (x - m) ** 2 * (x > m), model)
+        variance = above / (block.total(lambda x, m: x > m, model) or 1)
+        of_noise = 2 * variance * block.total(lambda x, m: x < 0)
+        if below - min(of_noise, _EXCUSED * squares) > _NEGATIVE * squares:
             warn(
                 f"Negative values hold {100 * below / squares:.2g}% of the sum of squares of "
                 f"block {term.name!r}, and a nonnegative model cannot fit them. If the "
@@ -115,7 +117,7 @@ def warn_negative(objective: Objective, slots: Sequence[Array]) -> None:
 def warn_wild(objective: Objective, slots: Sequence[Array]) -> None:
     """Say so if a block's model is far larger in the holes than the data is."""
     for index, term in enumerate(objective.terms):
-        if term.block.density == 1 or term.loss.link or not term.energy:
+        if term.block.density == 1 or not term.energy:
             continue
         factors = objective.seen(index, slots)[: len(objective.slots[index])]
         overlaps = np.prod([factor.T @ factor for factor in factors], axis=0)

@@ -11,7 +11,7 @@ from .._objective.objective import Objective
 from .._objective.shrinkage import Shrinkage
 from .._solvers.point import Point
 from .._solvers.stopping import Run
-from .._starts.default import svd_start
+from .._starts.default import svd_start, turned_to_bounds
 from .._starts.points import at_random
 from .._starts.structured import smoothed, stiffness_for
 from .._starts.varying import varying_start
@@ -83,13 +83,15 @@ class Procedure:
         return self._at_rank(self.rank, start)
 
     def _at_rank(self, rank: int, seed: int | None) -> Fit:
+        run = replace(self.run, report=None)
         if self.objective.shapes:
             x, is_near = varying_start(self.surrogate, rank, seed, self.prunes)
         elif seed is None:
-            run = replace(self.run, report=None)
             x, is_near = svd_start(self.surrogate, rank, run, self.prunes)
         else:
             x, is_near = at_random(self.surrogate, rank, seed), False
+        if not self.objective.shapes:
+            x = turned_to_bounds(self.surrogate, x, run)
         if self.objective.smooth:
             return self._from_smoothed(x, is_near)
         return self._from(self._with_offsets(x), is_near)

@@ -46,12 +46,12 @@ class Preconditioner:
             slice(wide), self._normal, self._pulls, mean_pulls
         )
         if offsets := priors[wide:]:
-            pulls, _, mean_pulls = np.stack(offsets, axis=1)
+            pulls, _, of_means = np.stack(offsets, axis=1)
             means = [
                 column_means(each) + 1e-200 for each in self._curvature.diagonals[wide:]
             ]
             self._inverses += self._inverted(
-                slice(wide, None), np.array(means)[:, None], pulls, mean_pulls
+                slice(wide, None), np.array(means)[:, None], pulls, of_means
             )
         self._scales = {
             slot: self._rescaling(slot, added[slot])

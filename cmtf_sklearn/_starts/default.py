@@ -1,7 +1,11 @@
 """The start of ``init="svd"``."""
 
+import copy
 from dataclasses import replace
 
+import numpy as np
+
+from .._core.algebra import unit_columns
 from .._core.support import Array
 from .._objective.objective import Objective
 from .._solvers.point import Point
@@ -52,6 +56,39 @@ def svd_start(
         if (fitted := _fit_to_the_noise(objective, x, run, ceiling)) is not None:
             return fitted, True
     return from_bases(objective, bases, rank), is_clear
+
+
+def turned_to_bounds(objective: Objective, x: Array, run: Run) -> Array:
+    """Return a start whose free factors have the signs that the bounded ones need.
+
+    If a block's own factor is bounded, it cannot make up for a wrong sign in a factor
+    that it shares, and would go to zero. A fit without bounds shows the right one.
+    """
+    is_free = [
+        not bounded and slot not in objective.fixed
+        for slot, bounded in enumerate(objective.bounded)
+    ]
+    if not any(
+        objective.bounded[own] and any(is_free[slot] for slot in slots)
+        for own, slots in zip(objective.own_slots, objective.slots, strict=True)
+    ):
+        return x
+    relaxed = copy.copy(objective)
+    relaxed.bounded = [False] * len(is_free)
+    x = _rough_fit(relaxed, x, run).x.copy()
+    slots = objective.split(x)
+    for slot in set(range(objective.n_wide)) - {*objective.own_slots, *objective.fixed}:
+        # Turning these together leaves the model as it is.
+        users = np.flatnonzero(objective.incidence[:, slot] % 2)
+        together = [slot, *(objective.own_slots[index] for index in users)]
+        leaning = np.zeros(objective.rank(x))
+        for each in together:
+            leaning += objective.bounded[each] * unit_columns(slots[each])[0].sum(
+                axis=0
+            )
+        for each in together:
+            slots[each][:, leaning < 0] *= -1
+    return np.abs(x, out=x, where=objective.bounds(x))
 
 
 def _rough_fit(objective: Objective, x: Array, run: Run) -> Point:

@@ -66,9 +66,8 @@ class Configuration:
             limits["units_of_features"] = "The features of a block share one noise."
         elif self.offsets("matrix") == "modes" or "pathways" in self.blocks:
             limits["units_of_features"] = "Other terms tie the features to one unit."
-        if self.offsets("matrix") is None and (
-            self.rank == 2 or self.option("sparsity")
-        ):
+        is_hampered = any(map(self.option, ["sparsity", "nonnegative", "varying"]))
+        if self.offsets("matrix") is None and (self.rank == 2 or is_hampered):
             limits["constant_column"] = "Without offsets, it is the largest component."
         if "tensor" not in self.blocks or self.offsets("matrix") == "modes":
             limits["two_columns"] = "They cannot tell all that a sample has in them."
