@@ -51,7 +51,8 @@ LAYOUTS = 4 * [("tensor", "matrix")] + [
 
 
 class Outcome(NamedTuple):
-    #: "right", "refused", "wrong" or "crashed".
+    """How a configuration ended: "right", "refused", "wrong" or "crashed"."""
+
     kind: str
     message: str = ""
 

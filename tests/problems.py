@@ -40,6 +40,7 @@ EXTRAS = {
     "plain": {},
     "masked": {"masked": True},
     "features": {"offsets": "features", "feature_noise": True},
+    "first only": {"offsets": "features", "first_only": True, "masked": True},
     "modes": {"offsets": "modes", "weighted": True},
     "everything": {"offsets": "features"}
     | dict.fromkeys(["masked", "weighted", "feature_noise"], True),
@@ -64,6 +65,7 @@ def problem(
     feature_noise=False,
     smooth=False,
     mapped=False,
+    first_only=False,
     **settings,
 ):
     rng = np.random.default_rng(0)
@@ -79,7 +81,7 @@ def problem(
     masks = {name: rng.random(b.shape) > 0.3 * masked for name, b in blocks.items()}
     weights = {name: rng.random(b.shape) for name, b in blocks.items() if weighted}
     data = CoupledDataset(blocks, modes=modes, masks=masks, weights=weights, maps=maps)
-    kinds = dict.fromkeys(modes, offsets)
+    kinds = dict.fromkeys(list(modes)[: 1 if first_only else None], offsets)
     losses = dict.fromkeys(modes, LOSSES[loss])
     terms, *_ = make_terms(in_working_order(data, kinds, modes, "A"), losses, kinds)
     for n, term in enumerate(terms if loss == "negative_binomial" else ()):

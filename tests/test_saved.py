@@ -76,6 +76,8 @@ def test_a_stored_estimator_gives_its_stored_results(folder, name):
     assert_allclose(rebuilt.blocks["tags"], expected[f"{name}_tags"], atol=1e-8)
     if f"{name}_imputed" in expected:
         assert_allclose(model.impute(data).blocks["tags"], expected[f"{name}_imputed"])
+    # It can be cloned and fitted again, for which a few iterations are proof enough.
+    (model[-1] if name == "pipeline" else model).set_params(tol=0.1)
     assert clone(model).fit(data).transform(data).shape == model.transform(data).shape
     assert model.fit(data).transform(data).shape == expected[f"{name}_scores"].shape
 

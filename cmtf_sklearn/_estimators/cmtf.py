@@ -81,7 +81,8 @@ class CMTF(BaseCMTF):
         "bernoulli" (0 or 1, logit link) or "huber" (outliers).
     tol : float, default=1e-8
         Stop when an iteration lowers the objective by less than this share. With
-        ``alpha="auto"``, a gain far below the noise also counts as that.
+        ``alpha="auto"``, a gain far below the noise also counts as that: one of less
+        than ``sqrt(tol) / 5`` in the log-likelihood, for each parameter.
     gtol : float, default=1e-8
         Stop when the gradient's norm, divided by its number of entries, is less
         than this share of the objective.

@@ -22,7 +22,7 @@ _CANCELLING_IN_A_MATRIX = -0.97
 _WILD = 10.0
 # As shares of a block's sum of squares: the negative values that are worth a warning,
 # and the most of them that is excused as noise about zero.
-_NEGATIVE, _EXCUSED = 1e-4, 0.03
+_NEGATIVE, _EXCUSED = 1e-4, 0.005
 
 
 def warn_unobserved(
@@ -101,16 +101,16 @@ def warn_negative(objective: Objective, slots: Sequence[Array]) -> None:
         squares, below = block.sum_of_squares, block.total(lambda x, m: x * x * (x < 0))
         if below <= _NEGATIVE * squares:
             continue
-        # Noise would reach no further below zero than it does above the model.
+        # Noise would not reach twice as far below zero as it does above the model.
         above = block.total(lambda x, m: (x - m) ** 2 * (x > m), model)
         variance = above / (block.total(lambda x, m: x > m, model) or 1)
-        of_noise = 2 * variance * block.total(lambda x, m: x < 0)
+        of_noise = 4 * variance * block.total(lambda x, m: x < 0)
         if below - min(of_noise, _EXCUSED * squares) > _NEGATIVE * squares:
             warn(
-                f"Negative values hold {100 * below / squares:.2g}% of the sum of squares of "
-                f"block {term.name!r}, and a nonnegative model cannot fit them. If the "
-                "block was centred, logged or has a baseline, pass it as it was, give "
-                "it offsets, or name only some of its modes in nonnegative."
+                f"Negative values hold {100 * below / squares:.2g}% of the sum of "
+                f"squares of block {term.name!r}, and a nonnegative model cannot fit "
+                "them. Unless they are noise about zero, undo any centring, give "
+                "the block offsets, or name only some of its modes in nonnegative."
             )
 
 

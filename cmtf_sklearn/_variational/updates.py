@@ -44,7 +44,7 @@ class Hyperparameters:
             if is_centred or slot in objective.shapes:
                 of_mean = np.full_like(precision, ZERO)
             priors.append(Prior(length, precision, of_mean))
-            if smoothness := objective.smooth.get(slot):
+            if rows.size and (smoothness := objective.smooth.get(slot)):
                 priors[slot] = SmoothPrior.like(priors[slot], smoothness, rows)
         ridges, count = [np.zeros(1)] * len(slots), len(objective.terms)
         return cls(priors, ridges, [1.0] * count, [np.zeros(1)] * count)

@@ -66,9 +66,8 @@ class Configuration:
             limits["units_of_features"] = "The features of a block share one noise."
         elif self.offsets("matrix") == "modes" or "pathways" in self.blocks:
             limits["units_of_features"] = "Other terms tie the features to one unit."
-        is_hampered = any(map(self.option, ["sparsity", "nonnegative", "varying"]))
-        if self.offsets("matrix") is None and (self.rank == 2 or is_hampered):
-            limits["constant_column"] = "Without offsets, it is the largest component."
+        if self.offsets("matrix") is None and self.rank == 2:
+            limits["constant_column"] = "It needs a component, and none is spare."
         if "tensor" not in self.blocks or self.offsets("matrix") == "modes":
             limits["two_columns"] = "They cannot tell all that a sample has in them."
         if self.estimator is CMTFImputer:
@@ -109,6 +108,7 @@ CONFIGURATIONS = [
     Configuration(CMTF, {"block_weights": {"matrix": 3}}, blocks=_with("pathways")),
     Configuration(CMTFALS, {"block_weights": "noise"}, blocks=_with("graph")),
     Configuration(CMTF, {"offsets": "features"}, blocks=_with("weekly"), missing=0.1),
+    Configuration(CMTF, {"offsets": {"matrix": "features"}, "nonnegative": "gene"}),
     # Losses.
     Configuration(CMTF, {"loss": "huber", "block_weights": "balanced"}),
     Configuration(CMTF, {"loss": {"matrix": "poisson"}, "offsets": "modes"}),
@@ -131,7 +131,8 @@ CONFIGURATIONS = [
     ),
     Configuration(
         CMTFALS,
-        {"init": "random", "n_init": 2, "n_jobs": 1, "random_state": 1, "verbose": 1},
+        {"init": "random", "n_init": 2, "n_jobs": 1, "random_state": 1, "verbose": 1}
+        | {"n_components": 2},
     ),
     # Storages.
     Configuration(CMTF, INNER_OPTIONS, storage="float32", missing=0.1),

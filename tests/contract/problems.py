@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.special import expit
 
 RANK, NOISE = 2, 0.1
-SIZES = {"sample": 36, "marker": 7, "day": 8, "gene": 12, "week": 4}
+SIZES = {"sample": 36, "marker": 10, "day": 8, "gene": 12, "week": 4}
 AXES = {
     "tensor": ("sample", "marker", "day"),
     "matrix": ("sample", "gene"),

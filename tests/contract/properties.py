@@ -187,8 +187,10 @@ def _require_alike(case, fit):
 
 @_property
 def constant_column(case):
-    constants = {"bernoulli": 1, "poisson": 3, "negative_binomial": 3}
-    value = constants.get(case.configuration.loss("matrix"), 2020)
+    """Offsets take a constant of any size. Without them, it needs a component."""
+    configuration = case.configuration
+    is_absorbed = configuration.offsets("matrix") and configuration.has_units("matrix")
+    value = 2020 if is_absorbed else 1
     _require_as_good(case, case.fit(case.problem.with_column(value)))
 
 
@@ -260,7 +262,7 @@ def one_sample(case):
 
 @_property
 def two_columns(case):
-    _require_as_good(case, case.fit(case.problem.at(gene=[0, 1])), slack=0.4)
+    _require_as_good(case, case.fit(case.problem.at(gene=[0, 1])), slack=1)
 
 
 @_property

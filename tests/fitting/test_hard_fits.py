@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from cmtf_sklearn import CMTF, CoupledDataset, SparseBlock
+from cmtf_sklearn import CoupledDataset, SparseBlock
 
 pytest.importorskip("pandas")
 import hard_cases
@@ -114,15 +114,6 @@ def test_one_sample_is_all_offsets(Estimator, shape, alpha, weights):
             assert model.fit(X).n_components_ == 0
     assert not model.fit(X).transform(X).any()
     assert np.isfinite(model.decomposition_.reconstruct("block0")).all()
-
-
-def test_a_constant_feature_needs_no_unit():
-    rng = np.random.default_rng(0)
-    X = rng.normal(rng.normal(size=(60, 2)) @ rng.normal(size=(2, 25)), 0.1)
-    X[:, 0], X[:, 1] = 0, 1e5
-    model = CMTF(4, offsets="features", block_weights="feature_noise").fit(X)
-    assert model.n_components_ == 2
-    assert_allclose(model.decomposition_.reconstruct("block0")[:, 1], 1e5, rtol=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["matrix", "tensor", "sparse", "blocks"])

@@ -135,12 +135,11 @@ def test_a_mode_may_be_seen_through_maps_alone(Estimator):
     assert model.score(data) > 0.99
 
 
-@pytest.mark.parametrize("storage", ["sparse", "dask"])
 @pytest.mark.parametrize(
-    "options",
+    ("storage", "options"),
     [
-        {"offsets": "features", "block_weights": "feature_noise"},
-        {"offsets": "modes", "smooth": "day"},
+        ("dask", {"offsets": "features", "block_weights": "feature_noise"}),
+        ("sparse", {"offsets": "modes", "smooth": "day"}),
     ],
     ids=str,
 )

@@ -232,3 +232,10 @@ def test_pure_noise_leaves_no_component(Estimator, offsets):
         model = Estimator(2, smooth="day", offsets=offsets).fit(data)
     later = dataset(np.full((20, 6, 1), np.nan), [7.5])
     assert abs(model.extend(later).reconstruct("X")).max() < 0.5
+
+
+def test_a_given_strength_when_no_component_survives(Estimator):
+    noise = np.random.default_rng(0).normal(size=(1, 6, 8))
+    model = Estimator(smooth={"block0_2": 0.1}, offsets="features")
+    with pytest.warns(UserWarning, match="supports no component"):
+        assert model.fit(noise).n_components_ == 0

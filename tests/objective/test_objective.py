@@ -11,10 +11,12 @@ from cmtf_sklearn._objective import penalties
 from cmtf_sklearn._objective.equations import normal_equations
 from cmtf_sklearn._results.conversion import canonical, to_factors, to_offsets, to_point
 from cmtf_sklearn._terms.occupancy import Occupancy
+from cmtf_sklearn._variational.identifiability import with_plain_offsets
 
 
 def as_model(data, objective, x):
-    slots, occupancy = objective.split(x), whole(objective)
+    slots = objective.split(with_plain_offsets(objective, x))
+    occupancy = whole(objective)
     offsets = {
         t.name: to_offsets(t, [slots[s] for s in own], data.modes[t.name], occupancy)
         for t, own in zip(objective.terms, objective.offset_slots, strict=True)
@@ -103,6 +105,8 @@ def test_normal_equations_have_the_gradient_as_their_residual(layout, extra, los
 @pytest.mark.parametrize("mapped", [False, True])
 def test_diagonals_are_the_second_derivatives(layout, extra, loss, mapped):
     _, objective, x = problem(layout, loss=loss, mapped=mapped, **EXTRAS[extra])
+    # A centred factor's diagonals leave out that one row moves the mean a little.
+    objective.about_mean = [[] for _ in objective.terms]
     slots, found = objective.split(x), np.zeros_like(x)
     for index, term in enumerate(objective.terms):
         seen = objective.seen(index, slots)

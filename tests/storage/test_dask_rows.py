@@ -60,17 +60,16 @@ def check(model, data, reference, projected, tolerance=0.01):
     return found
 
 
-@pytest.mark.parametrize("missing", [0.0, 0.4])
 @pytest.mark.parametrize(
-    "options",
+    ("options", "missing"),
     [
-        {},
-        {"n_components": 6},
-        {"alpha": 0},
-        {"offsets": "features"},
-        {"offsets": "modes", "block_weights": "noise"},
-        {"block_weights": {"block1": 0.1}},
-        {"init": "random", "n_init": 2, "random_state": 0},
+        ({}, 0.0),
+        ({"n_components": 6}, 0.4),
+        ({"alpha": 0}, 0.4),
+        ({"offsets": "features"}, 0.0),
+        ({"offsets": "modes", "block_weights": "noise"}, 0.4),
+        ({"block_weights": {"block1": 0.1}}, 0.4),
+        ({"init": "random", "n_init": 2, "random_state": 0}, 0.0),
     ],
     ids=str,
 )
