@@ -60,6 +60,15 @@ class Block(ABC):
         cells = math.prod(np.count_nonzero(each) * 1.0 for each in self.row_counts)
         return cells == self.n_observed and self.mean_weight is None
 
+    @cached_property
+    def usual_weight(self) -> float:
+        """The mean weight of the median slice, which no precise sample can set."""
+        ones, medians = [np.ones((size, 1)) for size in self.shape], []
+        for axis, counts in enumerate(self.row_counts):
+            sums = self.row_sums(axis, lambda x, m: m * m, ones)
+            medians.append(np.median(sums[counts > 0] / counts[counts > 0]))
+        return float(min(medians))
+
     @property
     def chunks(self) -> Any:
         """A Dask array whose chunks are blocks, or None if it is in this process."""

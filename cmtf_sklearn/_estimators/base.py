@@ -90,6 +90,8 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         diagnostics.warn_unconnected(objective)
         if self.block_weights is None:
             diagnostics.warn_lopsided(objective)
+        if procedure.updates.feature_noise:
+            diagnostics.warn_mixed_units(objective)
 
         name = type(self).__name__
         with FitBar(name, procedure.run, units.loss, verbose) as bar:
@@ -183,11 +185,11 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             for each in (terms, surrogates)
         )
         rank, prunes = rank if fixed else most, updates.shrinkage and not fixed
-        parts = objective, surrogate, rank, updates, run, prunes
-        projects = projects and not any(objective.about_mean)  # no chunk has the mean
+        parts = surrogate, rank, updates, run, prunes
         if projects and sample_chunks(data) and sample_chunks(occupancy.compact(data)):
-            return ProjectedProcedure(*parts, data.sample_mode), occupancy, units
-        return Procedure(*parts), occupancy, units
+            whole = objective.with_whole_factors()  # no chunk knows the rows' mean
+            return ProjectedProcedure(whole, *parts, data.sample_mode), occupancy, units
+        return Procedure(objective, *parts), occupancy, units
 
     def _refit(self, data: CoupledDataset, start: CoupledFactors) -> CoupledFactors:
         """Return the nearest fit of other data, with all the start's components."""
@@ -217,7 +219,13 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             return to_point(procedure.objective, units.standard_model(model), occupancy)
 
         if warm_start and hasattr(self, "decomposition_"):
-            return [point(self._earlier_fit(data), "The fit kept by warm_start")]
+            x = point(self._earlier_fit(data), "The fit kept by warm_start")
+            # At another level or in another unit, all its components would die.
+            pairs = zip(
+                procedure.objective.terms, procedure.objective.losses(x), strict=True
+            )
+            if all(loss <= term.energy for term, loss in pairs if term.energy):
+                return [x]
         first: list[Array | None] = []
         if isinstance(init, CoupledFactors):
             first = [point(init, "init")]
@@ -230,5 +238,6 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             return self._model_of(self._aligned(data)[0])
         except ValueError as error:
             raise ValueError(
-                f"warm_start cannot continue the earlier fit on this data. {error}"
+                f"warm_start cannot continue the earlier fit on this data. {error} To "
+                "fit it afresh, set warm_start=False."
             ) from None

@@ -47,7 +47,7 @@ class CMTF(BaseCMTF):
         noise variance, estimated during the fit. "feature_noise" also has a level
         for each index of a block's longest feature mode, under the squared and
         Huber losses, and standardizes those features, so that their units do not
-        matter.
+        matter. That cannot be done with ``offsets="modes"``, or along a smooth mode.
     offsets : {"features", "modes"} or mapping of these by block, optional
         Additive terms that are fitted with the factors, on the link's scale.
         "features" has one for each cell of the modes other than the samples',
@@ -91,7 +91,8 @@ class CMTF(BaseCMTF):
     max_fun : int, default=10000
         The most evaluations of the objective in a start.
     warm_start : bool, default=False
-        Whether `fit` continues from the previous fit, as its only start.
+        Whether `fit` continues from the previous fit, as its only start. The features
+        must be the same. A fit that is far worse than no component is not continued.
     verbose : int, default=0
         Whether to show a progress bar.
     random_state : int or RandomState, optional

@@ -56,6 +56,25 @@ def warn_lopsided(objective: Objective) -> None:
         )
 
 
+def warn_mixed_units(objective: Objective) -> None:
+    """Say so if "feature_noise" cannot standardize features that need it."""
+    for term in objective.terms:
+        block, axis = term.block, term.design.feature_axis
+        has_own_offsets = any(axis not in axes for axes in term.design.offsets)
+        if term.loss.link or axis is None or not has_own_offsets:
+            continue
+        zeros = [np.zeros((size, 1)) for size in block.shape]
+        squares = block.row_sums(axis, lambda x, m: x * x, zeros)
+        sizes = np.sqrt(squares[squares > 0] / block.row_counts[axis][squares > 0])
+        if sizes.size and sizes.max() > _LOPSIDED * sizes.min():
+            warn(
+                f"The features of block {term.name!r} differ in size by a factor of "
+                f"{sizes.max() / sizes.min():.2g}, but offsets='modes' adds one number "
+                "to all of a sample's features, so they need one unit. Use "
+                "offsets='features', or scale the features first."
+            )
+
+
 def warn_unconnected(objective: Objective) -> None:
     """Say so if the data does not fix the scale of some rows against others."""
     if modes := unconnected_modes(objective):

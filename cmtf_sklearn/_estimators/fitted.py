@@ -126,6 +126,12 @@ class CoupledTransformer(
         check_is_fitted(self)
         self.decomposition_._refuse_varying("inverse_transform")
         scores = check_array(X, dtype=[np.float64, np.float32], input_name="X")
+        if (adapter := adapter_of(X)).is_table:
+            given, names = list(X.columns), list(self.get_feature_names_out())
+            if all(isinstance(each, str) for each in given) and sorted(given) == sorted(
+                names
+            ):
+                scores = scores[:, [given.index(name) for name in names]]
         if scores.shape[1] != self._n_features_out:
             raise ValueError(
                 f"X has {scores.shape[1]} columns, but {type(self).__name__} has "
@@ -142,7 +148,7 @@ class CoupledTransformer(
         )
         labels = model._labelling
         # Not through the constructor: a bootstrap sample repeats its labels.
-        if (adapter := adapter_of(X)).is_table:
+        if adapter.is_table:
             rows = adapter.unpack("X", X, None).axes[0]
             labels |= {self.sample_mode_: rows} if rows else {}
         data._set_labelling(labels)

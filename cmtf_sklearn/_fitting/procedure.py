@@ -9,6 +9,7 @@ import numpy as np
 from .._core.support import Array
 from .._objective.objective import Objective
 from .._objective.shrinkage import Shrinkage
+from .._objective.term import Term
 from .._solvers.point import Point
 from .._solvers.stopping import Run
 from .._starts.default import svd_start, turned_to_bounds
@@ -48,6 +49,12 @@ class Fit:
 def is_better(merit: float, than: float) -> bool:
     """Tell whether one `Fit.merit` beats another, by more than rounding."""
     return merit > than + _MARGIN
+
+
+def _has_heavy_entries(term: Term) -> bool:
+    """Tell whether a few slices of a block hold most of its entries' weight."""
+    mean = term.block.mean_weight
+    return mean is not None and mean > 2 * term.block.usual_weight
 
 
 @dataclass
@@ -94,7 +101,13 @@ class Procedure:
             x = turned_to_bounds(self.surrogate, x, run)
         if self.objective.smooth:
             return self._from_smoothed(x, is_near)
-        return self._from(self._with_offsets(x), is_near)
+        x = self._with_offsets(x)
+        if self.updates.shrinkage and any(
+            map(_has_heavy_entries, self.objective.terms)
+        ):
+            # Until they are fitted, their misfit would pass for the noise of all.
+            x = run.minimize(self.objective, x, rough=1e-3, patience=30).x
+        return self._from(x, is_near)
 
     def _with_offsets(self, x: Array) -> Array:
         return self.objective.stack(self.surrogate.split(x))

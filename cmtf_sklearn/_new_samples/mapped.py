@@ -76,6 +76,7 @@ class Bound:
     temperature: float
     cooling: Array
     loss = SQUARED
+    origin = 0.0
 
     @classmethod
     def of(cls, sums: Observations, at: Array, H: csr_array, rows: Array) -> "Bound":

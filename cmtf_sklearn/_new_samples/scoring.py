@@ -109,6 +109,8 @@ def _held_out(
         seen = [part for part in seen if part[0] not in whole] + list(whole.items())
         rows = samples.project(seen, len(data)) if hidden else np.zeros(0)
         for name, each in hidden:
+            if not each.block.n_observed:
+                continue
             design = replace(each.loadings.design, whitening=None)
             model = replace(each.loadings, design=design).model(rows)
             if each.varies:

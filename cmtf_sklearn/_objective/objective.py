@@ -82,6 +82,12 @@ class Objective(Slots):
         }
         return other
 
+    def with_whole_factors(self) -> "Objective":
+        """Return the objective in which no term sees a factor less its mean row."""
+        other = copy.copy(self)
+        other.about_mean, other._diagonals = [[] for _ in self.terms], None
+        return other
+
     def with_components(self, components: Array) -> Self:
         """Return the objective for points that have only some of the components."""
         return self

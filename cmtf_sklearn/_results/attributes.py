@@ -42,8 +42,10 @@ class Result:
                 alive = living(objective, slots, last.noise)
                 for slot in objective.own_slots:
                     slots[slot] *= alive
-        #: The slots with each feature's own unit, and with the empty indices too.
-        self._shown = objective.split(with_plain_offsets(objective, x))
+        #: The same, with the offsets that go with the whole factors.
+        self._plain = objective.split(with_plain_offsets(objective, x))
+        #: Those with each feature's own unit, and with the empty indices too.
+        self._shown = list(self._plain)
         for slot, mode in enumerate(objective.modes):
             rows = self._shown[slot]
             rows = rows * self._row_units(slot) if slot in objective.units else rows
@@ -78,7 +80,9 @@ class Result:
         objective, fit, terms = self.objective, self._fit, self.objective.terms
         curve = self._units.loss * np.array(fit.run.curve or [fit.loss])
         weights = {term.name: float(term.weight) for term in terms}
-        r2, shares = shares_explained(objective, self.slots, fit.point.losses, rank)
+        r2, shares = shares_explained(
+            objective.with_whole_factors(), self._plain, fit.point.losses, rank
+        )
         model = self.model(data, rank)
         shapes = {
             m: model.factors[m]

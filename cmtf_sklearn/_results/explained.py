@@ -41,7 +41,12 @@ def shares_explained(
             matrix, model = block.unfolded(model, block.profiles(model))
             error = squared_error(matrix, model, SQUARED)
         if term.design.offsets:
+            # If the offsets hold everything, both errors are only rounding.
+            rounding = float(np.finfo(float).eps) ** 1.5 * total
             total = _error_of_offsets(term)
+            error, total = (
+                (0.0, 0.0) if max(error, total) <= rounding else (error, total)
+            )
         r2[term.name], gains = explained(error, total), _gains(plain, index, slots)
         if gains.sum():
             gains *= r2[term.name] / gains.sum()

@@ -41,7 +41,7 @@ def _allows(modes: tuple[str, ...], design: Design, loss: Loss, mode: str) -> bo
 
 
 def _log_spreads(block: Block, design: Design) -> Array:
-    """Return the log of each feature's spread about its offsets, or else of its size.
+    """Return the log of each feature's spread about its offsets.
 
     It is minus infinity for a feature that has only zeros.
     """
@@ -50,7 +50,9 @@ def _log_spreads(block: Block, design: Design) -> Array:
         block.row_sums(design.axis, SQUARED.value, design.offsets_alone(each))
         for each in ([0 * offset for offset in offsets], offsets)
     )
-    is_constant = spread <= float(np.finfo(block.dtype).eps) ** 1.5 * squares
+    eps = float(np.finfo(block.dtype).eps)
+    # A constant gets a unit so small that no error in its offset is worth noticing.
+    spread = np.where(spread <= eps**1.5 * squares, eps * squares, spread)
     counts = block.row_counts[design.axis].clip(1)
     with np.errstate(divide="ignore"):
-        return np.log(np.where(is_constant, squares, spread) / counts) / 2
+        return np.log(spread / counts) / 2

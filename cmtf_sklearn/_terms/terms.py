@@ -148,9 +148,14 @@ def _term(
         design = replace(
             design, shapes=np.full(block.shape[design.axis], loss.first_shape)
         )
-    scale = math.sqrt(squares / (block.density * weight))
+    mean_square = squares / weight
+    if linear.mean_weight is not None:
+        linear = linear.faded(block.usual_weight)
+        # A few heavy entries that lie on the offsets would make the block look small.
+        mean_square = max(mean_square, linear.sum_of_squares)
+    scale = math.sqrt(mean_square / block.density)
     term = Term(name, modes, block, design, scale, curvature * squares, loss, offsets)
-    return term, linear if linear.mean_weight is None else linear.faded(weight)
+    return term, linear
 
 
 def _surrogate(term: Term, block: Block) -> Term:

@@ -81,7 +81,8 @@ class Configuration:
         if self.estimator in (CMTFClassifier, CMTFRegressor):
             refusals["one_sample"] = "X has 1 sample"
         if self.option("varying"):
-            refusals["warm_start"] = "does not work with warm_start"
+            for name in "warm_start", "warm_start_in_another_unit":
+                refusals[name] = "does not work with warm_start"
         return refusals
 
     def __str__(self):

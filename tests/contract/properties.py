@@ -190,8 +190,12 @@ def constant_column(case):
     """Offsets take a constant of any size. Without them, it needs a component."""
     configuration = case.configuration
     is_absorbed = configuration.offsets("matrix") and configuration.has_units("matrix")
-    value = 2020 if is_absorbed else 1
-    _require_as_good(case, case.fit(case.problem.with_column(value)))
+    value = 2020 if configuration.storage == "float32" else 20240131
+    fit = case.fit(case.problem.with_column(value if is_absorbed else 1))
+    _require_as_good(case, fit)
+    if is_absorbed and configuration.is_factorization:
+        r2, before = (each.final.r2_["matrix"] for each in (fit, case.first))
+        _require(r2 > before - 0.1, f"R2 fell from {before:.2f} to {r2:.2f}")
 
 
 @_property
@@ -201,7 +205,20 @@ def column_of_zeros(case):
 
 @_property
 def empty_column(case):
-    _require_as_good(case, case.fit(case.problem.with_column(np.nan)))
+    """The tensor gets an empty slice too."""
+    problem = case.problem.with_column(np.nan)
+    if "tensor" in problem.blocks:
+        tensor = problem.blocks["tensor"]
+        problem = problem.with_blocks(tensor=tensor.where(tensor["marker"] != 0))
+    fit = case.fit(problem)
+    fit.answers = {
+        k: a.drop_sel(marker=0) if k[0] == "tensor" else a
+        for k, a in fit.answers.items()
+    }
+    _require_as_good(case, fit)
+    if case.configuration.is_factorization:
+        with watched():
+            assert np.isfinite(fit.model.score(fit.data))
 
 
 @_property
@@ -236,6 +253,20 @@ def entry_weights(case):
         data=np.where(is_wrong, 1e-8, rng.uniform(0.8, 1.2, matrix.shape))
     )
     _require_as_good(case, case.fit(replace(problem, weights={"matrix": weights})))
+
+
+@_property
+def one_precise_sample(case):
+    """It has a hundredth of the noise, and the weight that goes with that."""
+    configuration, problem = case.configuration, case.problem
+    matrix = problem.blocks["matrix"]
+    is_precise = (matrix["sample"] == 0) & configuration.has_units("matrix")
+    right = problem.truth["matrix"]
+    matrix = matrix.where(~is_precise, right + (matrix - right) / 100)
+    weights = {"matrix": (1 + 1e4 * is_precise).broadcast_like(matrix)}
+    _require_as_good(
+        case, case.fit(replace(problem.with_blocks(matrix=matrix), weights=weights))
+    )
 
 
 @_property
@@ -306,6 +337,17 @@ def warm_start(case):
     if case.configuration.is_factorization:
         fit.final.set_params(warm_start=True)
     _require_same(case, case.fit(case.problem, fit.model))
+
+
+@_property
+def warm_start_in_another_unit(case):
+    fit = replace(case.first, model=copy.deepcopy(case.first.model))
+    if case.configuration.is_factorization:
+        fit.final.set_params(warm_start=True)
+    units = {n: 0.01 for n in case.problem.blocks if case.configuration.has_units(n)}
+    is_common = len(units) == len(case.problem.blocks)
+    problem = replace(case.problem, units=units if is_common else {})
+    _require_as_good(case, case.fit(problem, fit.model))
 
 
 @_property

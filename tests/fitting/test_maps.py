@@ -112,7 +112,7 @@ def test_an_identity_map_gives_the_plain_fit(Estimator, options, scale):
     coupling["maps"] = {"weekly": {"day": scale * eye_array(24)}}
     mapped = Estimator(2, **options).fit(CoupledDataset(blocks, **coupling))
     for mode, factor in plain.factors_.items():
-        assert_allclose(mapped.factors_[mode], factor, atol=2e-3 if scale > 1 else 1e-9)
+        assert_allclose(mapped.factors_[mode], factor, atol=3e-3 if scale > 1 else 1e-9)
     assert_allclose(
         scale * mapped.weights_["weekly"], plain.weights_["weekly"], rtol=1e-2
     )

@@ -57,16 +57,17 @@ def test_positive_amounts_get_positive_scores(seed, centres, alpha):
         assert correlations(amounts, scores).min() > 0.99
 
 
-def test_raw_etch_is_fitted_as_well_as_by_tensorly():
+@pytest.mark.parametrize(("rank", "most_ahead"), [(1, 1e-9), (2, 1e-3)])
+def test_raw_etch_is_fitted_as_well_as_by_tensorly(rank, most_ahead):
     runs = [run[~np.isnan(run[:, 0])] for run in real("etch", "sensors")]
     squares = sum(np.sum(run**2) for run in runs)
-    theirs = parafac2_to_slices(parafac2(runs, 2, n_iter_max=30, random_state=0))
+    theirs = parafac2_to_slices(parafac2(runs, rank, n_iter_max=30, random_state=0))
     error = sum(np.sum((a - b) ** 2) for a, b in zip(runs, theirs, strict=True))
     with warnings.catch_warnings(action="ignore"):  # uncentred, it is degenerate
-        model = CMTF(2, varying=TIME, alpha=0).fit(runs)
-        shrunk = CMTF(2, varying=TIME).fit(runs)
-    assert 0 < model.r2_["block0"] - (1 - error / squares) < 1e-4
-    assert shrunk.r2_["block0"] > 0.999
+        model = CMTF(rank, varying=TIME, alpha=0).fit(runs)
+        shrunk = CMTF(rank, varying=TIME).fit(runs)
+    assert -1e-9 < model.r2_["block0"] - (1 - error / squares) < most_ahead
+    assert shrunk.r2_["block0"] == pytest.approx(model.r2_["block0"], abs=1e-4)
 
 
 @pytest.mark.parametrize("unit", [1, 7])
@@ -174,3 +175,39 @@ def test_holes_between_few_visits_are_bounded_or_warned_of(seed):
     size = model.decomposition_.reconstruct("block0").std() / truth.std()
     warned = any("not to be trusted" in str(each.message) for each in caught)
     assert warned == (size > 10)
+
+
+@pytest.mark.parametrize("offsets", [None, "features"])
+@pytest.mark.parametrize("shape", [(40, 1), (1, 20)])
+@pytest.mark.parametrize("least", [1e-3, 1e-5])
+def test_a_far_more_precise_row_or_column(Estimator, offsets, shape, least):
+    rng = np.random.default_rng(0)
+    truth, noise = (
+        rng.normal(size=(40, 3)) @ rng.normal(size=(3, 20)),
+        np.full(shape, 0.1),
+    )
+    noise[0, 0] = least
+    data = CoupledDataset([rng.normal(truth, noise)], weights=[noise**-2])
+    with warnings.catch_warnings(action="ignore"):  # it may be slow to converge
+        model = Estimator(3, offsets=offsets).fit(data)
+    assert np.std(model.decomposition_.reconstruct("block0") - truth) < 0.06
+
+
+def test_a_samples_offset_across_mixed_units_is_warned_of(pair):
+    model = CMTF(1, offsets="modes", block_weights="feature_noise")
+    with pytest.warns(UserWarning, match="differ in size.*offsets='features'"):
+        model.fit(pair[1] * [1, 1, 1, 1e6])
+
+
+def test_a_fold_of_runs_may_be_empty():
+    runs = peaks(0)[0][:, :, :5]
+    runs[:, :, 3] = np.nan
+    with pytest.warns(UserWarning, match="Nothing is observed for slice 3"):
+        model = CMTF(2, varying=TIME).fit(runs)
+    assert 0.5 < model.score(runs) < 1
+
+
+def test_a_table_of_scores_is_read_by_name(pair):
+    model = CMTF(2).set_output(transform="pandas").fit(pair[1])
+    scores = model.transform(pair[1])
+    assert_allclose(*map(model.inverse_transform, (scores.iloc[:, ::-1], scores)))

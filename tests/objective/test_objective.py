@@ -106,7 +106,7 @@ def test_normal_equations_have_the_gradient_as_their_residual(layout, extra, los
 def test_diagonals_are_the_second_derivatives(layout, extra, loss, mapped):
     _, objective, x = problem(layout, loss=loss, mapped=mapped, **EXTRAS[extra])
     # A centred factor's diagonals leave out that one row moves the mean a little.
-    objective.about_mean = [[] for _ in objective.terms]
+    objective = objective.with_whole_factors()
     slots, found = objective.split(x), np.zeros_like(x)
     for index, term in enumerate(objective.terms):
         seen = objective.seen(index, slots)
