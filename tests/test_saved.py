@@ -137,6 +137,13 @@ def test_format_6_keeps_profiles():
     assert_allclose(model.transform(data), expected["varying_scores"], atol=1e-4)
 
 
+def test_format_7_keeps_units_and_the_blocks_that_saw_centred_scores():
+    model, data = load(FORMATS[6], "units"), load(FORMATS[6], "assays")
+    expected = np.load(FORMATS[6] / "expected.npz")
+    assert_allclose(model.transform(data), expected["units_scores"], rtol=1e-6)
+    assert_allclose(model.impute(data).blocks["moles"], expected["units_moles"], 1e-6)
+
+
 def test_a_stored_imputer_gives_its_stored_results():
     model, data = load(SAVED / "estimators", "imputer"), load(FORMATS[4], "dataset")
     expected = np.load(SAVED / "estimators" / "imputer.npz")
