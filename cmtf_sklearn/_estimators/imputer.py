@@ -1,5 +1,6 @@
 """The estimator that fills holes."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -7,19 +8,24 @@ from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin
 from sklearn.preprocessing import FunctionTransformer
 
-from .._core.support import Array, public
+from .._core.support import Array, public, warn
 from .._data.align import restore
 from .._data.containers import adapter_of, give_back
 from .._data.dataset import CoupledDataset
 from .._imputation import stacking, trials
+from .._imputation.bounds import fit_bounds, within
+from .._imputation.joint import narrow_cells
 from .._imputation.layout import (
+    Layout,
     fit_layouts,
     in_its_order,
     standardized,
     thin_ordered_modes,
 )
+from .._imputation.predictors import Guesses
 from . import mode_options, parameters
 from .meta import MetaEstimator, inner_estimator, linked_blocks, quietly
+from .migration import migrated_imputer
 from .restarts import in_parallel
 
 # So many further fits have entries held out.
@@ -80,11 +86,18 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         estimator: Any = None,
         n_jobs: int | None = None,
         random_state: Any = None,
+        min_value: Any = None,
+        max_value: Any = None,
     ) -> None:
         self.n_components = n_components
         self.estimator = estimator
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.min_value = min_value
+        self.max_value = max_value
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrated_imputer(state))
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model, and learn from held-out entries how to fill holes.
@@ -114,15 +127,21 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
             mode_options.check_smooth(model.smooth, data, ()), *data.maps.values()
         )
         layouts = fit_layouts(data, linked_blocks(model, list(data.blocks)), tied)
+        self._bounds = fit_bounds(data, layouts, self.min_value, self.max_value)
+        _warn_of_unknown_features(data, layouts)
         if self.estimator is None:
             model.set_params(smooth=thin_ordered_modes(data, layouts) or None)
 
         blocks, rng = standardized(data, layouts), np.random.default_rng(seeds[1])
         hidden = [trials.held_out(blocks, layouts, rng) for _ in range(_N_TRIALS)]
-        calls = [(model, data, blocks, layouts, each) for each in (None, *hidden)]
+        narrow = narrow_cells(
+            {n: X for n, X in blocks.items() if layouts[n]["axis"] is not None}
+        )
+        calls = [(model, data, blocks, layouts, narrow, h) for h in (None, *hidden)]
         whole, *others = in_parallel(_run_quietly, calls, n_jobs, False)
         self.estimator_, self._statistics = whole.estimator, whole.statistics
         self.sample_mode_, self._layouts = data.sample_mode, layouts
+        self._gaussian = whole.gaussian
         self._stacks, self.holdout_errors_ = {}, {}
         for name, X in blocks.items():
             self._stacks[name], self.holdout_errors_[name] = trials.judge(
@@ -131,6 +150,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
                 whole.statistics[name],
                 [each[name] for each in hidden],
                 [each.guesses[name] for each in others],
+                is_joint=name in narrow,
             )
 
     def transform(self, X: Any) -> Any:
@@ -205,20 +225,56 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         wanted = {name: np.isnan(block) for name, block in blocks.items()}
         with quietly():
             models = trials.model_of(model, data, blocks, layouts)
-        guesses = trials.guess(model, blocks, models, self._statistics, layouts, wanted)
+        known = self._statistics, self._gaussian, layouts
+        guesses = trials.guess(model, blocks, models, *known, wanted)
         for name, storage in data._storages.items():
-            layout, stack = layouts[name], self._stacks[name]
-            values = np.zeros(blocks[name].shape)
+            values, deviations = self._at_holes(name, guesses[name], wanted[name])
+            cells = np.zeros(wanted[name].shape)
+            cells[wanted[name]] = deviations if with_deviations else values
             if with_deviations:
-                values[wanted[name]] = stacking.deviations(stack, guesses[name])
                 storage = storage.map(lambda x: 0 * abs(x))
-            else:
-                values[wanted[name]] = stacking.predictions(stack, guesses[name])
-            values *= layout["units"]
-            link = None if with_deviations else self._model.links.get(name)
-            values = values.clip(0, 1 if link == "logit" else None) if link else values
-            filled[name] = storage.filled(_Values(in_its_order(values, layout)))
+            filled[name] = storage.filled(_Values(in_its_order(cells, layouts[name])))
         return give_back(restore(data._holding(filled), given), like=X)
+
+    def _at_holes(
+        self, name: str, guesses: Guesses, holes: Array
+    ) -> tuple[Array, Array]:
+        """Return the fills of a block's holes and their deviations, in the user's units."""
+
+        def at(array: Array) -> Array:
+            return np.broadcast_to(array, holes.shape)[holes]
+
+        layout, stack = self._layouts[name], self._stacks[name]
+        values = stacking.predictions(stack, guesses) * at(layout["units"])
+        deviations = stacking.deviations(stack, guesses) * at(layout["units"])
+        if (constants := layout["constants"]) is not None:
+            is_constant = ~np.isnan(at(constants["values"]))
+            values[is_constant] = at(constants["values"])[is_constant]
+            deviations[is_constant] = at(constants["deviations"])[is_constant]
+        if name in self._bounds:
+            values, deviations = within(self._bounds[name], holes, values, deviations)
+        if link := self._model.links.get(name):
+            values = values.clip(0, 1 if link == "logit" else None)
+        return values, deviations
+
+
+def _warn_of_unknown_features(
+    data: CoupledDataset, layouts: Mapping[str, Layout]
+) -> None:
+    for name, layout in layouts.items():
+        if layout["constants"] is None or not layout["constants"]["unknown"].any():
+            continue
+        unknown, named = layout["constants"]["unknown"], []
+        modes = [mode for mode in data._axes[name] if mode != data.sample_mode]
+        for axis, mode in enumerate(modes):
+            others = tuple(other for other in range(len(modes)) if other != axis)
+            named += data._rows(mode).take(np.flatnonzero(unknown.all(others))).shown()
+        more = f" and {len(named) - 5:,} more" if len(named) > 5 else ""
+        warn(
+            f"In block {name!r}, feature {', '.join(map(repr, named[:5]))}{more} has no "
+            "value, or too few to show a spread. Its fills are mere guesses, with standard "
+            "deviations as large as the block's values. Consider leaving it out."
+        )
 
 
 def _run_quietly(*arguments: Any) -> trials.Trial:

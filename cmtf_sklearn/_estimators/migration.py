@@ -25,6 +25,18 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
+def migrated_imputer(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a saved imputer's state, which fills as it did when it was saved."""
+    state = {"min_value": None, "max_value": None} | state
+    if "estimator_" in state and "_bounds" not in state:
+        state |= {"_bounds": {}, "_gaussian": None}
+        for layout in state["_layouts"].values():
+            layout.update(constants=None, least_weight=0.0)
+        for stack in state["_stacks"].values():
+            stack["by_feature"] = None
+    return state
+
+
 def _to_format_5(state: dict[str, Any]) -> dict[str, Any]:
     """Rename what is the same. No feature was standardized before."""
     state["_by_feature"], state["_unit_factors"] = state.pop("_stretches"), {}

@@ -12,6 +12,7 @@ from .moments import others
 CELL, BLOCK = 0, 1
 # The share that is held out of each kind, and how much more if all holes are of it.
 _RARE, _USUAL = 0.03, 0.12
+_ENOUGH = 100
 # A held-out tail is at most this share of a sample's visits.
 _TAIL = 0.4
 
@@ -59,6 +60,8 @@ def held_out(
     `may_lose_it` tells which samples have another block to predict this one from.
     """
     rates = _RARE + _USUAL * shares(kinds(seen, coordinates))
+    # A small block must give more of itself, to show how large the errors are.
+    rates[CELL] = max(rates[CELL], min(_ENOUGH / max(seen.sum(), 1), _RARE + _USUAL))
     hidden = rng.random(seen.shape) < rates[CELL]
     by_sample = (len(seen),) + (1,) * (seen.ndim - 1)
     for axis in range(1, seen.ndim if len(seen) > 1 else 0):

@@ -12,8 +12,11 @@ from .._data.dataset import CoupledDataset
 from .._labels.labels import finite_coordinates
 from .._storage import storage_type
 from . import moments
+from .constants import Constants, find_constants
 
 Blocks: TypeAlias = dict[str, Array]
+# Kriging cannot weigh entries, so it leaves out those under this share of the median.
+_FAINT = 0.01
 _ALTERNATIVE = (
     "CMTFImputer writes every block out. Fit CMTF instead, and use its "
     "decomposition_.predict_entries for the cells you need."
@@ -33,6 +36,10 @@ class Layout(TypedDict):
     coordinates: dict[int, Array]
     #: The axes whose indices have few samples each.
     thin: list[int]
+    #: None for a block that is one sample.
+    constants: Constants | None
+    #: An entry of less weight than this counts as a hole.
+    least_weight: float
 
 
 def fit_layouts(
@@ -46,7 +53,7 @@ def fit_layouts(
             if modes.count(data.sample_mode) == 1
             else None
         )
-        X = _dense(data, name, axis)
+        X = dense(data, name, axis)
         names = dict(
             enumerate((m for m in data._axes[name] if m != data.sample_mode), 1)
         )
@@ -58,14 +65,27 @@ def fit_layouts(
             if uses[m] == 1 and m not in tied and n not in thin
         ]
         places = {n: _coordinates(data, mode) for n, mode in names.items()}
+        coordinates = {n: each for n, each in places.items() if each is not None}
+        full = [n for n in names if n not in thin]
+        unrelated = [n for n in free if n not in coordinates]
+        weights = data._storage(name).weights
         layouts[name] = Layout(
             axis=axis,
             units=moments.units(X, free, thin),
             is_raw=name in raw,
-            coordinates={n: each for n, each in places.items() if each is not None},
+            coordinates=coordinates,
             thin=thin,
+            constants=None if axis is None else find_constants(X, full, unrelated),
+            least_weight=0.0
+            if weights is None
+            else _FAINT * _median_weight(data, name),
         )
     return layouts
+
+
+def _median_weight(data: CoupledDataset, name: str) -> float:
+    weights = np.asarray(data._storage(name).cell_weights())
+    return float(np.median(weights[weights > 0]))
 
 
 def _coordinates(data: CoupledDataset, mode: str) -> Array | None:
@@ -85,17 +105,32 @@ def thin_ordered_modes(
 
 
 def standardized(data: CoupledDataset, layouts: Mapping[str, Layout]) -> Blocks:
-    """Return a dataset's blocks, with NaN where missing."""
-    return {
-        n: _dense(data, n, layouts[n]["axis"]) / layouts[n]["units"]
-        for n in data.blocks
-    }
+    """Return a dataset's blocks, with NaN where missing or of no use for the others."""
+    blocks = {}
+    for name in data.blocks:
+        layout = layouts[name]
+        X = dense(data, name, layout["axis"]) / layout["units"]
+        if (constants := layout["constants"]) is not None:
+            is_constant = ~np.isnan(constants["values"])
+            if not is_constant.all():  # or the model would have nothing to fit
+                X[:, is_constant] = np.nan
+        if (storage := data._storage(name)).weights is not None:
+            is_faint = storage.cell_weights() < layout["least_weight"]
+            X[
+                samples_first(np.broadcast_to(is_faint, storage.shape), layout["axis"])
+            ] = np.nan
+        blocks[name] = X
+    return blocks
 
 
-def _dense(data: CoupledDataset, name: str, axis: int | None) -> Array:
+def dense(data: CoupledDataset, name: str, axis: int | None) -> Array:
     storage = data._storage(name)
     check_dense_size(f"Block {name!r}", storage.shape, _ALTERNATIVE, copies=8)
-    X = np.asarray(storage.with_nan(_ALTERNATIVE), float)
+    return samples_first(np.asarray(storage.with_nan(_ALTERNATIVE), float), axis)
+
+
+def samples_first(X: Array, axis: int | None) -> Array:
+    """Undo `in_its_order`."""
     return X[None] if axis is None else np.moveaxis(X, axis, 0)
 
 
@@ -124,7 +159,7 @@ def from_the_model(
     data: CoupledDataset, names: Collection[str], layouts: Mapping[str, Layout]
 ) -> Blocks:
     """Undo `for_the_model` for some blocks."""
-    blocks = {name: _dense(data, name, layouts[name]["axis"]) for name in names}
+    blocks = {name: dense(data, name, layouts[name]["axis"]) for name in names}
     return {
         n: X / layouts[n]["units"] if layouts[n]["is_raw"] else X
         for n, X in blocks.items()

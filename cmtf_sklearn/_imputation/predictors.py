@@ -25,14 +25,17 @@ class Guesses(NamedTuple):
     """Arrays with an item for each of some holes."""
 
     kinds: Array
+    #: The first guess: the joint Gaussian's if there is one, and else the cell's mean.
     means: Array
-    #: A column for each predictor of the departure from the means: the model, and then
-    #: for each axis the kriging of the data and that of the model's residuals.
+    #: A column for each predictor of the departure from that: the model, then for each
+    #: axis the kriging of the data and of the model's residuals, then any plain mean.
     predictors: Array
     #: The variance that the errors are taken to be in proportion to.
     scales: Array
     #: From 0 to 1, how much data the sample has for the model's components.
     support: Array
+    #: The hole's place among a sample's cells, in C order.
+    features: Array
 
 
 def statistics(X: Array, model: Array, layout: Layout) -> Statistics:
@@ -63,8 +66,12 @@ def guesses(
     layout: Layout,
     support: Array,
     wanted: Array,
+    conditional: tuple[Array, Array] | None,
 ) -> Guesses:
-    """Return those at the `wanted` holes, given the model and each sample's support."""
+    """Return those at the `wanted` holes, given the model and each sample's support.
+
+    `conditional` has their means and variances under the joint Gaussian, if any.
+    """
 
     def at(array: Array) -> Array:
         return np.broadcast_to(array, X.shape)[wanted]
@@ -82,4 +89,15 @@ def guesses(
         columns += [at(found), at(krige(residuals, axis, of_residuals, wanted)[0])]
         scales *= np.where(kinds // 2 == axis, at(left), 1)
     support = at(support.reshape(-1, *[1] * (X.ndim - 1)))
-    return Guesses(kinds, at(known["means"]), np.transpose(columns), scales, support)
+    features = at(np.arange(X[0].size).reshape(X.shape[1:]))
+    means, predictors = at(known["means"]), np.transpose(columns)
+    if conditional is not None:
+        joint, variances = (at(each) for each in conditional)
+        is_joint = ~np.isnan(joint)
+        gaps = np.where(is_joint, joint - means, 0)[:, None]
+        scales = np.where(is_joint, variances, scales)
+        # The others, and the means too, may correct it by its standard deviation.
+        reach = np.sqrt(scales)[:, None]
+        predictors = np.hstack([predictors - gaps, -gaps]).clip(-reach, reach)
+        means, support = means + gaps[:, 0], np.ones_like(support)
+    return Guesses(kinds, means, predictors, scales, support, features)

@@ -17,6 +17,10 @@ _INDEPENDENT = 10
 # Errors are not normal, so standard deviations are set to cover this share of them.
 _COVERAGE = 0.9
 _FEWEST = 10
+# A feature's errors count those of its block as so many of its own.
+_PSEUDO_ERRORS = 5
+# The mean absolute value of a standard normal error.
+_NORMAL_SIZE = np.sqrt(2 / np.pi)
 
 
 class Stack(TypedDict):
@@ -28,17 +32,26 @@ class Stack(TypedDict):
     support: Array
     #: The share of the variance that is left there.
     unexplained: Array
+    #: For each of a sample's cells, what the deviation of a lone hole is multiplied by.
+    by_feature: Array | None
 
 
-def fit_stack(found: Guesses, truth: Array, X: Array, known: Statistics) -> Stack:
-    """Return the stack that suits the held-out entries of a block."""
+def fit_stack(
+    found: Guesses, truth: Array, X: Array, known: Statistics, is_joint: bool
+) -> Stack:
+    """Return the stack that suits the held-out entries of a block.
+
+    If the first guesses are those of a joint Gaussian, they are trusted beforehand.
+    """
     count, seen = 2 * X.ndim, ~np.isnan(X)
     of_means = _inflation(((X - known["means"]) / np.sqrt(known["variances"]))[seen])
+    prior = _prior_weights(count, list(known["covariances"]))
     stack = Stack(
-        weights=_prior_weights(count, list(known["covariances"])),
+        weights=np.zeros((count, prior.shape[1] + 1)) if is_joint else prior,
         inflation=np.full(count, of_means),
         support=np.ones(count),
         unexplained=np.full(count, 0.9),
+        by_feature=None,
     )
     for kind in np.flatnonzero(np.bincount(found.kinds, minlength=count) >= _FEWEST):
         some = Guesses(*(each[found.kinds == kind] for each in found))
@@ -56,7 +69,21 @@ def fit_stack(found: Guesses, truth: Array, X: Array, known: Statistics) -> Stac
             if kind == holes.BLOCK
             else _inflation(errors / deviations(stack, some))
         )
+    cells = Guesses(*(each[found.kinds == holes.CELL] for each in found))
+    if len(cells.kinds) >= _FEWEST:
+        errors = truth[found.kinds == holes.CELL] - predictions(stack, cells)
+        sizes = abs(errors) / deviations(stack, cells)
+        stack["by_feature"] = _by_feature(sizes, cells.features, X[0].size)
     return stack
+
+
+def _by_feature(sizes: Array, features: Array, n_features: int) -> Array:
+    """Return each feature's scale, from the sizes of its standardized errors."""
+    counts = np.bincount(features, minlength=n_features) + _PSEUDO_ERRORS
+    sums = np.bincount(features, sizes, n_features) + _PSEUDO_ERRORS * _NORMAL_SIZE
+    # The level comes from each error against the scale that the others give.
+    without_it = (sums[features] - sizes).clip(_NORMAL_SIZE) / (counts[features] - 1)
+    return sums / counts * np.sqrt(_inflation(sizes / without_it))
 
 
 def _inflation(standardized: Array) -> float:
@@ -98,4 +125,7 @@ def deviations(stack: Stack, found: Guesses) -> Array:
     """
     lack = 1 - found.support / (stack["support"][found.kinds] + 1e-100)
     widening = stack["unexplained"][found.kinds] ** -lack.clip(-1)
-    return np.sqrt(found.scales * stack["inflation"][found.kinds] * widening)
+    deviations = np.sqrt(found.scales * stack["inflation"][found.kinds] * widening)
+    if (scales := stack["by_feature"]) is not None:
+        deviations *= np.where(found.kinds == holes.CELL, scales[found.features], 1)
+    return deviations

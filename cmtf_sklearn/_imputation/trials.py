@@ -10,6 +10,7 @@ from sklearn.base import clone
 from .._core.support import Array
 from .._data.dataset import CoupledDataset
 from . import holes
+from .joint import Gaussian, conditionals, fit_gaussian
 from .layout import Blocks, Layout, for_the_model, from_the_model
 from .predictors import Guesses, Statistics, guesses, statistics
 from .stacking import Stack, fit_stack, predictions
@@ -23,6 +24,7 @@ class Trial(NamedTuple):
 
     estimator: Any
     statistics: dict[str, Statistics]
+    gaussian: Gaussian | None
     #: At the entries that were held out.
     guesses: dict[str, Guesses]
 
@@ -50,9 +52,13 @@ def run_trial(
     data: CoupledDataset,
     blocks: Blocks,
     layouts: Mapping[str, Layout],
+    narrow: Blocks,
     hidden: Blocks | None,
 ) -> Trial:
-    """Fit a clone to standardized blocks, less any `hidden` entries."""
+    """Fit a clone to standardized blocks, less any `hidden` entries.
+
+    `narrow` has the cells that get a joint Gaussian, if any do.
+    """
     estimator = clone(estimator)
     if hidden:
         blocks = {name: np.where(hidden[name], np.nan, X) for name, X in blocks.items()}
@@ -63,8 +69,9 @@ def run_trial(
     known = {
         name: statistics(X, models[name], layouts[name]) for name, X in blocks.items()
     }
-    found = guess(estimator, blocks, models, known, layouts, hidden or {})
-    return Trial(estimator, known, found)
+    gaussian = fit_gaussian(blocks, narrow) if narrow else None
+    found = guess(estimator, blocks, models, known, gaussian, layouts, hidden or {})
+    return Trial(estimator, known, gaussian, found)
 
 
 def model_of(
@@ -84,6 +91,7 @@ def guess(
     blocks: Blocks,
     models: Blocks,
     known: Mapping[str, Statistics],
+    gaussian: Gaussian | None,
     layouts: Mapping[str, Layout],
     wanted: Blocks,
 ) -> dict[str, Guesses]:
@@ -91,12 +99,13 @@ def guess(
     counts = {name: _counts(~np.isnan(X)) for name, X in blocks.items()}
     in_all = sum(each for n, each in counts.items() if layouts[n]["axis"] is not None)
     rank, found = max(estimator.n_components_, 1), {}
+    joint = conditionals(gaussian, blocks) if gaussian and wanted else {}
     for name, where in wanted.items():
         # It is a half with as many entries as components, in this block and in all.
         support = (counts[name] / (counts[name] + rank) + in_all / (in_all + rank)) / 2
         support = np.ones(1) if layouts[name]["axis"] is None else support
         given = blocks[name], models[name], known[name], layouts[name], support
-        found[name] = guesses(*given, where)
+        found[name] = guesses(*given, where, joint.get(name))
     return found
 
 
@@ -106,6 +115,7 @@ def judge(
     known: Statistics,
     hidden: list[Array],
     guessed: list[Guesses],
+    is_joint: bool,
 ) -> tuple[Stack, float]:
     """Return a block's stack, and its held-out error over that of the means."""
     found = Guesses(*map(np.concatenate, zip(*guessed, strict=True)))
@@ -114,7 +124,7 @@ def judge(
         for array in (X, layout["units"])
     )
     plain = np.concatenate([_plain_means(X, each)[each] for each in hidden])
-    stack = fit_stack(found, truth, X, known)
+    stack = fit_stack(found, truth, X, known, is_joint)
     # Each kind counts as often as the block has it; all alike if it has no holes.
     shares = holes.shares(holes.kinds(~np.isnan(X), layout["coordinates"])) + 1e-6
     weights = (shares / np.bincount(found.kinds, minlength=len(shares)).clip(1))[

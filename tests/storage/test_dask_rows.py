@@ -92,7 +92,8 @@ def test_samples_on_the_last_axis_and_a_block_without_them(projected):
     shapes = {"X": (12, 9, N), "Y": (N, 10), "Z": (12, 7)}
     blocks = problem(0.2, shapes=shapes, modes=modes).blocks
     reference = CoupledDataset(blocks, modes=modes, sample_mode="A")
-    check(CMTF(3, offsets="modes"), lazy(reference), reference, projected)
+    # In memory, the small block's offsets are shrunk about centred factors.
+    check(CMTF(3, offsets="modes"), lazy(reference), reference, projected, 0.03)
 
 
 @pytest.mark.filterwarnings("ignore:Nothing is observed")
