@@ -60,12 +60,15 @@ def fit_gaussian(blocks: Mapping[str, Array], cells: dict[str, Array]) -> Gaussi
 
     means, covariance = np.zeros(n_features), np.eye(n_features)
     for _ in range(_ITERATIONS):
-        filled, uncertainty = X - means, np.zeros_like(covariance)
+        filled, uncertainty = X - means, np.zeros(n_features**2)
         for rows, holes, values, inverses in _solved(filled, np.linalg.inv(covariance)):
             filled[rows[:, None], holes] = values
-            np.add.at(uncertainty, (holes[:, :, None], holes[:, None, :]), inverses)
+            pairs = holes[:, :, None] * n_features + holes[:, None, :]
+            uncertainty += np.bincount(pairs.ravel(), inverses.ravel(), n_features**2)
         means = means + filled.mean(axis=0)
-        scatter = np.cov(filled.T, bias=True) + uncertainty / len(X)
+        scatter = np.cov(filled.T, bias=True) + uncertainty.reshape(
+            covariance.shape
+        ) / len(X)
         covariance = _shrunk(scatter, len(X))
     scales = np.sqrt(covariance.diagonal())
     return Gaussian(

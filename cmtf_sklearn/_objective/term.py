@@ -44,6 +44,8 @@ class Term:
     maps: Mapping[int, Map] = field(default_factory=dict)
     #: What each slice along the `Design.feature_axis` of the block was divided by.
     units: Array | None = None
+    #: With `units`, True for the slices that are all offset.
+    is_constant: Array | None = None
     #: The offsets that have been subtracted from the block, and are not fitted.
     removed_offsets: tuple[Axes, ...] = ()
 

@@ -140,7 +140,11 @@ class Result:
             values = design.whitening if design.shapes is None else design.shapes
             if values is not None:
                 values = values if term.units is None else values / term.units
-                values = self._occupancy.expand(values, name, np.median(values))
+                typical = np.median(values)
+                if term.is_constant is not None:
+                    # They seem free of noise, but tell nothing of a sample that differs.
+                    values = np.where(term.is_constant, 0, values)
+                values = self._occupancy.expand(values, name, typical)
                 found[term.name] = (
                     data._axis_name(term.name, term.modes[design.axis]),
                     values,

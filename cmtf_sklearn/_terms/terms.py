@@ -105,10 +105,12 @@ def make_terms(
     terms, surrogates = [], []
     for name, design in designs.items():
         block = blocks.pop(name)
-        if name in spreads:
-            block = replace(design, whitening=1 / spreads[name]).prepared(block)
+        own, is_constant = spreads.get(name, (None, None))
+        if own is not None:
+            block = replace(design, whitening=1 / own).prepared(block)
         term, linear = _term(name, data.modes[name], block, design, losses[name])
-        terms.append(replace(term, maps=_maps(compact, name), units=spreads.get(name)))
+        maps = _maps(compact, name)
+        terms.append(replace(term, maps=maps, units=own, is_constant=is_constant))
         surrogates.append(_surrogate(terms[-1], linear))
     return Terms(terms, surrogates, occupancy, units)
 

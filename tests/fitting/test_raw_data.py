@@ -211,3 +211,11 @@ def test_a_table_of_scores_is_read_by_name(pair):
     model = CMTF(2).set_output(transform="pandas").fit(pair[1])
     scores = model.transform(pair[1])
     assert_allclose(*map(model.inverse_transform, (scores.iloc[:, ::-1], scores)))
+
+
+@pytest.mark.parametrize("constant", [0, 1, 2020])
+def test_a_column_that_was_constant_has_no_say_in_new_samples(pair, constant):
+    X = np.c_[pair[0].reshape(20, -1), np.full(20, constant)]
+    model = CMTF(2, offsets="features", block_weights="feature_noise").fit(X)
+    changed = np.c_[X[:, :-1], np.full(20, 1e4)]
+    assert_allclose(model.transform(changed), model.transform(X))
