@@ -82,7 +82,7 @@ class CMTF(BaseCMTF):
     tol : float, default=1e-8
         Stop when an iteration lowers the objective by less than this share. With
         ``alpha="auto"``, a gain far below the noise also counts as that: one of less
-        than ``sqrt(tol) / 5`` in the log-likelihood, for each parameter.
+        than ``sqrt(tol)`` in the log-likelihood, for each parameter.
     gtol : float, default=1e-8
         Stop when the gradient's norm, divided by its number of entries, is less
         than this share of the objective.

@@ -20,6 +20,9 @@ _ITERATIONS = 5
 _MARGIN = 0.12
 # A last run that gains so many times the tolerance has left its priors behind.
 _MUCH = 10
+# For so many iterations the last run aims five times closer than it must. Most fits get
+# there, and for the others it would take half as long again and change no prediction.
+_POLISH = 20
 # A `tol` of zero must still let the bound settle, or no component would be removed.
 _LEAST_TOL = float(np.finfo(float).eps)
 
@@ -85,8 +88,12 @@ class Loop:
         if not (self.updates.shrinkage and run.tol):
             return state, run.minimize(objective, x)
         # What is left to gain counts for little beside the noise.
-        enough = state.dof * state.temperature * math.sqrt(run.tol) / 5
-        return state, run.minimize(objective, x, enough=enough)
+        enough = state.dof * state.temperature * math.sqrt(run.tol)
+        point = run.minimize(objective, x, patience=_POLISH, enough=enough / 5)
+        if run.reason == "patience":
+            gain, point = run.gain, run.minimize(objective, point.x, enough=enough)
+            run.gain += gain
+        return state, point
 
     def _step(self, state: State) -> State:
         enough = self._tolerance(state) * state.temperature / _ITERATIONS / 2

@@ -17,7 +17,8 @@ from .._core.support import Array
 _MOST_FEATURES = 100
 # More entries than this add little to the covariance.
 _MOST_ENTRIES = 200_000
-_ITERATIONS = 15
+# The iteration ends when no feature's unexplained variance changes by this share.
+_TOL, _MAX_ITERATIONS = 0.05, 50
 # The share of each variance that is taken to be noise, even in an exact sum.
 _NUGGET = 1e-7
 
@@ -59,23 +60,26 @@ def fit_gaussian(blocks: Mapping[str, Array], cells: dict[str, Array]) -> Gaussi
     X = (X[np.sort(some)] - centres) / spreads
 
     means, covariance = np.zeros(n_features), np.eye(n_features)
-    for _ in range(_ITERATIONS):
+    precision = covariance
+    for _ in range(_MAX_ITERATIONS):
         filled, uncertainty = X - means, np.zeros(n_features**2)
-        for rows, holes, values, inverses in _solved(filled, np.linalg.inv(covariance)):
+        for rows, holes, values, inverses in _solved(filled, precision):
             filled[rows[:, None], holes] = values
             pairs = holes[:, :, None] * n_features + holes[:, None, :]
             uncertainty += np.bincount(pairs.ravel(), inverses.ravel(), n_features**2)
         means = means + filled.mean(axis=0)
-        scatter = np.cov(filled.T, bias=True) + uncertainty.reshape(
-            covariance.shape
-        ) / len(X)
+        scatter = np.cov(filled.T, bias=True)
+        scatter += uncertainty.reshape(scatter.shape) / len(X)
         covariance = _shrunk(scatter, len(X))
+        before, precision = precision, np.linalg.inv(covariance)
+        if np.allclose(precision.diagonal(), before.diagonal(), rtol=_TOL):
+            break
     scales = np.sqrt(covariance.diagonal())
     return Gaussian(
         cells=cells,
         means=centres + spreads * means,
         spreads=spreads * scales,
-        precision=np.linalg.inv(covariance / np.outer(scales, scales)),
+        precision=precision * np.outer(scales, scales),
         inflation=1 + n_features / np.sum(~np.isnan(X), axis=0).clip(1),
     )
 
