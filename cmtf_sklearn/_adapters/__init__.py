@@ -52,6 +52,16 @@ def unpack(name: str, value: Any, first_mode: str | None = None) -> Piece:
     return adapter_for(value).unpack(name, value, first_mode)
 
 
+def unpack_outcome(name: str, value: Any, sample_mode: str) -> Piece:
+    """Return values of any type, with the labels of their rows if they have any."""
+    value = value.compute() if comes_from(value, "dask") else value
+    adapter = adapter_for(value)
+    if isinstance(adapter, tables.TableAdapter):
+        return adapter.unpack_any(name, value, sample_mode)
+    values = value if np.ma.isMaskedArray(value) else np.asarray(value)
+    return Piece(values, adapter.unpack(name, value, None).axes if values.ndim else ())
+
+
 def read_labels(value: Any) -> Labels:
     """Return any sequence as labels."""
     return value if isinstance(value, Labels) else adapter_for(value).read_labels(value)

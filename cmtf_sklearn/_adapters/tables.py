@@ -41,6 +41,13 @@ class TableAdapter(Adapter):
         rows, columns, values = split_wide(table, self._ids(table, first_mode))
         return Piece(values, [rows, columns])
 
+    def unpack_any(self, name: str, value: Any, first_mode: str) -> Piece:
+        """Return the cells as they are, text included, and the rows' labels."""
+        table, cells = self.table(name, value), np.asarray(self.without_index(value))
+        if (ids := self._ids(table, first_mode)) is None or cells.shape[1] == 1:
+            return Piece(cells, [table.index])
+        return Piece(np.delete(cells, ids, axis=1), [table.labels(ids)])
+
     def read(self, X: Any, sample_mode: str | None) -> dict[str, Any]:
         piece = self.unpack(ONLY_BLOCK, X, FIRST_MODE)
         columns = piece.axes[1]

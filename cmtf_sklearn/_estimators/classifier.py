@@ -3,14 +3,16 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._core.support import Array, public
-from .._supervision.targets import fit_softmax
+from .._supervision.chances import fit_logistic, fit_softmax
+from .._supervision.inputs import Inputs
+from .._supervision.ridge import TEMPERING
 from .fitted import SampleIndexMixin
 from .supervised import SupervisedCMTF
 
@@ -19,10 +21,10 @@ from .supervised import SupervisedCMTF
 class CMTFClassifier(SampleIndexMixin, ClassifierMixin, SupervisedCMTF):
     """Predict one of two or more classes, and find the components that carry them.
 
-    A factorization of rank 30 is fitted without `y`. The prediction averages two ridge
-    regressions: one on its scores, and one on all cells, with its model in the holes.
-    Of its components, the few that explain most of `y` are kept to be read. The data
-    needs no scaling.
+    A factorization of rank 30 is fitted without `y`. The chances average a multinomial
+    logistic regression and ridge regressions, on its scores and on all cells with its
+    model in the holes. Of its components, the few that explain most of `y` are kept to
+    be read. The data needs no scaling.
 
     Parameters
     ----------
@@ -72,11 +74,27 @@ class CMTFClassifier(SampleIndexMixin, ClassifierMixin, SupervisedCMTF):
             )
         return np.eye(len(self.classes_))[codes]
 
-    def _calibrate(self, left_out: Array, Y: Array) -> None:
+    def _calibrate(
+        self, left_out: Array, Y: Array, inputs: Inputs, groups: Array | None
+    ) -> None:
         self._sharpness, self._log_priors = fit_softmax(left_out, Y)
+        self._logistic_share = 0.0
+        order = np.tanh(np.sum(left_out * Y, axis=1))
+        if (logistic := fit_logistic(inputs.scaled, Y, order, groups)) is None:
+            return
+        logs = log_softmax(left_out * self._sharpness + self._log_priors, axis=1)
+        gain = logistic.likelihood - np.sum(logs * Y)
+        gain /= 1 if groups is None else len(Y) / (groups.max() + 1)
+        self._logistic_share = float(expit(TEMPERING * gain))
+        self._add_outputs([(inputs, logistic.slopes)], logistic.intercepts)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "classes_" in state:  # the first ones had no logistic regression
+            state = {"_logistic_share": 0.0} | state
+        super().__setstate__(state)
 
     def predict_proba(self, X: Any) -> Array:
-        """Return each class's chance, calibrated on leave-one-out predictions.
+        """Return each class's chance, calibrated on held-out predictions.
 
         Parameters
         ----------
@@ -87,7 +105,11 @@ class CMTFClassifier(SampleIndexMixin, ClassifierMixin, SupervisedCMTF):
         -------
         ndarray of shape (n_samples, n_classes)
         """
-        return softmax(self._linear(X) * self._sharpness + self._log_priors, axis=1)
+        flags, logits = np.hsplit(self._linear(X), [len(self.classes_)])
+        chances = softmax(flags * self._sharpness + self._log_priors, axis=1)
+        if share := self._logistic_share:
+            chances = (1 - share) * chances + share * softmax(logits, axis=1)
+        return chances
 
     def predict(self, X: Any) -> Array:
         """Return the likeliest class.

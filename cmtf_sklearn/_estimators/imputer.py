@@ -39,7 +39,8 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
     `CMTF.impute` gives what the components say. But a subject also keeps its own level
     of each feature, which no low rank holds. So this adds kriging along each mode of a
     tensor: by the gaps between labels that are numbers or dates, and else by a shrunk
-    covariance. `fit` holds out cells, slices, last visits and whole blocks, to learn
+    covariance. Data of up to 100 features also gets a regression of each on all the
+    others. `fit` holds out cells, slices, last visits and whole blocks, to learn
     how far to trust each part in each kind of hole, and how large the errors are.
 
     The data needs no scaling. Every block is written out as a dense array.
@@ -56,6 +57,11 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         How many of the three fits run at once, as in joblib.
     random_state : int or RandomState, optional
         The seed of the entries that are held out.
+    min_value, max_value : float, array-like or mapping of these by block, optional
+        Limits on the missing values, which broadcast against one sample of a block. NaN
+        sets none. A fill is the expected value given its limits, so a detection limit
+        is a `max_value`; holes are otherwise taken to be missing at random. Without
+        `min_value`, a feature that was never negative in `fit` gets no negative fill.
 
     Attributes
     ----------
@@ -65,7 +71,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         the block is too small to hold anything out.
     estimator_ : CMTF or CMTFALS
         The fitted model. It sees each feature divided by its spread, except in counts
-        and flags.
+        and flags, and no feature that never varied.
     n_features_in_, feature_names_in_
         As in `CMTF`.
 
@@ -239,7 +245,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
     def _at_holes(
         self, name: str, guesses: Guesses, holes: Array
     ) -> tuple[Array, Array]:
-        """Return the fills of a block's holes and their deviations, in the user's units."""
+        """Return the fills of some holes and their deviations, in the user's units."""
 
         def at(array: Array) -> Array:
             return np.broadcast_to(array, holes.shape)[holes]
@@ -271,9 +277,9 @@ def _warn_of_unknown_features(
             named += data._rows(mode).take(np.flatnonzero(unknown.all(others))).shown()
         more = f" and {len(named) - 5:,} more" if len(named) > 5 else ""
         warn(
-            f"In block {name!r}, feature {', '.join(map(repr, named[:5]))}{more} has no "
-            "value, or too few to show a spread. Its fills are mere guesses, with standard "
-            "deviations as large as the block's values. Consider leaving it out."
+            f"In block {name!r}, feature {', '.join(map(repr, named[:5]))}{more} has "
+            "no value, or too few to show a spread. Its fills are mere guesses, with "
+            "standard deviations as large as the block's values. Better leave it out."
         )
 
 

@@ -16,8 +16,8 @@ from .supervised import SupervisedCMTF
 class CMTFRegressor(SampleIndexMixin, MultiOutputMixin, RegressorMixin, SupervisedCMTF):
     """Predict one or several numbers, and find the components that carry them.
 
-    A factorization of rank 30 is fitted without `y`. The prediction averages two ridge
-    regressions: one on its scores, and one on all cells, with its model in the holes.
+    A factorization of rank 30 is fitted without `y`. The prediction averages ridge
+    regressions on its scores and on all cells, with its model in the holes.
     Of its components, the few that explain most of `y` are kept to be read. The data
     needs no scaling.
 
@@ -67,9 +67,6 @@ class CMTFRegressor(SampleIndexMixin, MultiOutputMixin, RegressorMixin, Supervis
             np.array(spread + (spread == 0)),
         )
         return ((Y - self._means) / self._scales).reshape(len(Y), -1)
-
-    def _calibrate(self, left_out: Array, Y: Array) -> None:
-        """Leave the predictions as they are, since the ridges are shrunk already."""
 
     def predict(self, X: Any) -> Array:
         """Return the predicted outcome.

@@ -12,9 +12,10 @@ from .._core.support import Array
 from .._data.dataset import CoupledDataset
 from .._data.parts import with_components
 from .._new_samples.samples import blocks_with_a_say
-from .._supervision.ridge import averaged, fit_ridge
+from .._supervision.inputs import Inputs, of_cells, of_scores
+from .._supervision.outcomes import read_groups, read_target
+from .._supervision.ridge import fit_ridge, ridge_weights
 from .._supervision.selection import forward_selection, is_predictable
-from .._supervision.targets import read_target
 from . import parameters
 from .meta import MetaEstimator, inner_estimator, quietly
 
@@ -45,11 +46,15 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
     def _encode(self, y: Array) -> Array:
         """Note what is needed of an outcome, and return it as columns of numbers."""
 
-    @abstractmethod
-    def _calibrate(self, left_out: Array, Y: Array) -> None:
-        """Learn from leave-one-out predictions of the columns less their means."""
+    def _calibrate(
+        self, left_out: Array, Y: Array, inputs: Inputs, groups: Array | None
+    ) -> None:
+        """Learn from held-out predictions of the columns less their means.
 
-    def fit(self, X: Any, y: Any) -> Self:
+        A further model may be fitted to the `inputs`.
+        """
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Fit the model to coupled blocks, and learn the outcome from it.
 
         Parameters
@@ -57,15 +62,20 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         X : CoupledDataset, xarray.Dataset, MuData or array-like
             The data, as `CMTF.fit` takes it. Samples may lack blocks.
         y : array-like with a value or a row for each sample
-            The outcome. If both it and the samples have labels, it is matched by them.
+            The outcome. It goes by position, unless both it and the samples have labels
+            other than default numbers. It is then matched by label, with a warning if
+            that reorders it.
+        groups : array-like of shape (n_samples,), optional
+            Samples of one group, such as a subject's replicates, are left out together
+            wherever the fit validates itself. It is matched as `y` is.
 
         Returns
         -------
         self
         """
-        return self._fit_or_keep(X, y)
+        return self._fit_or_keep(X, y, groups)
 
-    def _fit(self, data: CoupledDataset, y: Any) -> None:
+    def _fit(self, data: CoupledDataset, y: Any, groups: Any) -> None:
         y = self._target(y, data)
         count = parameters.check_count(self.n_components, "n_components")
         seed = parameters.check_seed(self.random_state).randint(2**31 - 1)
@@ -74,29 +84,63 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
             model.set_params(n_jobs=n_jobs)
         if len(data) < 2:
             raise ValueError("X has 1 sample, but learning an outcome needs more.")
-        Y = self._encode(y)
+        Y, groups = self._encode(y), read_groups(groups, data)
         with quietly():
             self.estimator_, self.sample_mode_ = model.fit(data), data.sample_mode
-        scores, centred = self._scores(data), Y - Y.mean(axis=0)
 
-        ridges, self._block_scales = [fit_ridge(scores, centred)], {}
-        cells = sum(math.prod(block.shape) for block in data.blocks.values())
-        if cells <= _MOST_CELLS and min(data.shape) <= _MOST_SOLVED:
-            blocks = self._completed(data, scores)
-            self._block_scales = {
-                n: float(X.var(0).sum() ** 0.5) or 1.0 for n, X in blocks.items()
-            }
-            ridges.append(fit_ridge(self._side_by_side(blocks), centred))
-        self._slopes, self._intercepts, left_out = averaged(ridges)
-        self._calibrate(left_out, Y)
+        scores, centred = self._scores(data), Y - Y.mean(axis=0)
+        n_independent = len(data) if groups is None else int(groups.max()) + 1
+        by_scores, by_cells = of_scores(scores), self._cell_inputs(data, scores)
+        inputs = [by_scores, *by_cells]
+        ridges = [fit_ridge(each.scaled, centred, groups) for each in inputs]
+        weights = ridge_weights(ridges, n_independent)
+
+        self._slopes = [np.zeros((each.values.shape[1], 0)) for each in inputs[:2]]
+        self._intercepts = np.zeros(0)
+        self._add_outputs(
+            [
+                (each, w * r.slopes)
+                for each, w, r in zip(inputs, weights, ridges, strict=True)
+            ],
+            np.zeros(Y.shape[1]),
+        )
+        left_out = np.einsum("mt,mit->it", weights, [each.left_out for each in ridges])
+        is_table = by_cells and by_cells[0].is_table
+        self._calibrate(left_out, Y, by_cells[0] if is_table else by_scores, groups)
 
         # Choosing by chance correlations would make a plot of scores promise too much.
         self._chosen, self.component_importances_ = np.arange(count), np.zeros(count)
-        if is_predictable(left_out, centred):
+        if is_predictable(left_out, centred, n_independent):
             self._chosen, self.component_importances_ = forward_selection(
                 scores, centred, count
             )
         self.decomposition_ = with_components(self._model, self._chosen)
+
+    def _cell_inputs(self, data: CoupledDataset, scores: Array) -> list[Inputs]:
+        """Return the cells in each scaling, or nothing if they are too many."""
+        self._block_scales = {}
+        cells = sum(math.prod(block.shape) for block in data.blocks.values())
+        if cells > _MOST_CELLS or min(data.shape) > _MOST_SOLVED:
+            return []
+        completed = self._completed(data, scores)
+        # The slopes hold the scales. Only older versions stored others than one here.
+        self._block_scales = dict.fromkeys(completed, 1.0)
+        observed = [self._by_sample(data, name) for name in completed]
+        return of_cells(list(completed.values()), observed)
+
+    def _add_outputs(
+        self, parts: list[tuple[Inputs, Array]], intercepts: Array
+    ) -> None:
+        """Give `_linear` more columns: a sum of scaled inputs times their slopes."""
+        added = [np.zeros((len(each), len(intercepts))) for each in self._slopes]
+        for inputs, slopes in parts:
+            slopes = slopes / inputs.scales[:, None]
+            added[1 if inputs.are_cells else 0] += slopes
+            intercepts = intercepts - inputs.values.mean(axis=0) @ slopes
+        self._slopes = [
+            np.hstack(pair) for pair in zip(self._slopes, added, strict=True)
+        ]
+        self._intercepts = np.append(self._intercepts, intercepts)
 
     def transform(self, X: Any) -> Any:
         """Return the samples' scores on the components that carry the outcome.
@@ -115,7 +159,7 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         return np.asarray(self.estimator_.transform(data))[:, self._chosen]
 
     def _linear(self, X: Any) -> Array:
-        """Return the predicted columns, less their means."""
+        """Return the predicted columns less their means, and any further outputs."""
         data = self._aligned(X)[0]
         scores = self._scores(data)
         found = scores @ self._slopes[0] + self._intercepts
@@ -135,13 +179,17 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         """Return a row for each sample in each block, with the model in its holes."""
         model, blocks = self.estimator_.inverse_transform(scores), {}
         for name in blocks_with_a_say(model.modes, self.sample_mode_):
-            cells = model.blocks[name]
+            blocks[name] = self._by_sample(model, name)
             if name in data.blocks:
-                given = np.asarray(data._storage(name).with_nan())
-                cells = np.where(np.isnan(given), cells, given)
-            axis = model.modes[name].index(self.sample_mode_)
-            blocks[name] = np.moveaxis(cells, axis, 0).reshape(len(data), -1)
+                given = self._by_sample(data, name)
+                blocks[name] = np.where(np.isnan(given), blocks[name], given)
         return blocks
+
+    def _by_sample(self, data: CoupledDataset, name: str) -> Array:
+        """Return a block with a row for each sample, and NaN in its holes."""
+        cells = np.asarray(data._storage(name).with_nan(), float)
+        axis = data.modes[name].index(self.sample_mode_)
+        return np.moveaxis(cells, axis, 0).reshape(len(data), -1)
 
     def _side_by_side(self, blocks: dict[str, Array]) -> Array:
         return np.hstack([blocks[n] / scale for n, scale in self._block_scales.items()])

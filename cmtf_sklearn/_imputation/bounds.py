@@ -26,7 +26,7 @@ class Bounds(TypedDict):
 def fit_bounds(
     data: CoupledDataset, layouts: Mapping[str, Layout], min_value: Any, max_value: Any
 ) -> dict[str, Bounds]:
-    """Return each block's. Without a least value, it is zero for what was never less."""
+    """Return each block's. By default, what was never negative is bounded by zero."""
     lows = _by_block("min_value", min_value, data, layouts)
     highs = _by_block("max_value", max_value, data, layouts)
     bounds = {}

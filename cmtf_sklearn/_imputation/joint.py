@@ -60,7 +60,7 @@ def fit_gaussian(blocks: Mapping[str, Array], cells: dict[str, Array]) -> Gaussi
     X = (X[np.sort(some)] - centres) / spreads
 
     means, covariance = np.zeros(n_features), np.eye(n_features)
-    precision = covariance
+    precision: Array = covariance
     for _ in range(_MAX_ITERATIONS):
         filled, uncertainty = X - means, np.zeros(n_features**2)
         for rows, holes, values, inverses in _solved(filled, precision):

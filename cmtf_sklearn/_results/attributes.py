@@ -142,7 +142,7 @@ class Result:
                 values = values if term.units is None else values / term.units
                 typical = np.median(values)
                 if term.is_constant is not None:
-                    # They seem free of noise, but tell nothing of a sample that differs.
+                    # They seem free of noise, but tell nothing of any sample.
                     values = np.where(term.is_constant, 0, values)
                 values = self._occupancy.expand(values, name, typical)
                 found[term.name] = (

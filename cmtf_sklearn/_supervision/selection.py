@@ -10,13 +10,13 @@ from .._core.support import Array
 _FALSE_ALARM = 0.025
 
 
-def is_predictable(left_out: Array, Y: Array) -> bool:
-    """Tell whether leave-one-out predictions correlate with a target beyond chance."""
+def is_predictable(left_out: Array, Y: Array, n_independent: int) -> bool:
+    """Tell whether held-out predictions correlate with a target beyond chance."""
     centred = left_out - left_out.mean(axis=0)
     norms = np.sqrt(column_squares(centred) * column_squares(Y)) + 1e-200
     best = min(float(np.max(np.sum(centred * Y, axis=0) / norms)), 1 - 1e-12)
     limit = stats.norm.isf(_FALSE_ALARM / max(np.linalg.matrix_rank(Y), 1))
-    return bool(np.arctanh(max(best, 0)) * np.sqrt(max(len(Y) - 3, 0)) > limit)
+    return bool(np.arctanh(max(best, 0)) * np.sqrt(max(n_independent - 3, 0)) > limit)
 
 
 def forward_selection(scores: Array, Y: Array, count: int) -> tuple[Array, Array]:

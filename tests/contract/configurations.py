@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from cmtf_sklearn import CMTF, CMTFALS, CMTFClassifier, CMTFImputer, CMTFRegressor
 
 LINKED = "poisson", "negative_binomial", "bernoulli"
@@ -70,8 +72,6 @@ class Configuration:
             limits["constant_column"] = "It needs a component, and none is spare."
         if "tensor" not in self.blocks or self.offsets("matrix") == "modes":
             limits["two_columns"] = "They cannot tell all that a sample has in them."
-        if self.estimator is CMTFImputer:
-            limits["entry_weights"] = "Kriging counts all entries alike."
         return limits
 
     @property
@@ -147,7 +147,9 @@ CONFIGURATIONS = [
     Configuration(CMTF, scaler={"center": False, "scale": False, "blocks": "matrix"}),
     # The estimators on top of a factorization.
     Configuration(
-        CMTFImputer, outer={"n_components": 4, "n_jobs": 1, "random_state": 0}
+        CMTFImputer,
+        outer={"n_components": 4, "n_jobs": 1, "random_state": 0}
+        | {"min_value": -np.inf, "max_value": {"matrix": 1e30}},
     ),
     Configuration(
         CMTFImputer,

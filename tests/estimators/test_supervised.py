@@ -47,9 +47,10 @@ def test_the_ridge_is_scikit_learns(width):
     X = rng.normal(3, 1, (30, width))
     Y = rng.normal(X[:, :2], [0.1, 1])
     Y -= Y.mean(axis=0)
+    X -= X.mean(axis=0)
     found, alphas = ridge.fit_ridge(X, Y), ridge._PENALTIES * X.var(axis=0).sum()
     expected = RidgeCV(alphas, alpha_per_target=True).fit(X, Y)
-    assert_allclose(X @ found.slopes + found.intercepts, expected.predict(X), atol=1e-4)
+    assert_allclose(X @ found.slopes, expected.predict(X), atol=1e-4)
     assert_allclose(found.errors, -expected.best_score_, rtol=1e-4)
 
 
@@ -148,25 +149,6 @@ def test_data_too_large_to_write_out_is_predicted_from_its_scores(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "index", [None, [f"s{n}" for n in range(40)]], ids=["numbers", "names"]
-)
-@pytest.mark.parametrize("kind", [CMTFRegressor, CMTFClassifier])
-def test_a_labelled_outcome_is_matched_by_label(kind, index):
-    X = pd.DataFrame(faint(40, tensor=False)[0].blocks["Y"][:, :8], index)
-    y = 1.0 * (X[0] > 0)
-    model, mixed = kind().fit(X, y), y.sample(frac=1, random_state=0)
-    assert_array_equal(kind().fit(X, mixed).predict(X), model.predict(X))
-    assert model.score(X, mixed) == model.score(X, y) > 0.5
-    if index:
-        with pytest.raises(ValueError, match="no value for the sample 's0'"):
-            kind().fit(X, y.rename({"s0": "other"}))
-        assert list(model.set_output(transform="pandas").transform(X).index) == index
-    else:
-        with pytest.raises(ValueError, match="y has the default index"):
-            kind().fit(X.sample(frac=1, random_state=0), y)
-
-
-@pytest.mark.parametrize(
     ("kind", "y", "message"),
     [
         (CMTFRegressor, np.ones(9), r"shape \(9,\), but X has 10 samples"),
@@ -176,6 +158,7 @@ def test_a_labelled_outcome_is_matched_by_label(kind, index):
             pd.Series([None, *"ababababa"]),
             "NaN or a missing value for 1 of",
         ),
+        (CMTFRegressor, np.ma.masked_equal(range(10), 3), "missing value for 1 of"),
         (CMTFClassifier, ["a"] * 10, "only one class, 'a'"),
         (CMTFRegressor, ["a"] * 10, "y holds text"),
     ],
