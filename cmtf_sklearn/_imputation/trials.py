@@ -62,9 +62,7 @@ def run_trial(
     estimator = clone(estimator)
     if hidden:
         blocks = {name: np.where(hidden[name], np.nan, X) for name, X in blocks.items()}
-        # A rough fit would keep spare components that only serve the heaviest entries.
-        tol = estimator.tol if data.weights else max(estimator.tol, _ROUGH)
-        estimator.set_params(tol=tol, verbose=0)
+        estimator.set_params(tol=max(estimator.tol, _ROUGH), verbose=0)
     with warnings.catch_warnings(action="ignore" if hidden else None):
         estimator.fit(for_the_model(data, blocks, layouts))
     models = model_of(estimator, data, blocks, layouts)

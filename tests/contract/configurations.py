@@ -72,6 +72,8 @@ class Configuration:
             limits["constant_column"] = "It needs a component, and none is spare."
         if "tensor" not in self.blocks or self.offsets("matrix") == "modes":
             limits["two_columns"] = "They cannot tell all that a sample has in them."
+        if self.estimator is CMTFImputer:
+            limits["one_precise_sample"] = "Its held-out errors count as any other's."
         return limits
 
     @property
