@@ -10,11 +10,18 @@ from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._core.support import Array, public
+from .._data.align import arrange
+from .._data.dataset import CoupledDataset
+from .._new_samples.samples import blocks_with_a_say
 from .._supervision.chances import fit_logistic, fit_softmax
 from .._supervision.inputs import Inputs
 from .._supervision.ridge import TEMPERING
 from .fitted import SampleIndexMixin
+from .meta import quietly
 from .supervised import SupervisedCMTF
+
+# So many samples show well enough what a block adds.
+_MOST_SAMPLES = 500
 
 
 @public
@@ -90,7 +97,7 @@ class CMTFClassifier(SampleIndexMixin, ClassifierMixin, SupervisedCMTF):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "classes_" in state:  # the first ones had no logistic regression
-            state = {"_logistic_share": 0.0} | state
+            state = {"_logistic_share": 0.0, "_lost_variances": {}} | state
         super().__setstate__(state)
 
     def predict_proba(self, X: Any) -> Array:
@@ -105,11 +112,47 @@ class CMTFClassifier(SampleIndexMixin, ClassifierMixin, SupervisedCMTF):
         -------
         ndarray of shape (n_samples, n_classes)
         """
-        flags, logits = np.hsplit(self._linear(X), [len(self.classes_)])
-        chances = softmax(flags * self._sharpness + self._log_priors, axis=1)
-        if share := self._logistic_share:
-            chances = (1 - share) * chances + share * softmax(logits, axis=1)
-        return chances
+        data = self._aligned(X)[0]
+        logits = self._logits(data)
+        variances = np.zeros(logits.shape[:2])
+        for name, lost in self._lost_variances.items():
+            variances += np.outer(lost, ~self._has(data, name))
+        # The mean of a softmax over normal logits, by the probit approximation.
+        chances = softmax(
+            logits / np.sqrt(1 + np.pi * variances / 8)[:, :, None], axis=2
+        )
+        shares = np.array([1 - self._logistic_share, self._logistic_share])
+        return np.tensordot(shares[: len(chances)], chances, 1)
+
+    def _logits(self, data: CoupledDataset) -> Array:
+        """Return each model's, with the shape (models, samples, classes)."""
+        outputs = self._linear(data).reshape(len(data), -1, len(self.classes_))
+        outputs[:, 0] = outputs[:, 0] * self._sharpness + self._log_priors
+        return outputs.swapaxes(0, 1)
+
+    def _has(self, data: CoupledDataset, name: str) -> Array:
+        """Tell which samples have an entry in a block."""
+        if name not in data.blocks:
+            return np.full(len(data), False)
+        axis = data.modes[name].index(self.sample_mode_)
+        return data._storage(name).moments([axis], 1)[0].ravel() > 0
+
+    def _learn_of_absent_blocks(self, data: CoupledDataset) -> None:
+        """Note how far the logits move without each block."""
+        self._lost_variances = {}
+        names = blocks_with_a_say(data.modes, self.sample_mode_)
+        if len(names) < 2:
+            return
+        data = data[:: len(data) // _MOST_SAMPLES + 1]
+        whole = self._logits(data)
+        for name in names:
+            if not (has_it := self._has(data, name)).any():
+                continue
+            others = {other: data.modes[other] for other in names if other != name}
+            with quietly():
+                moves = (whole - self._logits(arrange(data, others)))[:, has_it]
+            # That of a difference between two classes' logits, on average.
+            self._lost_variances[name] = 2 * moves.var(axis=2, ddof=1).mean(axis=1)
 
     def predict(self, X: Any) -> Array:
         """Return the likeliest class.

@@ -58,8 +58,9 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
     random_state : int or RandomState, optional
         The seed of the entries that are held out.
     min_value, max_value : float, array-like or mapping of these by block, optional
-        Limits on the missing values, which broadcast against one sample of a block. NaN
-        sets none. A fill is the expected value given its limits, so a detection limit
+        Limits on the missing values, which broadcast against one sample of a block, or
+        are matched by their labels. NaN sets none.
+        A fill is the expected value given its limits, so a detection limit
         is a `max_value`; holes are otherwise taken to be missing at random. Without
         `min_value`, a feature that was never negative in `fit` gets no negative fill.
 
@@ -67,8 +68,9 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
     ----------
     holdout_errors_ : dict of str to float
         By block, the root mean squared error on the held-out entries, over that of
-        the means. Each kind of hole counts as often as the block has it. It is NaN if
-        the block is too small to hold anything out.
+        the means. It is in the block's own units, so large features count most. Each
+        kind of hole counts as often as the block has it. It is NaN if the block is too
+        small to hold anything out.
     estimator_ : CMTF or CMTFALS
         The fitted model. It sees each feature divided by its spread, except in counts
         and flags, and no feature that never varied.

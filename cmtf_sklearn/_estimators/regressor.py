@@ -80,7 +80,7 @@ class CMTFRegressor(SampleIndexMixin, MultiOutputMixin, RegressorMixin, Supervis
         -------
         ndarray of shape (n_samples,) or (n_samples, n_targets)
         """
-        found = self._linear(X)
+        found = self._linear(self._aligned(X)[0])
         return (
             found.reshape(len(found), *self._means.shape) * self._scales + self._means
         )

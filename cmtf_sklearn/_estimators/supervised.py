@@ -54,6 +54,9 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         A further model may be fitted to the `inputs`.
         """
 
+    def _learn_of_absent_blocks(self, data: CoupledDataset) -> None:
+        """Learn what is lost with a block. An expected value needs none of it."""
+
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Fit the model to coupled blocks, and learn the outcome from it.
 
@@ -107,6 +110,7 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         left_out = np.einsum("mt,mit->it", weights, [each.left_out for each in ridges])
         is_table = by_cells and by_cells[0].is_table
         self._calibrate(left_out, Y, by_cells[0] if is_table else by_scores, groups)
+        self._learn_of_absent_blocks(data)
 
         # Choosing by chance correlations would make a plot of scores promise too much.
         self._chosen, self.component_importances_ = np.arange(count), np.zeros(count)
@@ -126,7 +130,8 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         # The slopes hold the scales. Only older versions stored others than one here.
         self._block_scales = dict.fromkeys(completed, 1.0)
         observed = [self._by_sample(data, name) for name in completed]
-        return of_cells(list(completed.values()), observed)
+        is_single = any(data._storage(name).is_single for name in completed)
+        return of_cells(list(completed.values()), observed, is_single)
 
     def _add_outputs(
         self, parts: list[tuple[Inputs, Array]], intercepts: Array
@@ -158,9 +163,8 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         data = self._aligned(X)[0]
         return np.asarray(self.estimator_.transform(data))[:, self._chosen]
 
-    def _linear(self, X: Any) -> Array:
+    def _linear(self, data: CoupledDataset) -> Array:
         """Return the predicted columns less their means, and any further outputs."""
-        data = self._aligned(X)[0]
         scores = self._scores(data)
         found = scores @ self._slopes[0] + self._intercepts
         for slopes in self._slopes[1:]:

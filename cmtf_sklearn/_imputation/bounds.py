@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from .._adapters import unpack
+from .._adapters.base import Piece
 from .._core.checks import as_floats, by_block
 from .._core.support import Array
 from .._data.coupling import row_order
@@ -33,11 +34,14 @@ def fit_bounds(
     for name, layout in layouts.items():
         X = dense(data, name, layout["axis"])
         high = np.nan_to_num(highs[name], nan=np.inf, posinf=np.inf, neginf=-np.inf)
-        if np.any(lows[name] > high):
-            raise ValueError(f"min_value is above max_value in block {name!r}.")
+        if np.any((lows[name] > high) | (lows[name] == np.inf) | (high == -np.inf)):
+            raise ValueError(
+                f"min_value is above max_value in block {name!r}, or one of them "
+                "leaves no finite value."
+            )
         least = np.fmin.reduce(X, axis=(0, *layout["thin"]), keepdims=True)
         least = np.where(np.isnan(least), np.nanmin(X), least)
-        natural = np.where((least >= 0) & (high > 0), 0.0, -np.inf)
+        natural = np.where((least >= 0) & (high >= 0), 0.0, -np.inf)
         bounds[name] = Bounds(
             low=np.where(np.isnan(lows[name]), natural, lows[name]),
             high=high,
@@ -61,10 +65,8 @@ def _by_block(
         modes, shape = list(data._axes[name]), list(data.blocks[name].shape)
         if (axis := layout["axis"]) is not None:
             del modes[axis], shape[axis]
-        if array.ndim == 1:  # such as a Series with the columns' names
-            labels = data._labelling.get(modes[-1])
-            order = row_order(what, unpack(what, value), labels, modes[-1], "value for")
-            array = array if order is None else array[order]
+        if array.ndim:
+            array = _by_label(what, array, unpack(what, value), modes, data)
         try:
             np.broadcast_to(array, shape)
         except ValueError:
@@ -75,6 +77,30 @@ def _by_block(
             ) from None
         found[name] = array.astype(float)
     return found
+
+
+def _by_label(
+    what: str, array: Array, piece: Piece, modes: list[str], data: CoupledDataset
+) -> Array:
+    """Put the axes of a labelled array, and their indices, in a sample's order."""
+    own, labelling = list(piece.dims or ()), data._labelling
+    if not own or not set(own) <= set(modes):
+        own = modes[-array.ndim :]
+    if array.ndim == 1 and not piece.dims and piece.axes and (labels := piece.axes[0]):
+        # A Series runs along the mode that has its labels.
+        has_them = [
+            m for m in modes if m in labelling and labelling[m].find(labels).min() >= 0
+        ]
+        own = has_them[-1:] if has_them and not labels.numbered else own
+    if len(set(own)) != array.ndim or len(set(modes)) != len(modes):
+        return array
+    for axis, (mode, labels) in enumerate(zip(own, piece.axes, strict=False)):
+        order = row_order(
+            what, Piece(None, [labels]), labelling.get(mode), mode, "value for"
+        )
+        array = array if order is None else array.take(order, axis)
+    array = array.transpose([own.index(mode) for mode in modes if mode in own])
+    return np.expand_dims(array, [n for n, mode in enumerate(modes) if mode not in own])
 
 
 def within(

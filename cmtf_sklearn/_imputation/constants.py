@@ -5,11 +5,12 @@ from typing import TypedDict
 
 import numpy as np
 
+from .._core.algebra import varies
 from .._core.support import Array
 from .moments import others
 
-#: With fewer values, a feature that has not varied yet may well do so.
-FEWEST = 5
+# With fewer values, a feature that has not varied yet may well do so.
+_FEWEST = 5
 # A constant's standard deviation, as a share of its size. It allows for rounding.
 _CERTAIN = 1e-6
 
@@ -25,7 +26,7 @@ class Constants(TypedDict):
 
 
 def find_constants(
-    X: Array, axes: Collection[int], unrelated: Collection[int]
+    X: Array, axes: Collection[int], unrelated: Collection[int], is_single: bool
 ) -> Constants:
     """Return the slices along some axes in which no cell varies over the samples.
 
@@ -33,12 +34,12 @@ def find_constants(
     """
     counts = np.sum(~np.isnan(X), axis=0, keepdims=True)
     low, high = (f.reduce(X, axis=0, keepdims=True) for f in (np.fmin, np.fmax))
-    varies = high - low > 1e-12 * abs(high)
+    has_varied = varies(X, is_single)[None]
     constant, unknown = np.zeros((2, *counts.shape), bool)
     for axis in axes:
         over = others(axis, X.ndim)
-        is_still = ~varies.any(over, keepdims=True)
-        is_known = counts.max(over, keepdims=True) >= FEWEST
+        is_still = ~has_varied.any(over, keepdims=True)
+        is_known = counts.max(over, keepdims=True) >= _FEWEST
         constant |= is_still & is_known & (counts > 0)
         if axis in unrelated:
             unknown |= is_still & ~is_known

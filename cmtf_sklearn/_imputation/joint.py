@@ -10,11 +10,14 @@ from typing import TypedDict
 
 import numpy as np
 
-from .._core.algebra import spans
+from .._core.algebra import spans, varies
 from .._core.support import Array
 
 # Each hole pattern costs a cubic solve, so wider data is left to the other predictors.
 _MOST_FEATURES = 100
+# A tensor's own structure does as well, and gives truer error bars, unless there are so
+# many samples for each feature.
+_SAMPLES_BESIDE_A_TENSOR = 4
 # More entries than this add little to the covariance.
 _MOST_ENTRIES = 200_000
 # The iteration ends when no feature's unexplained variance changes by this share.
@@ -38,16 +41,14 @@ class Gaussian(TypedDict):
 
 def narrow_cells(blocks: Mapping[str, Array]) -> dict[str, Array]:
     """Return the cells that vary over the samples, or nothing if they are too many."""
-    cells = {
-        name: np.fmax.reduce(X, axis=0) > np.fmin.reduce(X, axis=0)
-        for name, X in blocks.items()
-    }
+    cells = {name: varies(X) for name, X in blocks.items()}
     counts = [np.sum(~np.isnan(blocks[n]), axis=0)[each] for n, each in cells.items()]
     n_features = sum(map(len, counts))
-    is_narrow = 1 < n_features <= _MOST_FEATURES and n_features < np.median(
-        np.hstack(counts)
-    )
-    return cells if is_narrow else {}
+    if not 1 < n_features <= _MOST_FEATURES:
+        return {}
+    has_tensor = any(X.ndim > 2 for X in blocks.values())
+    needed = n_features * (_SAMPLES_BESIDE_A_TENSOR if has_tensor else 1)
+    return cells if np.median(np.hstack(counts)) > needed else {}
 
 
 def fit_gaussian(blocks: Mapping[str, Array], cells: dict[str, Array]) -> Gaussian:

@@ -10,7 +10,7 @@ from .._core.limits import check_dense_size
 from .._core.support import Array
 from .._data.dataset import CoupledDataset
 from .._labels.labels import finite_coordinates
-from .._storage import storage_type
+from .._storage import Storage, storage_type
 from . import moments
 from .constants import Constants, find_constants
 
@@ -68,24 +68,26 @@ def fit_layouts(
         coordinates = {n: each for n, each in places.items() if each is not None}
         full = [n for n in names if n not in thin]
         unrelated = [n for n in free if n not in coordinates]
-        weights = data._storage(name).weights
+        storage, constants = data._storage(name), None
+        if axis is not None:
+            constants = find_constants(X, full, unrelated, storage.is_single)
         layouts[name] = Layout(
             axis=axis,
             units=moments.units(X, free, thin),
             is_raw=name in raw,
             coordinates=coordinates,
             thin=thin,
-            constants=None if axis is None else find_constants(X, full, unrelated),
-            least_weight=0.0
-            if weights is None
-            else _FAINT * _median_weight(data, name),
+            constants=constants,
+            least_weight=_least_weight(storage),
         )
     return layouts
 
 
-def _median_weight(data: CoupledDataset, name: str) -> float:
-    weights = np.asarray(data._storage(name).cell_weights())
-    return float(np.median(weights[weights > 0]))
+def _least_weight(storage: Storage) -> float:
+    if storage.weights is None:
+        return 0.0
+    weights = storage.cell_weights()
+    return _FAINT * float(np.median(weights[weights > 0]))
 
 
 def _coordinates(data: CoupledDataset, mode: str) -> Array | None:
@@ -116,14 +118,14 @@ def standardized(data: CoupledDataset, layouts: Mapping[str, Layout]) -> Blocks:
                 X[:, is_constant] = np.nan
         if (storage := data._storage(name)).weights is not None:
             is_faint = storage.cell_weights() < layout["least_weight"]
-            X[
-                samples_first(np.broadcast_to(is_faint, storage.shape), layout["axis"])
-            ] = np.nan
+            is_faint = np.broadcast_to(is_faint, storage.shape)
+            X[samples_first(is_faint, layout["axis"])] = np.nan
         blocks[name] = X
     return blocks
 
 
 def dense(data: CoupledDataset, name: str, axis: int | None) -> Array:
+    """Return a block with the samples first, and NaN in its holes."""
     storage = data._storage(name)
     check_dense_size(f"Block {name!r}", storage.shape, _ALTERNATIVE, copies=8)
     return samples_first(np.asarray(storage.with_nan(_ALTERNATIVE), float), axis)

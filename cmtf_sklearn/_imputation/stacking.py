@@ -44,11 +44,13 @@ def fit_stack(
     If the first guesses are those of a joint Gaussian, they are trusted beforehand.
     """
     count, seen = 2 * X.ndim, ~np.isnan(X)
-    of_means = _inflation(((X - known["means"]) / np.sqrt(known["variances"]))[seen])
+    usual = _inflation(((X - known["means"]) / np.sqrt(known["variances"]))[seen])
+    if is_joint and len(truth) >= _FEWEST:  # its variances suit every kind of hole
+        usual = _inflation((truth - found.means) / np.sqrt(found.scales))
     prior = _prior_weights(count, list(known["covariances"]))
     stack = Stack(
         weights=np.zeros((count, prior.shape[1] + 1)) if is_joint else prior,
-        inflation=np.full(count, of_means),
+        inflation=np.full(count, usual),
         support=np.ones(count),
         unexplained=np.full(count, 0.9),
         by_feature=None,

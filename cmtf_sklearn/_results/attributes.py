@@ -142,8 +142,8 @@ class Result:
                 values = values if term.units is None else values / term.units
                 typical = np.median(values)
                 if term.is_constant is not None:
-                    # They seem free of noise, but tell nothing of any sample.
-                    values = np.where(term.is_constant, 0, values)
+                    # Constant and empty features tell nothing of any sample.
+                    values, typical = np.where(term.is_constant, 0, values), 0.0
                 values = self._occupancy.expand(values, name, typical)
                 found[term.name] = (
                     data._axis_name(term.name, term.modes[design.axis]),

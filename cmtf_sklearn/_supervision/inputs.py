@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.algebra import varies
 from .._core.support import Array
 
 # Up to so many cells, and fewer than the samples, data is taken for a table.
@@ -37,7 +38,9 @@ def of_scores(scores: Array) -> Inputs:
     return Inputs(scores, np.full(scores.shape[1], scale), are_cells=False)
 
 
-def of_cells(completed: Sequence[Array], observed: Sequence[Array]) -> list[Inputs]:
+def of_cells(
+    completed: Sequence[Array], observed: Sequence[Array], is_single: bool
+) -> list[Inputs]:
     """Return the cells standardized and, unless they are a table, block by block.
 
     The many features of an assay share a unit, in which the larger ones often matter
@@ -45,12 +48,12 @@ def of_cells(completed: Sequence[Array], observed: Sequence[Array]) -> list[Inpu
     """
     values, spreads, by_block = np.hstack(completed), [], []
     for block, given in zip(completed, observed, strict=True):
-        varies = np.fmax.reduce(given, axis=0) > np.fmin.reduce(given, axis=0)
-        spread = np.full(len(varies), np.inf)
-        spread[varies] = np.nanstd(given[:, varies], axis=0)
+        kept = varies(given, is_single)
+        spread = np.full(len(kept), np.inf)
+        spread[kept] = np.nanstd(given[:, kept], axis=0)
         spreads.append(spread)
-        total = np.sqrt(block[:, varies].var(axis=0).sum())
-        by_block.append(np.where(varies, total, np.inf))
+        total = np.sqrt(block[:, kept].var(axis=0).sum())
+        by_block.append(np.where(kept, total, np.inf))
     standardized = Inputs(values, np.hstack(spreads), are_cells=True)
     if standardized.is_table:
         return [standardized]

@@ -53,7 +53,7 @@ def _allows(modes: tuple[str, ...], design: Design, loss: Loss, mode: str) -> bo
 
 
 def _log_spreads(block: Block, design: Design) -> tuple[Array, Array]:
-    """Return the log of each feature's spread about its offsets, and if it is constant.
+    """Return the log of each feature's spread about its offsets, and if it has none.
 
     Without a spread, its size serves. The log is minus infinity if it has only zeros.
     """
@@ -71,4 +71,4 @@ def _log_spreads(block: Block, design: Design) -> tuple[Array, Array]:
     # A constant gets a unit so small that no error in its offset is worth noticing.
     spread[is_constant] *= eps
     with np.errstate(divide="ignore"):
-        return np.log(spread / counts) / 2, is_constant
+        return np.log(spread / counts) / 2, has_no_spread

@@ -69,7 +69,8 @@ class Configuration:
         elif self.offsets("matrix") == "modes" or "pathways" in self.blocks:
             limits["units_of_features"] = "Other terms tie the features to one unit."
         if self.offsets("matrix") is None and self.rank == 2:
-            limits["constant_column"] = "It needs a component, and none is spare."
+            for name in "constant_column", "column_that_is_constant_but_for_rounding":
+                limits[name] = "It needs a component, and none is spare."
         if "tensor" not in self.blocks or self.offsets("matrix") == "modes":
             limits["two_columns"] = "They cannot tell all that a sample has in them."
         if self.estimator is CMTFImputer:

@@ -199,6 +199,14 @@ def constant_column(case):
 
 
 @_property
+def column_that_is_constant_but_for_rounding(case):
+    """Such is the total of some shares."""
+    rounding = 2e-16 * (case.problem.labels("sample") % 2)
+    values = 1 + rounding * case.configuration.has_units("matrix")
+    _require_as_good(case, case.fit(case.problem.with_column(values)))
+
+
+@_property
 def column_of_zeros(case):
     _require_as_good(case, case.fit(case.problem.with_column(0)))
 

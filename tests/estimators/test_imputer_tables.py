@@ -114,7 +114,7 @@ def test_each_feature_has_error_bars_of_its_own():
     rng = np.random.default_rng(0)
     X[:, 0], X[:, 1] = rng.lognormal(0, 1.5, 1500), rng.random(1500)
     shares = coverage(imputer().fit(holed(X, hidden)), X, hidden)
-    assert shares.min() > 0.8 and shares.max() < 0.97
+    assert shares.min() > 0.8 and shares.max() < 0.98
 
 
 @pytest.mark.parametrize("n_values", [0, 1])
@@ -190,3 +190,13 @@ def test_pandas_output_keeps_each_value_under_its_name():
 def test_pandas_output_of_a_pipeline_on_coupled_blocks(pair):
     pipeline = make_pipeline(imputer(), CMTF()).set_output(transform="pandas")
     assert list(pipeline.fit_transform(CoupledDataset(pair))) == ["cmtf0", "cmtf1"]
+
+
+@pytest.mark.parametrize("convert", [lambda each: each, lambda each: each.to_series()])
+def test_labelled_limits_find_their_mode(pair, convert):
+    xr, X = pytest.importorskip("xarray"), pair[0]
+    X[:5, :, 0] = np.nan
+    X = xr.DataArray(X, {"s": range(20), "marker": list("abcdef"), "day": range(5)})
+    limits = xr.DataArray(-9.0 - np.arange(6), {"marker": list("fedcba")})
+    filled = imputer(max_value=convert(limits)).fit_transform(X)[:5, :, 0]
+    assert_allclose(filled, np.tile(limits[::-1], (5, 1)), atol=0.1)

@@ -16,7 +16,7 @@ from sklearn.model_selection import (
     permutation_test_score,
 )
 
-from cmtf_sklearn import CMTFClassifier, CMTFRegressor
+from cmtf_sklearn import CMTFClassifier, CMTFRegressor, CoupledDataset
 from cmtf_sklearn._supervision import ridge
 from cmtf_sklearn._supervision.folds import deal
 
@@ -174,3 +174,24 @@ def test_held_out_groups_get_the_predictions_of_scikit_learns_ridge():
         assert len(set(groups[test])) == 1
         expected = Ridge(3.0).fit(X[~test], Y[~test, 0]).predict(X[test])
         assert_allclose(found[0, test, 0], expected)
+
+
+@pytest.mark.parametrize("kind", ["rounding", "one value", "empty"])
+def test_a_column_that_did_not_vary_has_no_say(table, kind):
+    X, y = table
+    column = np.full(45, np.nan)
+    column[: {"rounding": 45, "one value": 1, "empty": 0}[kind]] = 1
+    column[1::2] += 2e-16
+    model = CMTFRegressor().fit(X.assign(total=column), y)
+    expected = model.predict(X.assign(total=column))
+    for other in np.nan, 1e4:
+        assert_allclose(model.predict(X.assign(total=other)), expected, atol=1e-6)
+
+
+def test_without_the_telling_block_the_chances_are_the_base_rate():
+    rng = np.random.default_rng(0)
+    scores, idle = rng.normal(size=(200, 1)), rng.normal(size=(200, 5))
+    data = CoupledDataset([rng.normal(scores, 0.3, (200, 8)), idle])
+    model = CMTFClassifier().fit(data, y := scores[:, 0] > 0.8)
+    chances = model.predict_proba(CoupledDataset({"block1": idle}))[:, 1]
+    assert chances.mean() == pytest.approx(y.mean(), abs=0.06)
