@@ -144,6 +144,20 @@ def test_format_7_keeps_units_and_the_blocks_that_saw_centred_scores():
     assert_allclose(model.impute(data).blocks["moles"], expected["units_moles"], 1e-6)
 
 
+def test_format_8_keeps_bounds_constants_and_the_logistic_regression():
+    folder = SAVED / "estimators-8"
+    data, expected = load(folder, "dataset"), np.load(folder / "expected.npz")
+    imputer = load(folder, "imputer")
+    found = {
+        "filled": imputer.transform(data).blocks["assays"],
+        "deviations": imputer.transform_std(data).blocks["assays"],
+        "chances": load(folder, "classifier").predict_proba(data),
+        "numbers": load(folder, "regressor").predict(data),
+    }
+    for name, each in found.items():
+        assert_allclose(each, expected[name], atol=1e-5, err_msg=name)
+
+
 def test_a_stored_imputer_gives_its_stored_results():
     model, data = load(SAVED / "estimators", "imputer"), load(FORMATS[4], "dataset")
     expected = np.load(SAVED / "estimators" / "imputer.npz")
