@@ -40,8 +40,8 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
     of each feature, which no low rank holds. So this adds kriging along each mode of a
     tensor: by the gaps between labels that are numbers or dates, and else by a shrunk
     covariance. Data of up to 100 features also gets a regression of each on all the
-    others. `fit` holds out cells, slices, last visits and whole blocks, to learn
-    how far to trust each part in each kind of hole, and how large the errors are.
+    others. `fit` holds out cells, slices, last visits and whole blocks, to learn how
+    far to trust each part in each kind of hole, and how large the errors are.
 
     The data needs no scaling. Every block is written out as a dense array.
 
@@ -58,11 +58,11 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
     random_state : int or RandomState, optional
         The seed of the entries that are held out.
     min_value, max_value : float, array-like or mapping of these by block, optional
-        Limits on the missing values, which broadcast against one sample of a block, or
-        are matched by their labels. NaN sets none.
-        A fill is the expected value given its limits, so a detection limit
-        is a `max_value`; holes are otherwise taken to be missing at random. Without
-        `min_value`, a feature that was never negative in `fit` gets no negative fill.
+        Limits on the missing values. They broadcast against one sample of a block, or
+        are matched by their labels, and NaN sets none. A fill is the expected value
+        given its limits, so a detection limit is a `max_value`. Holes are otherwise
+        taken to be missing at random. Without `min_value`, a feature that was never
+        negative in `fit` gets no negative fill.
 
     Attributes
     ----------

@@ -21,7 +21,8 @@ _SAMPLES_BESIDE_A_TENSOR = 4
 # More entries than this add little to the covariance.
 _MOST_ENTRIES = 200_000
 # The iteration ends when no feature's unexplained variance changes by this share.
-_TOL, _MAX_ITERATIONS = 0.05, 50
+# The trials must use the same, or their error bars would not carry over.
+_TOL, _MAX_ITERATIONS = 0.1, 50
 # The share of each variance that is taken to be noise, even in an exact sum.
 _NUGGET = 1e-7
 
