@@ -174,3 +174,18 @@ def test_a_stored_predictor_gives_its_stored_results(name, method):
     expected = np.load(SAVED / "estimators" / f"{name}.npz")
     assert_allclose(model.transform(data), expected["scores"], atol=1e-5)
     assert_allclose(getattr(model, method)(data), expected["predicted"], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["sparse", "shuffled", "table", "dense", "imputed"])
+def test_a_dataset_on_dask_finds_the_functions_that_its_graph_names(name):
+    folder = SAVED / "private-paths"
+    block = load(folder, name).blocks["counts"].compute()
+    found = block if isinstance(block, np.ndarray) else block.to_dense()
+    assert_allclose(found, np.load(folder / "expected.npz")[name])
+
+
+def test_stored_intervals_open_whole():
+    folder = SAVED / "private-paths"
+    intervals, expected = load(folder, "intervals"), np.load(folder / "expected.npz")
+    assert_array_equal(intervals.low["block1_1"], expected["low"])
+    assert_array_equal(intervals.weights_high["block0"], expected["weights_high"])
