@@ -21,8 +21,8 @@ from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 from cmtf_sklearn import CMTF, CoupledDataset
-from cmtf_sklearn._cluster.objective import ProjectedObjective
-from cmtf_sklearn._cluster.updates import with_vague_rows
+from cmtf_sklearn._distributed.objective import ProjectedObjective
+from cmtf_sklearn._distributed.updates import with_vague_rows
 from cmtf_sklearn.datasets import make_coupled
 
 RANK, N_CHUNKS = 5, 8

@@ -29,8 +29,8 @@ from sklearn.decomposition import PCA
 from threadpoolctl import threadpool_limits
 
 from cmtf_sklearn import CMTF
+from cmtf_sklearn._blocks.losses import SQUARED
 from cmtf_sklearn._blocks.sparse import EntriesBlock
-from cmtf_sklearn._core.losses import SQUARED
 
 RELEASE = "700b500"
 

@@ -16,8 +16,8 @@ from common import main, median_seconds, peak_bytes, print_table, timed
 
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset, CoupledFactors, SparseBlock
 from cmtf_sklearn._blocks import kernels_scipy
+from cmtf_sklearn._blocks.losses import SQUARED
 from cmtf_sklearn._blocks.sparse import EntriesBlock
-from cmtf_sklearn._core.losses import SQUARED
 
 RANK, NOISE, N_HELD_OUT, N_SIDE = 10, 0.1, 100_000, 30
 SHAPE, N_ENTRIES = (100_000, 20_000, 50), 5_000_000

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_info
 
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
 from cmtf_sklearn._blocks.in_memory import dense_block
-from cmtf_sklearn._core.losses import SQUARED
+from cmtf_sklearn._blocks.losses import SQUARED
 from cmtf_sklearn.datasets import make_coupled
 
 CUBE, LONG = [(200, 200, 200), (200, 100)], [(2000, 60, 50), (2000, 300)]

@@ -6,7 +6,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
 from . import CMTF, CMTFClassifier, CMTFImputer, CoupledDataset
-from ._core.support import Array
+from ._utils.support import Array
 from .datasets import load_covid_serology
 from .inspection import split_half
 

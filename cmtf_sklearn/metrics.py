@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ._adapters import unpack
-from ._core.checks import as_floats
-from ._core.nearest import check_known
-from ._core.support import Array
+from ._data.adapters import unpack
 from ._data.coupling import matched
 from ._data.factors import CoupledFactors
 from ._data.matching import worst_match
+from ._data.storage.base import to_numpy
 from ._estimators.pipelines import fitted_model, model_and_input
-from ._storage.base import to_numpy
+from ._utils.checks import as_floats
+from ._utils.nearest import check_known
+from ._utils.support import Array
 
 __all__ = ["completion_scorer", "factor_match_score", "tensor_completion_score"]
 

@@ -12,11 +12,11 @@ from sklearn.model_selection import GridSearchCV, KFold, check_cv
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.parallel import Parallel, delayed
 
-from ._core.support import Array, import_extra, warn
 from ._data.containers import adapter_of, as_dataset
 from ._data.matching import worst_match
 from ._estimators.pipelines import final_step
-from ._fitting.procedure import is_better
+from ._fit.procedure import is_better
+from ._utils.support import Array, import_extra, warn
 
 __all__ = ["RankSelection", "select_rank"]
 

@@ -9,14 +9,14 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from ._core.limits import check_dense_size
-from ._core.nearest import nearest
-from ._core.support import Array, is_a_step
 from ._data.align import align, restore
 from ._data.containers import adapter_of, check_features, give_back, read_input
 from ._data.dataset import CoupledDataset
 from ._data.labelled import Labelled
-from ._storage import Storage
+from ._data.storage import Storage
+from ._utils.limits import check_dense_size
+from ._utils.nearest import nearest
+from ._utils.support import Array, is_a_step
 
 __all__ = ["BlockScaler"]
 

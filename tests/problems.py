@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from cmtf_sklearn import CoupledDataset
-from cmtf_sklearn._core.losses import LOSSES
-from cmtf_sklearn._core.roughness import Roughness
+from cmtf_sklearn._blocks.losses import LOSSES
+from cmtf_sklearn._data.storage import storage_type
 from cmtf_sklearn._estimators.inputs import in_working_order
-from cmtf_sklearn._objective.objective import Objective
-from cmtf_sklearn._objective.smoothing import Smoothness
-from cmtf_sklearn._storage import storage_type
-from cmtf_sklearn._terms.terms import make_terms
-from cmtf_sklearn._variational.updates import Hyperparameters, Updates
+from cmtf_sklearn._model.objective.objective import Objective
+from cmtf_sklearn._model.objective.smoothing import Smoothness
+from cmtf_sklearn._model.preparation.terms import make_terms
+from cmtf_sklearn._model.variational.updates import Hyperparameters, Updates
+from cmtf_sklearn._utils.roughness import Roughness
 
 RANK = 2
 SIZES = dict(zip("ABCVW", (6, 5, 4, 3, 4), strict=True))

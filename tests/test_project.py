@@ -34,7 +34,7 @@ def test_imports_run_one_way():
     checked = 0
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
-        if parts[0].startswith("__"):
+        if parts[0] in ("__init__", "__main__", "_old_paths"):
             continue
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
@@ -62,7 +62,7 @@ def test_no_two_modules_import_each_other():
 
 def sources(*outside):
     for path in PACKAGE.rglob("*.py"):
-        if path.relative_to(PACKAGE).parts[0] not in outside:
+        if path.parent.name not in outside:
             yield path, ast.parse(path.read_text(encoding="utf-8"))
 
 
@@ -85,7 +85,7 @@ def test_only_adapters_and_storage_ask_where_an_input_comes_from():
             if asks_for_a_library(node)
         ]
 
-    assert not found("_adapters", "_storage")
+    assert not found("adapters", "storage")
     assert len(found()) > 20
 
 

@@ -12,9 +12,9 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import numpy as np
 import tensorly as tl
 
-from .._core.algebra import column_sums
-from .._core.losses import SQUARED, Loss
-from .._core.support import Array
+from .._utils.algebra import column_sums
+from .._utils.support import Array
+from .losses import SQUARED, Loss
 
 #: A float64 NumPy matrix for each axis of a block. Their CP tensor is the model.
 #: A *shift* may follow them: an array of the shape of the block's last axes, which is

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._core.algebra import along, contract, khatri_rao, spans, squarest_split
-from .._core.losses import SQUARED, Loss
-from .._core.support import Array
+from .._utils.algebra import along, contract, khatri_rao, spans, squarest_split
+from .._utils.support import Array
 from .base import Block, Entrywise, Factors, fading, pair_products, unpack_pairs
+from .losses import SQUARED, Loss
 
 # A tile has a sixteenth of the cells, to save memory, but within these bounds: large
 # enough to pay for the calls, small enough for the cache. Tiles are taken in turn:

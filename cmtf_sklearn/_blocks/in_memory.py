@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._core.support import Array
+from .._utils.support import Array
 from .dense import DenseBlock
 from .patterned import PatternedBlock
 from .patterns import pattern_of

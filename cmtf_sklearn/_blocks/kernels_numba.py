@@ -9,8 +9,8 @@ import numba
 import numpy as np
 from scipy.sparse import csc_array
 
-from .._core.algebra import spans
-from .._core.support import Array
+from .._utils.algebra import spans
+from .._utils.support import Array
 from . import simd
 from .base import Factors
 

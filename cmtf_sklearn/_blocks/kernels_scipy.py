@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.sparse import coo_array, csc_array
 
-from .._core.algebra import cp_entries, spans
-from .._core.support import Array
+from .._utils.algebra import cp_entries, spans
+from .._utils.support import Array
 from .base import Factors, pair_products, products_of_others, unpack_pairs
 
 

@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._core.algebra import khatri_rao
-from .._core.losses import SQUARED, Loss
-from .._core.support import Array
+from .._utils.algebra import khatri_rao
+from .._utils.support import Array
 from .base import Factors, shared_gram
 from .dense import DenseBlock
+from .losses import SQUARED, Loss
 from .patterns import Pattern
 
 _Form: TypeAlias = Callable[[], tuple[float, list[Array]]]

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._core.algebra import column_sums, contract, khatri_rao
-from .._core.support import Array
+from .._utils.algebra import column_sums, contract, khatri_rao
+from .._utils.support import Array
 from .base import Factors, products_of_others
 
 # A hole costs about as much as the residuals of 30 cells.

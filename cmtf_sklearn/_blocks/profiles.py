@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.support import Array
+from .._utils.support import Array
 
 # The iteration ends when no sample's profiles change by more than this share.
 _TOL = 1e-5

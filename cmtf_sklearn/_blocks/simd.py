@@ -16,7 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .._core.support import Array
+from .._utils.support import Array
 
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from .._core.algebra import (
+from .._utils.algebra import (
     at_cells,
     cell_keys,
     khatri_rao,
@@ -19,10 +19,10 @@ from .._core.algebra import (
     squarest_split,
     total,
 )
-from .._core.losses import SQUARED, Loss
-from .._core.support import Array
+from .._utils.support import Array
 from . import kernels_scipy
 from .base import Block, Entrywise, Factors, fading, in_numpy
+from .losses import SQUARED, Loss
 
 # With fewer entries, a whole fit takes less time than loading Numba.
 _FEWEST_FOR_NUMBA = 20_000

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from scipy.sparse import eye_array
 
-from .._core.algebra import column_squares, times_rows
-from .._core.losses import Loss, Squared
-from .._core.support import Array
+from .._utils.algebra import column_squares, times_rows
+from .._utils.support import Array
 from .base import (
     Block,
     Entrywise,
@@ -19,6 +18,7 @@ from .base import (
     unpack_pairs,
 )
 from .in_memory import dense_block
+from .losses import Loss, Squared
 from .profiles import Bases, fixed_point, procrustes
 
 # A profile's negative part costs so many times its squared size. That leaves a trace,

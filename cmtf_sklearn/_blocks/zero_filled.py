@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.algebra import cp_to_dense
-from .._core.losses import SQUARED, Loss
-from .._core.support import Array
+from .._utils.algebra import cp_to_dense
+from .._utils.support import Array
 from .base import (
     Block,
     Entrywise,
@@ -19,6 +18,7 @@ from .base import (
     products_of_others,
     shared_gram,
 )
+from .losses import SQUARED, Loss
 from .sparse import EntriesBlock
 
 

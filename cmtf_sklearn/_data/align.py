@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._core.nearest import nearest
-from .._core.support import Array
-from .._labels.labels import Labels
+from .._utils.nearest import nearest
+from .._utils.support import Array
 from .dataset import CoupledDataset
+from .labels.labels import Labels
 from .maps import Mapped
 
 

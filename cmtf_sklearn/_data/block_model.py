@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from .._core.algebra import at_cells, cp_entries, cp_to_dense
-from .._core.support import Array
+from .._utils.algebra import at_cells, cp_entries, cp_to_dense
+from .._utils.support import Array
 
 INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {"log": np.exp, "logit": expit}
 

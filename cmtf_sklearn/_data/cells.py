@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from .._adapters import has_columns, read_columns, read_table
-from .._adapters.base import ONLY_BLOCK
-from .._adapters.xarray import dims_of
-from .._core.nearest import check_known, nearest
-from .._core.support import Array, warn
-from .._labels.labels import Labels
-from .._tables.long import find_column
+from .._utils.nearest import check_known, nearest
+from .._utils.support import Array, warn
+from .adapters import has_columns, read_columns, read_table
+from .adapters.base import ONLY_BLOCK
+from .adapters.xarray import dims_of
 from .align import arrange, positions_among
 from .containers import adapter_of, as_dataset
 from .dataset import CoupledDataset
+from .labels.labels import Labels
 from .maps import Mapped
+from .tables.long import find_column
 
 
 def locate(

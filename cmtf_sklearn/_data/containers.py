@@ -4,8 +4,8 @@ from typing import Any
 
 from sklearn.utils.validation import check_array, validate_data
 
-from .._adapters import adapter_for, adapter_named
-from .._adapters.base import Adapter
+from .adapters import adapter_for, adapter_named
+from .adapters.base import Adapter
 from .dataset import CoupledDataset
 
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._adapters import unpack
-from .._adapters.base import FIRST_MODE, Piece
-from .._core.checks import as_floats
-from .._core.nearest import nearest
-from .._core.support import Array, Modes
-from .._labels.labels import Labels
-from .._storage import Storage, storage_type
-from .._storage.base import check_shape, to_numpy
+from .._utils.checks import as_floats
+from .._utils.nearest import nearest
+from .._utils.support import Array, Modes
+from .adapters import unpack
+from .adapters.base import FIRST_MODE, Piece
+from .labels.labels import Labels
 from .layout import modes_for
+from .storage import Storage, storage_type
+from .storage.base import check_shape, to_numpy
 
 
 def store(

@@ -6,20 +6,20 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from .._adapters import read_frame
-from .._adapters.base import Contents
-from .._adapters.scverse import MuDataAdapter
-from .._adapters.xarray import DatasetAdapter
-from .._core.checks import by_block
-from .._core.nearest import nearest
-from .._core.support import Array, Modes, public
-from .._labels.labels import Labels
-from .._storage import Storage, storage_type
-from .._tables.assemble import read_frames
+from .._utils.checks import by_block
+from .._utils.nearest import nearest
+from .._utils.support import Array, Modes, public
 from . import layout
+from .adapters import read_frame
+from .adapters.base import Contents
+from .adapters.scverse import MuDataAdapter
+from .adapters.xarray import DatasetAdapter
 from .coupling import couple, store
 from .labelled import check_labels
+from .labels.labels import Labels
 from .maps import Mapped, at_columns, axis_names, placed_maps, read_maps
+from .storage import Storage, storage_type
+from .tables.assemble import read_frames
 
 
 @public

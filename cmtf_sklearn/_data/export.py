@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._adapters.xarray import dims_of, with_coordinates
-from .._core.support import Array, import_extra
+from .._utils.support import Array, import_extra
+from .adapters.xarray import dims_of, with_coordinates
 from .maps import Mapped
 
 

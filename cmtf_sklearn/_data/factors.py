@@ -9,17 +9,17 @@ import tensorly as tl
 from sklearn.utils import check_scalar
 from tensorly.cp_tensor import CPTensor
 
-from .._adapters.tables import labelled_frame
-from .._core.checks import as_coords, as_floats, by_block, check_mode_names
-from .._core.limits import check_dense_size
-from .._core.nearest import check_known
-from .._core.support import Array, public
-from .._storage.base import to_numpy
+from .._utils.checks import as_coords, as_floats, by_block, check_mode_names
+from .._utils.limits import check_dense_size
+from .._utils.nearest import check_known
+from .._utils.support import Array, public
 from . import export, queries
+from .adapters.tables import labelled_frame
 from .block_model import INVERSE_LINKS, BlockModel
 from .cells import locate
 from .labelled import check_labels
 from .maps import Mapped, axis_names, placed_maps, read_maps
+from .storage.base import to_numpy
 
 
 @public

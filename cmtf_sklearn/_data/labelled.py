@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._adapters import read_labels
-from .._adapters.saving import decode_labels, encode_labels
-from .._core.nearest import check_known
-from .._core.support import Array
-from .._labels.labels import Labels
+from .._utils.nearest import check_known
+from .._utils.support import Array
+from .adapters import read_labels
+from .adapters.saving import decode_labels, encode_labels
+from .labels.labels import Labels
 
 
 class Labelled:

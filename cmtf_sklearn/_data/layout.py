@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._adapters.base import FIRST_MODE
-from .._core.checks import by_block, check_mode_names
-from .._core.support import Modes
+from .._utils.checks import by_block, check_mode_names
+from .._utils.support import Modes
+from .adapters.base import FIRST_MODE
 
 
 def check_modes(names: Sequence[str], given: Any) -> Modes | None:

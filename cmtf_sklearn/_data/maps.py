@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._adapters import unpack
-from .._adapters.base import Piece
-from .._core.checks import by_block
-from .._core.nearest import check_known
-from .._core.support import Array, Modes
-from .._labels.labels import Labels
-from .._storage import storage_type
+from .._utils.checks import by_block
+from .._utils.nearest import check_known
+from .._utils.support import Array, Modes
+from .adapters import unpack
+from .adapters.base import Piece
 from .coupling import matched
 from .labelled import Labelled
+from .labels.labels import Labels
+from .storage import storage_type
 
 #: By block and mode, a matrix with a row for each index of the block's axis.
 Maps = dict[str, dict[str, csr_array]]

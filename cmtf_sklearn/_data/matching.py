@@ -5,10 +5,10 @@ from collections.abc import Collection
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._core.algebra import total, unit_columns
-from .._core.support import Array
-from .._labels.labels import Labels
+from .._utils.algebra import total, unit_columns
+from .._utils.support import Array
 from .factors import CoupledFactors
+from .labels.labels import Labels
 
 
 def worst_match(

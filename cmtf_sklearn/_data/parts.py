@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 
-from .._core.support import Array
+from .._utils.support import Array
 from .factors import CoupledFactors
 from .maps import at_columns
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._adapters import write_answers
-from .._core.algebra import cell_keys, spans
-from .._core.nearest import check_known
-from .._core.support import Array, warn
+from .._utils.algebra import cell_keys, spans
+from .._utils.nearest import check_known
+from .._utils.support import Array, warn
+from .adapters import write_answers
 from .block_model import BlockModel
 from .cells import excluded_cells, locate, rows_by_dim
 from .maps import Mapped

@@ -5,23 +5,23 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-from .._cluster.procedure import ProjectedProcedure, cut_alike, sample_chunks
-from .._core.algebra import unit_columns
-from .._core.losses import SQUARED
-from .._core.support import Array
+from .._blocks.losses import SQUARED
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._fitting.procedure import Procedure
-from .._new_samples.samples import blocks_with_a_say
-from .._objective.objective import Objective
-from .._results.attributes import Result
-from .._results.conversion import to_point
-from .._solvers.stopping import Run
-from .._terms.occupancy import Occupancy
-from .._terms.terms import make_terms, reweighted
-from .._terms.units import Units
-from .._terms.weights import NOISE_WEIGHTS, first_weights
-from .._variational.updates import Updates
+from .._distributed.procedure import ProjectedProcedure, cut_alike, sample_chunks
+from .._fit.procedure import Procedure
+from .._fit.results.attributes import Result
+from .._fit.results.conversion import to_point
+from .._fit.solvers.stopping import Run
+from .._model.objective.objective import Objective
+from .._model.preparation.occupancy import Occupancy
+from .._model.preparation.terms import make_terms, reweighted
+from .._model.preparation.units import Units
+from .._model.preparation.weights import NOISE_WEIGHTS, first_weights
+from .._model.variational.updates import Updates
+from .._predict.new_samples.samples import blocks_with_a_say
+from .._utils.algebra import unit_columns
+from .._utils.support import Array
 from . import diagnostics, mode_options, parameters
 from .fitted import CoupledTransformer, SampleIndexMixin
 from .inputs import check_size, in_working_order, working_rank

@@ -9,13 +9,13 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._core.support import Array, public
 from .._data.align import arrange
 from .._data.dataset import CoupledDataset
-from .._new_samples.samples import blocks_with_a_say
-from .._supervision.chances import fit_logistic, fit_softmax
-from .._supervision.inputs import Inputs
-from .._supervision.ridge import TEMPERING
+from .._predict.new_samples.samples import blocks_with_a_say
+from .._predict.supervision.chances import fit_logistic, fit_softmax
+from .._predict.supervision.inputs import Inputs
+from .._predict.supervision.ridge import TEMPERING
+from .._utils.support import Array, public
 from .fitted import SampleIndexMixin
 from .meta import quietly
 from .supervised import SupervisedCMTF

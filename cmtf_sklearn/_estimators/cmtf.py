@@ -3,11 +3,11 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from .._core.support import public
 from .._data.factors import CoupledFactors
-from .._solvers.lbfgs import lbfgs
-from .._solvers.ncg import ncg
-from .._solvers.stopping import Run
+from .._fit.solvers.lbfgs import lbfgs
+from .._fit.solvers.ncg import ncg
+from .._fit.solvers.stopping import Run
+from .._utils.support import public
 from .base import BaseCMTF
 from .parameters import check_amount, check_choice, check_count
 

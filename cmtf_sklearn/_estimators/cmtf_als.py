@@ -3,10 +3,10 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from .._core.support import public
 from .._data.factors import CoupledFactors
-from .._solvers.als import als
-from .._solvers.stopping import Run
+from .._fit.solvers.als import als
+from .._fit.solvers.stopping import Run
+from .._utils.support import public
 from .base import BaseCMTF
 from .parameters import check_amount, check_count
 

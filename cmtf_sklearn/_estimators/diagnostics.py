@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._core.support import Array, warn
 from .._data.dataset import CoupledDataset
-from .._fitting.procedure import Fit
-from .._objective.objective import Objective
-from .._results.conversion import normalize
-from .._terms.connectivity import unconnected_modes
+from .._fit.procedure import Fit
+from .._fit.results.conversion import normalize
+from .._model.objective.objective import Objective
+from .._model.preparation.connectivity import unconnected_modes
+from .._utils.support import Array, warn
 
 # Blocks whose norms differ by more than this are hardly fitted together.
 _LOPSIDED = 1e3

@@ -11,8 +11,7 @@ from sklearn.base import (
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.losses import LOSSES, Huber
-from .._core.support import Array
+from .._blocks.losses import LOSSES, Huber
 from .._data.align import check_blocks, restore
 from .._data.containers import (
     adapter_of,
@@ -23,13 +22,14 @@ from .._data.containers import (
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._data.parts import with_offsets
-from .._new_samples.extension import extended
-from .._new_samples.samples import SampleModel, blocks_with_a_say
-from .._new_samples.scoring import held_out_deviances, held_out_squares
-from .._results.explained import explained
-from .._results.stored import ByFeature, Calibration, ModePrior, Uncertainty
-from .._terms.offsets import feature_modes, offset_axes
-from .._terms.units import Units
+from .._fit.results.explained import explained
+from .._fit.results.stored import ByFeature, Calibration, ModePrior, Uncertainty
+from .._model.preparation.offsets import feature_modes, offset_axes
+from .._model.preparation.units import Units
+from .._predict.new_samples.extension import extended
+from .._predict.new_samples.samples import SampleModel, blocks_with_a_say
+from .._predict.new_samples.scoring import held_out_deviances, held_out_squares
+from .._utils.support import Array
 from .diagnostics import warn_unobserved
 from .inputs import check_size, in_working_order
 from .migration import migrated

@@ -8,21 +8,21 @@ from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin
 from sklearn.preprocessing import FunctionTransformer
 
-from .._core.support import Array, public, warn
 from .._data.align import restore
 from .._data.containers import adapter_of, give_back
 from .._data.dataset import CoupledDataset
-from .._imputation import stacking, trials
-from .._imputation.bounds import fit_bounds, within
-from .._imputation.joint import narrow_cells
-from .._imputation.layout import (
+from .._predict.imputation import stacking, trials
+from .._predict.imputation.bounds import fit_bounds, within
+from .._predict.imputation.joint import narrow_cells
+from .._predict.imputation.layout import (
     Layout,
     fit_layouts,
     in_its_order,
     standardized,
     thin_ordered_modes,
 )
-from .._imputation.predictors import Guesses
+from .._predict.imputation.predictors import Guesses
+from .._utils.support import Array, public, warn
 from . import mode_options, parameters
 from .meta import MetaEstimator, inner_estimator, linked_blocks, quietly
 from .migration import migrated_imputer

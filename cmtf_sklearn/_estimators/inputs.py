@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 
-from .._core.limits import dense_limit
-from .._core.support import Modes
 from .._data.align import arrange
 from .._data.dataset import CoupledDataset
-from .._terms.offsets import feature_modes
+from .._model.preparation.offsets import feature_modes
+from .._utils.limits import dense_limit
+from .._utils.support import Modes
 
 #: The most components that are fitted, and the most indices of a mode.
 MAX_RANK, MAX_SIZE = 2000, 100_000_000

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.support import Array
-from .._results.stored import ModePrior
+from .._fit.results.stored import ModePrior
+from .._utils.support import Array
 from .mode_options import check_nonnegative
 
 

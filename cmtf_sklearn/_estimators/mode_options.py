@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.algebra import unit_columns
-from .._core.nearest import check_known
-from .._core.roughness import Roughness
-from .._core.support import Array
 from .._data.coupling import rows_by_label
 from .._data.dataset import CoupledDataset
-from .._labels.labels import coordinates_of
-from .._objective.smoothing import Smoothness
+from .._data.labels.labels import coordinates_of
+from .._model.objective.smoothing import Smoothness
+from .._utils.algebra import unit_columns
+from .._utils.nearest import check_known
+from .._utils.roughness import Roughness
+from .._utils.support import Array
 from .parameters import check_amount
 
 

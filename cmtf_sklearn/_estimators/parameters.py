@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state, check_scalar
 
-from .._core.checks import by_block
-from .._core.losses import LOSSES, Loss
+from .._blocks.losses import LOSSES, Loss
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._terms.offsets import KINDS
-from .._terms.weights import NOISE_WEIGHTS
+from .._model.preparation.offsets import KINDS
+from .._model.preparation.weights import NOISE_WEIGHTS
+from .._utils.checks import by_block
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:

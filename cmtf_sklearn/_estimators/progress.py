@@ -4,7 +4,7 @@ import math
 import warnings
 from typing import Any, Self
 
-from .._solvers.stopping import Run
+from .._fit.solvers.stopping import Run
 
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 

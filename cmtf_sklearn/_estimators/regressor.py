@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 
-from .._core.checks import as_floats
-from .._core.support import Array, public
+from .._utils.checks import as_floats
+from .._utils.support import Array, public
 from .fitted import SampleIndexMixin
 from .supervised import SupervisedCMTF
 

@@ -8,8 +8,8 @@ import tensorly as tl
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._blocks.base import in_backend
-from .._core.support import Array
-from .._fitting.procedure import Fit, Procedure, is_better
+from .._fit.procedure import Fit, Procedure, is_better
+from .._utils.support import Array
 from .progress import FitBar
 
 

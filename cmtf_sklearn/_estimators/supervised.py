@@ -7,15 +7,15 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin
 
-from .._core.algebra import spans
-from .._core.support import Array
 from .._data.dataset import CoupledDataset
 from .._data.parts import with_components
-from .._new_samples.samples import blocks_with_a_say
-from .._supervision.inputs import Inputs, of_cells, of_scores
-from .._supervision.outcomes import read_groups, read_target
-from .._supervision.ridge import fit_ridge, ridge_weights
-from .._supervision.selection import forward_selection, is_predictable
+from .._predict.new_samples.samples import blocks_with_a_say
+from .._predict.supervision.inputs import Inputs, of_cells, of_scores
+from .._predict.supervision.outcomes import read_groups, read_target
+from .._predict.supervision.ridge import fit_ridge, ridge_weights
+from .._predict.supervision.selection import forward_selection, is_predictable
+from .._utils.algebra import spans
+from .._utils.support import Array
 from . import parameters
 from .meta import MetaEstimator, inner_estimator, quietly
 

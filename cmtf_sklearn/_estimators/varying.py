@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._core.losses import SQUARED, Loss
-from .._core.nearest import check_known
+from .._blocks.losses import SQUARED, Loss
 from .._data.dataset import CoupledDataset
+from .._utils.nearest import check_known
 
 
 def check_varying(

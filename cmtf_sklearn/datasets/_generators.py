@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state, check_scalar
 
-from .._core.algebra import unit_columns
-from .._core.checks import by_block
-from .._core.support import Array, Modes
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
+from .._utils.algebra import unit_columns
+from .._utils.checks import by_block
+from .._utils.support import Array, Modes
 
 _SIZES = {"A": 50, "B": 30, "C": 40, "V": 20, "W": 25}
 _SCENARIOS: dict[int, Modes] = {

@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.utils import Bunch
 from tensorly.datasets import load_covid19_serology
 
-from .._core.support import Array
 from .._data.dataset import CoupledDataset
+from .._utils.support import Array
 
 _DESCRIPTION = """\
 Antibody responses to SARS-CoV-2 in 438 serum samples.

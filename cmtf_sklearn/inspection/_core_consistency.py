@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._core.algebra import cp_to_dense
-from .._core.nearest import check_known
-from .._core.support import Array
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._estimators.pipelines import model_and_input
+from .._utils.algebra import cp_to_dense
+from .._utils.nearest import check_known
+from .._utils.support import Array
 
 # A component with less than this share of the largest weight is not in the block.
 _ABSENT = 1e-3

@@ -10,8 +10,6 @@ from scipy import stats
 from scipy.optimize import linear_sum_assignment
 from sklearn.utils import check_scalar
 
-from .._core.algebra import unit_columns
-from .._core.support import Array, warn
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._data.parts import with_components, with_rows
@@ -19,7 +17,9 @@ from .._estimators import parameters
 from .._estimators.pipelines import model_and_input
 from .._estimators.progress import ProgressBar
 from .._estimators.restarts import in_parallel
-from .._terms.terms import NothingObservedError
+from .._model.preparation.terms import NothingObservedError
+from .._utils.algebra import unit_columns
+from .._utils.support import Array, warn
 
 # A fifth of the resamples may lack a block, before the rest are no fair sample.
 _MOST_UNUSABLE = 0.2

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from .._adapters.tables import labelled_frame
-from .._core.support import Array
+from .._data.adapters.tables import labelled_frame
 from .._data.dataset import CoupledDataset
 from .._estimators.pipelines import model_and_input
-from .._new_samples.samples import any_data
+from .._predict.new_samples.samples import any_data
+from .._utils.support import Array
 
 # The chance that one of the two tests flags an ordinary sample.
 _FALSE_ALARM = 0.005

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.support import Array, import_extra
 from .._data.factors import CoupledFactors
+from .._utils.support import Array, import_extra
 
 _MAX_CHARACTERS = 32
 #: About the width of a character of a small label.

@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import check_scalar
 
-from .._core.nearest import check_known
-from .._core.support import Array, import_extra
 from .._data.factors import CoupledFactors
+from .._data.labels.labels import in_common_unit
 from .._estimators.parameters import check_choice
 from .._estimators.pipelines import fitted_model
-from .._labels.labels import in_common_unit
+from .._utils.nearest import check_known
+from .._utils.support import Array, import_extra
 from ._common import (
     INCHES_PER_CHARACTER,
     chosen_components,

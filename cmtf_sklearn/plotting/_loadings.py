@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import check_scalar
 
-from .._core.nearest import check_known
 from .._data.factors import CoupledFactors
 from .._estimators.pipelines import fitted_model
+from .._utils.nearest import check_known
 from ._common import (
     INCHES_PER_CHARACTER,
     chosen_components,

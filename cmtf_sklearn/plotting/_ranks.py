@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, Self
 
-from .._core.support import import_extra
+from .._utils.support import import_extra
 from ..model_selection import RankSelection, select_rank
 from ._common import integer_ticks, legend_inches, make_axes, side_legend
 

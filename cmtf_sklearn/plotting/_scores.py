@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._adapters import read_labels, unpack
-from .._core.support import Array
+from .._data.adapters import read_labels, unpack
 from .._data.containers import as_dataset
 from .._data.coupling import row_order
+from .._data.labels.labels import Labels
 from .._estimators.pipelines import model_and_input
-from .._labels.labels import Labels
+from .._utils.support import Array
 from ._common import (
     chosen_components,
     colour,

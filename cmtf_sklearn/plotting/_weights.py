@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.support import Array
 from .._data.factors import CoupledFactors
 from .._estimators.pipelines import fitted_model
+from .._utils.support import Array
 from ._common import integer_ticks, legend_inches, make_axes, open_frame, side_legend
 
 

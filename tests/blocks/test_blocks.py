@@ -13,10 +13,10 @@ from problems import make_block
 from cmtf_sklearn import SparseBlock
 from cmtf_sklearn._blocks import dense, kernels_scipy, sparse
 from cmtf_sklearn._blocks.base import Block, carry_out, in_numpy
+from cmtf_sklearn._blocks.losses import SQUARED, Bernoulli, Huber, Poisson
 from cmtf_sklearn._blocks.patterned import PatternedBlock
 from cmtf_sklearn._blocks.patterns import Fibres, Holes, pattern_of
-from cmtf_sklearn._core.algebra import sorting
-from cmtf_sklearn._core.losses import SQUARED, Bernoulli, Huber, Poisson
+from cmtf_sklearn._utils.algebra import sorting
 
 RANK = 3
 LOSSES = [SQUARED, Huber(0.7), Poisson(), Bernoulli()]

@@ -6,10 +6,10 @@ import pytest
 from sklearn.base import BaseEstimator
 
 import cmtf_sklearn
-from cmtf_sklearn._core.losses import LOSSES
-from cmtf_sklearn._storage import Storage
-from cmtf_sklearn._terms.offsets import KINDS
-from cmtf_sklearn._terms.weights import NOISE_WEIGHTS
+from cmtf_sklearn._blocks.losses import LOSSES
+from cmtf_sklearn._data.storage import Storage
+from cmtf_sklearn._model.preparation.offsets import KINDS
+from cmtf_sklearn._model.preparation.weights import NOISE_WEIGHTS
 from cmtf_sklearn.preprocessing import BlockScaler
 
 from .configurations import CONFIGURATIONS

@@ -12,7 +12,7 @@ from sklearn.model_selection import train_test_split
 from cmtf_sklearn import CoupledDataset, SparseBlock
 from cmtf_sklearn._data.align import align, restore
 from cmtf_sklearn._data.containers import as_container, as_dataset, give_back
-from cmtf_sklearn._labels.labels import Labels
+from cmtf_sklearn._data.labels.labels import Labels
 
 RNG = np.random.default_rng(0)
 X = RNG.integers(1, 9, (20, 6, 5)).astype(float)

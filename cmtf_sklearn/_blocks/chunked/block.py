@@ -15,13 +15,13 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from ..._core.algebra import part_at
-from ..._core.checks import check_weights, find_observed
-from ..._core.losses import SQUARED, Loss
-from ..._core.support import Array
+from ..._utils.algebra import part_at
+from ..._utils.checks import check_weights, find_observed
+from ..._utils.support import Array
 from ..base import Block, Entrywise, Factors, in_numpy, shared_gram
 from ..dense import DenseBlock
 from ..in_memory import dense_block
+from ..losses import SQUARED, Loss
 from .grams import gram_product_across_chunks
 from .memory import room, send_data_once
 from .sums import Question, axes_of, plan_sums

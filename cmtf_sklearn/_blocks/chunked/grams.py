@@ -10,8 +10,8 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from ..._core.algebra import spans
-from ..._core.support import Array
+from ..._utils.algebra import spans
+from ..._utils.support import Array
 from ..base import Factors
 from ..in_memory import dense_block
 from .memory import room

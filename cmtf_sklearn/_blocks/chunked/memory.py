@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.sizeof import sizeof
 
-from ..._core.limits import dense_limit
+from ..._utils.limits import dense_limit
 
 # Less data than this in a graph costs no more to send than the tasks around it.
 _WORTH_SENDING_ONCE = 2**16

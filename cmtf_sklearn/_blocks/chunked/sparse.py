@@ -8,10 +8,10 @@ import dask
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._core.algebra import part_at, spans
-from ..._core.losses import SQUARED
-from ..._core.support import Array
+from ..._utils.algebra import part_at, spans
+from ..._utils.support import Array
 from ..base import Block, Factors, in_numpy
+from ..losses import SQUARED
 from ..sparse import EntriesBlock, is_small_core
 from .block import ChunkedBlock
 

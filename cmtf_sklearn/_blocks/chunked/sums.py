@@ -13,8 +13,8 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from ..._core.algebra import spans
-from ..._core.support import Array
+from ..._utils.algebra import spans
+from ..._utils.support import Array
 from ..base import Factors, in_numpy
 
 #: Takes a chunk and its rows of each factor, and returns some numbers or arrays.

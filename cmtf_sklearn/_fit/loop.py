@@ -1,0 +1,125 @@
+"""The variational fit: run the solver, update the rest, prune, and test."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._model.objective.objective import Objective
+from .._model.variational.pruning import cheapest_removal, living
+from .._model.variational.updates import State, Updates
+from .._utils.support import Array
+from .solvers.point import Point
+from .solvers.stopping import Run
+from .warm_up import warm_up
+
+# The solver's iterations between two updates.
+_ITERATIONS = 5
+# The bound overcharges a component, so a removal must gain this much for each of its
+# degrees of freedom. It is worth 0.6% on ratings.
+_MARGIN = 0.12
+# A last run that gains so many times the tolerance has left its priors behind.
+_MUCH = 10
+# For so many iterations the last run aims five times closer than it must. Most fits get
+# there, and for the others it would take half as long again and change no prediction.
+_POLISH = 20
+# A `tol` of zero must still let the bound settle, or no component would be removed.
+_LEAST_TOL = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Loop:
+    """One start's way to a converged point."""
+
+    updates: Updates
+    run: Run
+    #: Whether components may be removed. If not, dead ones keep their places.
+    prunes: bool
+
+    def fit(self, objective: Objective, x: Array, is_near: bool) -> tuple[State, Point]:
+        """Return the last state, and the point that is converged in it."""
+        if self.updates.shrinkage:
+            state = self._updated(
+                *warm_up(objective, x, is_near, self.updates, self.run)
+            )
+        else:
+            state = self.updates.first(objective, x)
+        best = -math.inf
+        while True:
+            state = self._settled(state)
+            last, point = self._finished(state)
+            # The short runs can stall in a swamp, which the last run then crosses.
+            much = _MUCH * self._tolerance(state)
+            if self.run.exhausted or self.run.gain <= much * state.temperature:
+                return last, point
+            # Against the best bound so far, since the updates can swing back and forth.
+            best, state = max(best, state.q.elbo), self._updated(last, point)
+            if state.q.elbo <= best + much:
+                return last, point
+            best = state.q.elbo
+
+    def _settled(self, state: State) -> State:
+        """Step until the bound has settled, and no removal of a component raises it."""
+        kept, goal, falls = state, -math.inf, 0
+        while not self.run.exhausted:
+            goal = goal if state.q.elbo < goal else -math.inf
+            before, state = state, self._step(state)
+            gain, behind = state.q.elbo - before.q.elbo, max(goal - state.q.elbo, 0)
+            # Unequal temperatures make the solver's objective differ from the bound, so
+            # its gain counts too. Falls of the bound discount both, or it could cycle.
+            falls += gain < 0
+            if not behind:
+                by_solver = self.run.gain / (before.temperature or 1)
+                gain = max(gain, by_solver) / (falls or 1)
+            if gain > self._tolerance(state) + behind / 2:
+                continue
+            if behind or not self.prunes or not (removal := cheapest_removal(state)):
+                break
+            # Go on without a component, and come back if the bound does not recover.
+            kept, goal = state, state.q.elbo + _MARGIN * removal.dof - 1
+            state = self._with_only(state, removal.slots, removal.others)
+        return kept if state.q.elbo < goal else state
+
+    def _finished(self, state: State) -> tuple[State, Point]:
+        """Hand the means to the offsets, and converge with all else held."""
+        if state.objective.centred:
+            state = self.updates.centred(state)
+        run, objective, x = self.run, state.objective, state.x
+        if not (self.updates.shrinkage and run.tol):
+            return state, run.minimize(objective, x)
+        # What is left to gain counts for little beside the noise.
+        enough = state.dof * state.temperature * math.sqrt(run.tol)
+        point = run.minimize(objective, x, patience=_POLISH, enough=enough / 5)
+        if run.reason == "patience":
+            gain, point = run.gain, run.minimize(objective, point.x, enough=enough)
+            run.gain += gain
+        return state, point
+
+    def _step(self, state: State) -> State:
+        enough = self._tolerance(state) * state.temperature / _ITERATIONS / 2
+        point = self.run.minimize(
+            state.objective, state.x, patience=_ITERATIONS, enough=enough
+        )
+        return self._updated(state, point)
+
+    def _tolerance(self, state: State) -> float:
+        """Return the gain in the bound that is not worth another step.
+
+        At the default `tol`, it is that of moving every parameter by a twelfth of
+        its standard error.
+        """
+        return (state.dof + 10) * max(self.run.tol, _LEAST_TOL) ** 0.25 / 3
+
+    def _updated(self, state: State, point: Point) -> State:
+        """Return the state at a new point, without the components that have died."""
+        objective, before = state.objective, state.q.hyperparameters
+        slots = objective.split(point.x)
+        if self.prunes and not (alive := living(objective, slots, before.noise)).all():
+            return self._with_only(state, slots, np.flatnonzero(alive))
+        return self.updates.at(objective, point.x, before, point.losses)
+
+    def _with_only(self, state: State, slots: list[Array], components: Array) -> State:
+        objective = state.objective
+        x = objective.join(objective.select(slots, components))
+        before = state.q.hyperparameters.select(objective, components)
+        return self.updates.at(objective.with_components(components), x, before)

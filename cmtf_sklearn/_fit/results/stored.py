@@ -1,0 +1,49 @@
+"""What an estimator stores in order to place new rows, in standard units."""
+
+from typing import TypeAlias, TypedDict
+
+from ..._utils.support import Array
+
+#: A block's axis of features, with the `Design.shapes` along it if its loss has any,
+#: or else the `Design.whitening`.
+ByFeature: TypeAlias = tuple[str, Array]
+
+
+class Uncertainty(TypedDict):
+    """The posterior, if the evidence set the shrinkage."""
+
+    #: By axis, and by block, the variances of the factors and weights. They are to
+    #: be multiplied by the temperature of the block that they are used in.
+    variances: dict[str, Array]
+    weight_variances: dict[str, Array]
+    #: By block, its weight times its noise variance, and each component's `cooling`.
+    temperatures: dict[str, float]
+    cooling: dict[str, Array]
+
+
+class ModePrior(TypedDict):
+    """What is assumed of a new row of a factor."""
+
+    #: The ridge on each column, as it stood when the fit ended.
+    ridge: Array
+    nonnegative: bool
+    #: The mean row and the precision about it, if the evidence set the shrinkage.
+    typical: Array | None
+    precision: Array | None
+    #: By block, that of the offset that varies along the mode.
+    offset_precisions: dict[str, float]
+    #: The blocks that saw the factor less its mean row.
+    about_mean: list[str]
+    #: For a smooth mode, a row of the `Smoothing.pull` and one of its stiffness.
+    smoothing: Array | None
+
+
+class Calibration(TypedDict):
+    """For a sample that lacks a block, ``row @ slope + intercept`` predicts it."""
+
+    slope: Array
+    intercept: Array
+    #: The normal matrix of the block, for a sample that has as much of it as most.
+    gram: Array
+    #: For each axis, what to add on the link's scale. Only formats 2 to 4 have any.
+    shifts: list[Array]

@@ -1,0 +1,118 @@
+"""Preconditioned L-BFGS, with projection onto the bounds where there are any.
+
+SciPy's L-BFGS-B takes no preconditioner, and calls a second BLAS whose threads
+fight NumPy's.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._model.objective.preconditioner import Preconditioner
+from ..._utils.support import Array
+from .line_search import backtrack_within_bounds, more_thuente
+from .point import Evaluator, Point
+
+MEMORY = 6
+# The iterations that one preconditioner serves.
+_REUSE = 5
+
+
+def lbfgs(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
+    """Yield the iterates of L-BFGS."""
+    objective, point = evaluate.objective, evaluate(x)
+    yield point
+    if not evaluate.memory:
+        evaluate.memory.append(_History(x.size))
+    history: _History = evaluate.memory[0]
+    age = _REUSE
+    bounds = objective.bounds(x) if any(objective.bounded) else None
+    # Every slot is about to fix the same misfit, each by itself.
+    cautious = 1 / max(len(term.modes) for term in objective.terms)
+    while True:
+        gradient, held = point.gradient, None
+        if bounds is not None:
+            held = bounds & (point.x <= 0) & (gradient > 0)
+            gradient = gradient * ~held
+        if age == _REUSE:
+            preconditioner = Preconditioner(objective, point.x, damping)
+            age, scale = 0, 0.0
+        inverse = partial(preconditioner, held=held)
+        scale = scale or history.scale(inverse, held)
+        direction = history.direction(gradient, inverse, scale or cautious, held)
+
+        if bounds is None:
+            found = more_thuente(evaluate, point, direction, 1.0, flatness=0.9)
+            new = found[0] if found else None
+        else:
+            new = backtrack_within_bounds(evaluate, point, direction, bounds)
+        if new is None:
+            if not history.rows and not age:
+                return
+            history.rows, age = [], _REUSE
+            continue
+
+        history.add(point, new)
+        point, age = new, age + 1
+        yield point if held is None else replace(point, gradient=point.gradient * ~held)
+
+
+class _History:
+    """The last steps, and the changes of the gradient along them."""
+
+    def __init__(self, size: int) -> None:
+        self._steps, self._changes = np.empty((2, MEMORY, size))
+        # Each step times each change that is no older; else zero.
+        self._products = np.zeros((MEMORY, MEMORY))
+        #: The rows that are in use, oldest first.
+        self.rows: list[int] = []
+
+    def add(self, old: Point, new: Point) -> None:
+        row = self.rows.pop(0) if len(self.rows) == MEMORY else len(self.rows)
+        self.rows.append(row)
+        np.subtract(new.x, old.x, out=self._steps[row])
+        np.subtract(new.gradient, old.gradient, out=self._changes[row])
+        count, self._products[row] = len(self.rows), 0
+        self._products[:count, row] = self._steps[:count] @ self._changes[row]
+
+    def scale(self, inverse: Callable[[Array], Array], held: Array | None) -> float:
+        """Return the multiple of an inverse Hessian that suits the last step, or 0."""
+        if not self.rows:
+            return 0.0
+        change = self._changes[self.rows[-1]]
+        change = change if held is None else change * ~held
+        product = float(self._steps[self.rows[-1]] @ change)
+        return product / float(change @ inverse(change)) if product > 1e-200 else 0.0
+
+    def direction(
+        self,
+        gradient: Array,
+        inverse: Callable[[Array], Array],
+        scale: float,
+        held: Array | None,
+    ) -> Array:
+        """Return the step of the two loops, each done as one triangular solve."""
+        count = len(self.rows)
+        steps, changes = self._steps[:count], self._changes[:count]
+        products = self._products[:count, :count]
+        if held is not None:
+            steps, changes = steps * ~held, changes * ~held
+            products = steps @ changes.T * (products != 0)
+        # A pair that shows no positive curvature is left out.
+        curvatures = products.diagonal()
+        curved = curvatures > 1e-200
+        if not curved.any():
+            return inverse(gradient * -scale)
+        # Late steps are far shorter than early ones, which would upset the pivots.
+        units = curved / np.sqrt(np.where(curved, curvatures, 1))
+        units = units * units[:, None]
+        solve = np.linalg.inv(products * units + np.diag(~curved)) * units
+        weights = solve @ (steps @ gradient)
+        direction = weights @ changes
+        direction -= gradient
+        direction = inverse(direction)
+        direction *= scale
+        direction -= (curvatures * weights + changes @ direction) @ solve @ steps
+        return direction

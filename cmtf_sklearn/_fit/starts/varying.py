@@ -1,0 +1,182 @@
+"""The start of a fit with a varying mode.
+
+A sample's profiles turn with its scores, so no small step changes a score's sign. The
+scores begin positive, and their signs are then chosen by trial and by the other blocks.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._blocks.base import pair_products, unpack_pairs
+from ..._model.objective.design import Design
+from ..._model.objective.equations import normal_equations
+from ..._model.objective.objective import Objective
+from ..._model.objective.term import Term
+from ..._utils.algebra import total, unit_columns
+from ..._utils.rows import best_signs, solve_rows
+from ..._utils.support import Array
+from ..solvers.lbfgs import lbfgs
+from ..solvers.point import Point
+from ..solvers.stopping import Run
+from .points import at_rank
+from .scree import last_elbow
+from .singular_vectors import leading_spectra
+
+_ROUGH = Run(lbfgs, tol=1e-4, max_iter=100)
+# The most fits that follow a change of signs.
+_MAX_ROUNDS = 10
+# The size of a component that the singular values do not show.
+_FAINT = 0.01
+# Negative profiles are charged these shares of their price in turn. At the full price
+# from the first, the cheapest way to be rid of one is to drop its component.
+_PRICES = 0.001, 0.03, 1.0
+
+
+def varying_start(
+    objective: Objective, rank: int, seed: int | None, may_drop: bool
+) -> tuple[Array, bool]:
+    """Return a point of a least-squares objective, and whether it is near a minimum.
+
+    A seed gives random loadings.
+    """
+    (term,) = (each for each in objective.terms if each.block.roles)
+    samples, varying, features = (term.modes[axis] for axis in term.block.roles)
+    others = [mode for mode in objective.modes if mode not in (samples, varying)]
+    spectra = leading_spectra(objective, rank, map(objective.modes.index, others))
+    bases, rng = [each.vectors for each in spectra], np.random.default_rng(seed or 0)
+    if seed is not None:
+        bases = [rng.standard_normal(basis.shape) for basis in bases]
+    whole = dict(zip(others, at_rank(bases, rank), strict=True))
+    whole[samples] = rng.uniform(
+        0.5, 1.5, (term.lengths[term.modes.index(samples)], rank)
+    )
+    whole[varying] = np.eye(term.block.shape[term.block.roles[1]], rank)
+    whole = {mode: unit_columns(factor)[0] for mode, factor in whole.items()}
+
+    # Least squares would split real components over the spare ones.
+    spectrum = spectra[others.index(features)]
+    visible = last_elbow(spectrum, rank)
+    count = visible if may_drop and visible else rank
+    factors = {mode: factor[:, :count] for mode, factor in whole.items()}
+    factors[samples] = np.full_like(factors[samples], len(factors[samples]) ** -0.5)
+    sizes = np.sqrt(abs(np.resize(spectrum.values, count)) / spectrum.values.sum())
+    factors[varying] = factors[varying] * (sizes.clip(_FAINT) if term.energy else 1)
+    factors |= _of_the_block_alone(objective, term, factors, spectrum.vectors)
+    if len(objective.terms) > 1:
+        starts = [factors, *_signed_by_the_others(objective, factors, samples)]
+        points = (
+            _fitted(objective, _point(objective, f, term.modes), samples)
+            for f in starts
+        )
+        factors = _factors(objective, min(points, key=lambda point: point.value))
+    whole[varying] = _FAINT * whole[varying]
+    wide = {m: np.hstack([factors[m], whole[m][:, count:]]) for m in objective.modes}
+    return _point(objective, wide, term.modes), visible == rank
+
+
+def _of_the_block_alone(
+    objective: Objective, term: Term, factors: dict[str, Array], basis: Array
+) -> dict[str, Array]:
+    """Fit first without bounds on the loadings, which would trap singular vectors."""
+    block: Any = term.block
+    samples, varying, features = (term.modes[axis] for axis in block.roles)
+    small, basis = block.compressed(basis)
+    bounded = objective.nonnegative & {varying, features}
+    terms = [replace(term, block=small, design=Design(small.shape))]
+    alone = Objective(terms, objective.nonnegative - bounded)
+    x = _point(alone, factors | {features: basis.T @ factors[features]}, term.modes)
+    # A long first step could carry a score past zero, from where it would not return.
+    x = replace(_ROUGH).minimize(Objective(terms, [samples]), x).x
+    factors = _factors(alone, _fitted(alone, x, samples))
+    factors[features] = basis @ factors[features]
+    if not bounded:
+        return factors
+    sums = factors[features].sum(axis=0)
+    if features not in bounded:
+        given = [factors[mode] for mode in term.modes]
+        sums = np.nansum(block.relaxed(0.0).profiles(given), (0, 1))
+    for mode in varying, features:
+        factors[mode] = factors[mode] * np.where(sums < 0, -1, 1)
+    for share in _PRICES if varying in bounded else _PRICES[-1:]:
+        terms = [replace(term, block=block.relaxed(share))]
+        alone = Objective(terms, objective.nonnegative)
+        x = _point(alone, factors, term.modes)
+        factors = _factors(alone, replace(_ROUGH).minimize(alone, x))
+    return factors
+
+
+def _factors(objective: Objective, point: Point) -> dict[str, Array]:
+    return dict(zip(objective.modes, objective.split(point.x), strict=False))
+
+
+def _point(
+    objective: Objective, factors: dict[str, Array], known: tuple[str, ...]
+) -> Array:
+    """Return the point of some factors, with the rest fitted to the `known` modes."""
+    x = objective.stack([factors[mode] for mode in objective.modes])
+    np.abs(x, out=x, where=objective.bounds(x))
+    held = list(map(objective.modes.index, known))
+    for slot in [slot for slot in range(objective.n_wide) if slot not in held] * 3:
+        rows, equations = objective.split(x)[slot], normal_equations(objective, slot, x)
+        # With a trace of what it was, so that no column is zero.
+        rows[:] = solve_rows(*equations, objective.bounded[slot]) + _FAINT * rows
+    return x
+
+
+def _fitted(objective: Objective, x: Array, samples: str) -> Point:
+    """Fit, and change signs, until no sample gains by other signs."""
+    slot = objective.modes.index(samples)
+
+    def costs(rows: Array) -> Array:
+        slots = objective.split(point.x)
+        slots[slot] = rows
+        return total(
+            term.weight
+            * term.block.row_sums(axis, term.loss.value, objective.model(n, slots))
+            for n, axis in objective.users[slot]
+            for term in [objective.terms[n]]
+        )
+
+    for _ in range(_MAX_ROUNDS):
+        point = replace(_ROUGH).minimize(objective, x)
+        rows = objective.split(x := point.x.copy())[slot]
+        free = np.full(rows.shape[1], not objective.bounded[slot])
+        noise = 2 * point.value * objective.unit / objective.n_observed
+        if (signs := best_signs(costs, rows, free, noise)).min() > 0:
+            break
+        rows *= signs
+    return point
+
+
+def _signed_by_the_others(
+    objective: Objective, factors: dict[str, Array], samples: str
+) -> list[dict[str, Array]]:
+    """Return factors with the scores that the other blocks suggest, if signs differ.
+
+    Their scores are linear in a basis, so the squared scores are linear in the basis's
+    products of pairs. That tells the combination without the signs (phase retrieval).
+    The basis itself is tried too, which rescues one problem of signed scores in ten.
+    """
+    terms = [t for t in objective.terms if samples in t.modes and not t.block.roles]
+    if not terms or samples in objective.nonnegative:
+        return []
+    scores, others = factors[samples], Objective(terms)
+    (spectrum,) = leading_spectra(
+        others, scores.shape[1], [others.modes.index(samples)]
+    )
+    basis = spectrum.vectors[:, : scores.shape[1]]
+    pairs = np.linalg.lstsq(pair_products(basis), scores**2, rcond=None)[0]
+    squares = unpack_pairs(pairs.T, basis.shape[1]) * (1 + np.eye(basis.shape[1]))
+    found = basis @ np.linalg.eigh(squares)[1][:, :, -1].T
+    for _ in range(5):
+        found = basis @ (basis.T @ np.copysign(scores, found))
+    signs = np.where(found * scores < 0, -1.0, 1.0)
+    # A column's own sign is free, and is to suit the profiles' cross-product.
+    signs *= np.where(np.linalg.eigh(signs.T @ signs)[1][:, -1] < 0, -1, 1)
+    signs *= -1 if signs.sum() < 0 else 1
+    if signs.min() > 0:
+        return []
+    plain = at_rank([basis], scores.shape[1])[0] * np.linalg.norm(scores, axis=0)
+    return [factors | {samples: each} for each in (scores * signs, plain)]

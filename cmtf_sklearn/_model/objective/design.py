@@ -1,0 +1,138 @@
+"""How a block's factors and offsets become the model that a `Block` takes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from ..._blocks.base import Block, Factors
+from ..._blocks.losses import Loss
+from ..._utils.algebra import along
+from ..._utils.support import Array
+
+#: The axes of a block that an offset varies along. Several must be its last ones.
+Axes: TypeAlias = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Design:
+    """A block's additive terms, and the weights of the slices along one axis.
+
+    An offset is a column, with a row for each cell of its axes. Along one axis or
+    none it is a CP component whose other columns are ones, and so costs no more
+    than a component. Along several it is the block's shift.
+
+    Weighting a slice's squared loss is multiplying its data and its model by the
+    root of the weight, which whitens its noise. A complete block so stays complete.
+    """
+
+    shape: tuple[int, ...]
+    offsets: tuple[Axes, ...] = ()
+    #: None if the block has no axis of features.
+    feature_axis: int | None = None
+    whitening: Array | None = None
+    #: Along the same axis, the shapes of a negative binomial loss.
+    shapes: Array | None = None
+    #: For a block with a varying mode, the noise variance that its bases allow for.
+    noise: float = 0.0
+
+    @property
+    def axis(self) -> int:
+        """The `feature_axis`, or else the first."""
+        return self.feature_axis or 0
+
+    @cached_property
+    def offset_shapes(self) -> list[tuple[int, ...]]:
+        """The shape in which each offset broadcasts against the block."""
+        return [
+            tuple(size if axis in axes else 1 for axis, size in enumerate(self.shape))
+            for axes in self.offsets
+        ]
+
+    @cached_property
+    def offset_lengths(self) -> list[int]:
+        """The number of rows of each offset."""
+        return [math.prod(shape) for shape in self.offset_shapes]
+
+    @cached_property
+    def columns(self) -> list[int]:
+        """The offsets that follow the components as further columns, in order."""
+        return [number for number, axes in enumerate(self.offsets) if len(axes) < 2]
+
+    def prepared(self, block: Block) -> Block:
+        """Return the data that `model` is to be compared with."""
+        if self.noise:
+            return block.at_noise(self.noise)  # type: ignore[attr-defined]
+        if self.shapes is not None:
+            return block.carrying(self.axis, self.shapes)
+        if self.whitening is None:
+            return block
+        whitening = along(self.whitening, self.axis, len(self.shape))
+        return block.map(lambda x, by: x * by, whitening)
+
+    def model(
+        self, factors: Factors, offsets: Sequence[Array], power: int = 1
+    ) -> list[Array]:
+        """Return the model for a block. A `power` of 2 is for squared parameters."""
+        model, rank = list(factors), factors[0].shape[1]
+        if self.columns or not rank:  # a block needs a column, if only of zeros
+            extra, value = (len(self.columns), 1.0) if self.columns else (1, 0.0)
+            model = [np.full((len(factor), rank + extra), value) for factor in factors]
+            for wider, factor in zip(model, factors, strict=True):
+                wider[:, :rank] = factor
+        column = rank
+        for axes, offset in zip(self.offsets, offsets, strict=True):
+            if len(axes) > 1:
+                model.append(offset.reshape(self.shape[axes[0] :]))
+            else:
+                model[axes[0] if axes else 0][:, column] = offset[:, 0]
+                column += 1
+        return self._whiten(model, power)
+
+    def offsets_alone(self, offsets: Sequence[Array]) -> list[Array]:
+        """Return the `model` without components."""
+        return self.model([np.zeros((size, 0)) for size in self.shape], offsets)
+
+    def pull_back(
+        self, parts: Factors, rank: int, power: int = 1
+    ) -> tuple[list[Array], list[Array]]:
+        """Return derivatives by `model` as those by the factors and by the offsets."""
+        parts = self._whiten(list(parts), power)
+        offsets, column = [], rank
+        for axes in self.offsets:
+            if len(axes) > 1:
+                offsets.append(parts.pop().reshape(-1, 1))
+                continue
+            part = parts[axes[0] if axes else 0][:, column, None]
+            offsets.append(part if axes else self.shape[0] * part.mean(keepdims=True))
+            column += 1
+        return [part[:, :rank] for part in parts], offsets
+
+    def normal_equations(
+        self, data: Block, loss: Loss, axis: int, model: Factors
+    ) -> tuple[Array, Array]:
+        """Return `Block.normal_equations` for one factor, with the offsets held."""
+        gram, rhs = data.normal_equations(axis, model, loss)
+        if self.columns:
+            rank = rhs.shape[1] - len(self.columns)
+            held = gram[:, :rank, rank:] @ model[axis][:, rank:, None]
+            gram, rhs = gram[:, :rank, :rank], rhs[:, :rank] - held[:, :, 0]
+        if self.whitening is not None and self.axis == axis:
+            return gram * self.whitening[:, None, None] ** 2, rhs * self.whitening[
+                :, None
+            ]
+        return gram, rhs
+
+    def _whiten(self, arrays: list[Array], power: int) -> list[Array]:
+        if self.whitening is None:
+            return arrays
+        axis, order, by = self.axis, len(self.shape), self.whitening**power
+        arrays[axis] = arrays[axis] * by[:, None]
+        arrays[order:] = [
+            shift * along(by, axis - (order - shift.ndim), shift.ndim)
+            for shift in arrays[order:]
+        ]
+        return arrays

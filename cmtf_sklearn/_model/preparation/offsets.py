@@ -1,0 +1,75 @@
+"""Which offsets a block has, and the best fit of its offsets alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._blocks.base import Block
+from ..._blocks.losses import Loss
+from ..._utils.support import Array, Modes
+from ..objective.design import Axes, Design
+
+KINDS = ("features", "modes")
+# Backfitting ends when a sweep gains less than this share of the loss.
+_TOL, _MAX_SWEEPS = 1e-5, 100
+
+
+def feature_modes(name: str, modes: Modes, sample_mode: str) -> list[str]:
+    """Return the modes of a block that describe things, rather than list them.
+
+    These are all but the sample mode. A block without that lists whatever it
+    shares with other blocks, as a film x genre matrix lists films.
+    """
+    own = modes[name]
+    if sample_mode in own:
+        return [mode for mode in own if mode != sample_mode]
+    shared = set().union(*(each for other, each in modes.items() if other != name))
+    return [mode for mode in own if mode not in shared]
+
+
+def longest_feature_axis(
+    modes: Sequence[str], shape: Sequence[int], features: Sequence[str]
+) -> int | None:
+    """Return it, if there is any. Ties go by name, whatever the order of the axes."""
+    axes = [axis for axis, mode in enumerate(modes) if mode in features]
+    return max(axes, key=lambda axis: (shape[axis], modes[axis]), default=None)
+
+
+def offset_axes(
+    kind: str | None, modes: Sequence[str], features: Sequence[str]
+) -> tuple[Axes, ...]:
+    """Return the axes of each offset of a kind, in a block of these modes."""
+    if kind == "features":
+        return (tuple(axis for axis, mode in enumerate(modes) if mode in features),)
+    return tuple((axis,) for axis in range(len(modes))) if kind else ()
+
+
+def fit_offsets(
+    block: Block, design: Design, loss: Loss, start: Sequence[Array] = ()
+) -> list[Array]:
+    """Return the offsets that fit best without components, by backfitting.
+
+    Each offset takes a Newton step in turn. An entry with no data moves as the others
+    do on average.
+    """
+    if not design.offsets:
+        return []
+    offsets = list(start) or [np.zeros((size, 1)) for size in design.offset_lengths]
+    empty = [np.zeros((size, 0)) for size in block.shape]
+    ones = design.model(empty, list(map(np.zeros_like, offsets)), 2)[: len(empty)]
+    before = np.inf
+    for _ in range(1 if len(offsets) == 1 and not loss.link else _MAX_SWEEPS):
+        parts = block.curvature_products(design.offsets_alone(offsets), loss, ones)
+        curvatures = design.pull_back(parts, 0, 2)[1]
+        for number, offset in enumerate(offsets):
+            model = design.offsets_alone(offsets)
+            value, parts = block.loss_and_gradients(model, loss)
+            slope = design.pull_back(parts, 0)[1][number]
+            held = np.broadcast_to(curvatures[number], slope.shape)
+            step = np.full_like(slope, slope.sum() / (held.sum() or 1))
+            np.divide(slope, held, out=step, where=held > 0)
+            offsets[number] = offset - (step.clip(-1, 1) if loss.link else step)
+        if before - value <= _TOL * value:
+            break
+        before = value
+    return offsets

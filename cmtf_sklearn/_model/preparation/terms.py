@@ -1,0 +1,212 @@
+"""Turn a dataset into the terms of an objective."""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._blocks.base import Block
+from ..._blocks.losses import SQUARED, Huber, Loss
+from ..._data.dataset import CoupledDataset
+from ..._data.storage import Storage
+from ..._utils.limits import check_dense_size
+from ..objective.design import Axes, Design
+from ..objective.maps import Map
+from ..objective.term import Term
+from .feature_units import feature_units
+from .huber import huber_for
+from .occupancy import Occupancy
+from .offsets import feature_modes, fit_offsets, longest_feature_axis, offset_axes
+from .units import Units, block_unit
+from .varying import check_lengths, varying_block
+
+
+class NothingObservedError(ValueError):
+    """A block cannot be fitted, since all of it is missing."""
+
+
+class Terms(NamedTuple):
+    """What is fitted, and how that came from the data."""
+
+    terms: list[Term]
+    #: To start from, the same with the squared loss and without the offsets.
+    surrogates: list[Term]
+    #: The indices that the terms keep, and what the blocks were divided by.
+    occupancy: Occupancy
+    units: Units
+
+
+def checked_block(storage: Storage, loss: Loss, offsets: Sequence[Axes] = ()) -> Block:
+    """Return a stored block, having checked that it suits its loss."""
+    shift_axes = max((len(axes) for axes in offsets if len(axes) > 1), default=0)
+    name, block = storage.name, storage.block(loss, shift_axes)
+    if loss.domain and (count := block.total(lambda x, m: loss.outside_domain(x))):
+        some = f"{count:,.0f} " if storage.weights is None else ""
+        raise ValueError(
+            f"loss={loss.name!r} takes only {loss.domain}, but block {name!r} has "
+            f"{some}other values. Mark them as missing, or choose another loss."
+        )
+    return block
+
+
+def make_terms(
+    data: CoupledDataset,
+    losses: Mapping[str, Loss],
+    offsets: Mapping[str, str],
+    fixed: Collection[str] = (),
+    smooth: Collection[str] = (),
+    standardize: bool = False,
+    cut: Callable[[CoupledDataset], CoupledDataset] | None = None,
+    varying: tuple[str, int, bool] | None = None,
+) -> Terms:
+    """Return the terms of a dataset, in standard units.
+
+    The `fixed` and `smooth` modes keep their empty indices. `cut` may give the data
+    other chunks. `varying` is such a mode, the rank, and whether its profiles are
+    nonnegative.
+    """
+    features = {n: feature_modes(n, data.modes, data.sample_mode) for n in data.modes}
+    axes = {
+        n: offset_axes(offsets.get(n), m, features[n]) for n, m in data.modes.items()
+    }
+
+    def make_blocks(data: CoupledDataset) -> dict[str, Block]:
+        data = cut(data) if cut else data
+        return {
+            n: checked_block(data._storage(n), losses[n], axes[n]) for n in data.blocks
+        }
+
+    blocks = make_blocks(data)
+    for name, block in blocks.items():
+        _check_fittable(name, block)
+        _check_offsets(name, block.shape, axes[name])
+    occupancy = Occupancy.of(blocks, data, [*fixed, *smooth, *(varying or ())[:1]])
+    units = Units({n: 1.0 if losses[n].link else block_unit(blocks[n]) for n in blocks})
+    if (compact := units.standard_data(occupancy.compact(data))) is not data:
+        del blocks, block
+        blocks = make_blocks(compact)
+    if varying:
+        (name,) = (name for name in blocks if varying[0] in data.modes[name])
+        blocks[name] = varying_block(compact, name, *varying)
+        check_lengths(data, name, *varying[:2])
+    designs = {
+        n: Design(
+            b.shape, axes[n], longest_feature_axis(data.modes[n], b.shape, features[n])
+        )
+        for n, b in blocks.items()
+    }
+    tied = set(smooth).union(*data.maps.values())
+    spreads = (
+        feature_units(blocks, designs, losses, data.modes, tied) if standardize else {}
+    )
+    terms, surrogates = [], []
+    for name, design in designs.items():
+        block = blocks.pop(name)
+        own, is_constant = spreads.get(name, (None, None))
+        if own is not None:
+            block = replace(design, whitening=1 / own).prepared(block)
+        term, linear = _term(name, data.modes[name], block, design, losses[name])
+        maps = _maps(compact, name)
+        terms.append(replace(term, maps=maps, units=own, is_constant=is_constant))
+        surrogates.append(_surrogate(terms[-1], linear))
+    return Terms(terms, surrogates, occupancy, units)
+
+
+def _maps(data: CoupledDataset, name: str) -> dict[int, Map]:
+    """Return a block's maps by axis, but for identities, which change nothing."""
+    maps = {}
+    for axis, mode in enumerate(data.modes[name]):
+        if (H := data.maps.get(name, {}).get(mode)) is None:
+            continue
+        if not H.shape[0] == H.shape[1] == H.nnz or (H.diagonal() != 1).any():
+            maps[axis] = Map.of(data._axes[name][axis], H)
+    return maps
+
+
+def _term(
+    name: str, modes: tuple[str, ...], block: Block, design: Design, loss: Loss
+) -> tuple[Term, Block]:
+    """Return a term, and the data for its surrogate."""
+    if isinstance(loss, Huber):
+        loss = huber_for(block)
+    linear, curvature, weight = block, 1.0, block.mean_weight or 1.0
+    if loss != SQUARED:
+        # Half a count more keeps the mean off the edge of the loss's domain.
+        mean = (block.total(lambda x, m: x) / weight + 0.5) / (block.n_observed + 1)
+        linear = block.map(partial(loss.linearize, mean=mean))
+        curvature = loss.typical_curvature(mean)
+    offsets, squares = (
+        tuple(fit_offsets(linear, design, SQUARED)),
+        linear.sum_of_squares,
+    )
+    if offsets:
+        rounding = float(np.finfo(block.dtype).eps) ** 1.5 * squares
+        squares = max(2 * linear.loss(design.offsets_alone(offsets), SQUARED), rounding)
+        linear = linear.less(list(map(np.reshape, offsets, design.offset_shapes)))
+    if loss.first_shape:
+        design = replace(
+            design, shapes=np.full(block.shape[design.axis], loss.first_shape)
+        )
+    mean_square = squares / weight
+    if linear.mean_weight is not None:
+        linear = linear.faded(block.usual_weight)
+        # A few heavy entries that lie on the offsets would make the block look small.
+        mean_square = max(mean_square, linear.sum_of_squares)
+    scale = math.sqrt(mean_square / block.density)
+    term = Term(name, modes, block, design, scale, curvature * squares, loss, offsets)
+    return term, linear
+
+
+def _surrogate(term: Term, block: Block) -> Term:
+    """Return a term of the squared loss that has as much say as another."""
+    squares = block.sum_of_squares
+    scale, weight = math.sqrt(squares / block.density), term.energy / (squares or 1)
+    parts = term.name, term.modes, block, Design(block.shape), scale, squares
+    return Term(
+        *parts, weight=weight, maps=term.maps, removed_offsets=term.design.offsets
+    )
+
+
+def _check_offsets(name: str, shape: Sequence[int], offsets: Sequence[Axes]) -> None:
+    for axes in offsets:
+        check_dense_size(
+            f"The offsets of block {name!r}",
+            [shape[axis] for axis in axes],
+            "Use offsets='modes' for it.",
+            copies=32,  # a solver remembers its steps
+        )
+
+
+def _check_fittable(name: str, block: Block) -> None:
+    if block.n_observed == 0:
+        raise NothingObservedError(
+            f"Block {name!r} has no observed entry, so it cannot be fitted. "
+            "Leave it out, or check its mask (1 means observed)."
+        )
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = block.sum_of_squares
+    if math.isnan(squares):
+        raise ValueError(
+            f"Block {name!r} was given NaN after its CoupledDataset was made. "
+            "Make the dataset again."
+        )
+    limits = np.finfo(block.dtype)
+    too_small = squares < float(limits.tiny) ** 0.8 and block.total(lambda x, m: x != 0)
+    if too_small or squares > float(limits.max) ** 0.9:
+        raise ValueError(
+            f"The values of block {name!r} are too {'small' if too_small else 'large'} "
+            f"to square in {block.dtype}. Rescale the block."
+        )
+
+
+def reweighted(
+    terms: list[Term], weights: Mapping[str, float], alpha: float
+) -> list[Term]:
+    """Return the terms with their weights multiplied, and with a fixed ridge."""
+    return [
+        replace(term, weight=term.weight * weights[term.name], alpha=alpha)
+        for term in terms
+    ]

@@ -1,0 +1,60 @@
+"""The dispersion of each feature of a block of negative binomial counts.
+
+The code holds its inverse, the *shape*: a count of mean `m` has the variance
+``m + m ** 2 / shape``.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._blocks.base import Factors
+from ..._blocks.losses import NegativeBinomial
+from ..._utils.support import Array
+from ..objective.term import Term
+
+# The logs of the shapes scatter about the block's with a variance of one. Their range
+# ends where the counts are as good as Poisson.
+_LOG_RANGE = -5.0, 14.0
+# Newton's steps on the logs are clipped to one, and end when they are this small.
+_SMALL_STEP, _MAX_STEPS = 0.3, 8
+
+
+def with_dispersions(term: Term, model: Factors, dofs: Array) -> Term:
+    """Return a term with the likeliest shapes, given each feature's fitted `dofs`."""
+    axis, weight = term.design.axis, term.block.mean_weight or 1.0
+    counts, score = weight * term.block.row_counts[axis], NegativeBinomial.shape_score
+    for _ in range(_MAX_STEPS):
+        logs = np.log(_shapes(term))
+        slopes = term.data.row_sums(axis, score, model)
+        information = term.data.row_sums(axis, lambda *at: score(*at) ** 2, model)
+        # Fitted parameters hide some of the dispersion (the Cox-Reid adjustment).
+        slopes -= dofs / 2 * np.sqrt(2 * information / (counts + 1e-100)).clip(0, 1)
+        # The features of a block with no feature axis count as one.
+        pooling = 1e12 if term.design.feature_axis is None else 1.0
+        gains = 1 / (information + pooling)
+        targets = (information * logs + slopes) * gains
+        mean = targets.sum() / (information @ gains + 1e-100)
+        steps = (targets + pooling * gains * mean - logs).clip(-1, 1)
+        term = _with_shapes(term, np.exp((logs + steps).clip(*_LOG_RANGE)))
+        if abs(np.log(_shapes(term)) - logs).mean() < _SMALL_STEP:
+            break
+    return term
+
+
+def _shapes(term: Term) -> Array:
+    return np.asarray(term.design.shapes)
+
+
+def _with_shapes(term: Term, shapes: Array) -> Term:
+    """Bring the energy along, since the typical curvature is 1 / (1/m + 1/shape)."""
+    squares = term.scale**2 * term.block.density * (term.block.mean_weight or 1.0)
+    change = 1 / np.median(shapes) - 1 / np.median(_shapes(term))
+    energy = term.energy / (1 + term.energy * change / (squares or 1))
+    return replace(term, design=replace(term.design, shapes=shapes), energy=energy)
+
+
+def log_normalizer(term: Term) -> float:
+    """Return the part of the log-likelihood that the shapes have outside the loss."""
+    scatter = np.log(_shapes(term)).var() * len(_shapes(term))
+    return term.data.total(NegativeBinomial.saturated) - scatter / 2

@@ -1,0 +1,81 @@
+"""The kinds of hole that a block can have, and entries held out in their patterns."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..._utils.support import Array
+from .moments import others
+
+#: A lone cell, and a sample's whole block. Along axis n, a sample's slice is of kind
+#: 2n, and of kind 2n + 1 if it lies after the sample's last entry.
+CELL, BLOCK = 0, 1
+# The share that is held out of each kind, and how much more if all holes are of it.
+_RARE, _USUAL = 0.03, 0.12
+_ENOUGH = 100
+# A held-out tail is at most this share of a sample's visits.
+_TAIL = 0.4
+
+
+def kinds(seen: Array, coordinates: Mapping[int, Array]) -> Array:
+    """Return what kind of hole each cell is, or -1 where it is observed."""
+    found = np.where(seen, -1, CELL).astype(np.int8)
+    # An ordered axis comes last, since its neighbours tell most.
+    for axis in sorted(range(1, seen.ndim), key=coordinates.__contains__):
+        present = _slices(seen, axis)
+        if seen.ndim > 2:
+            np.copyto(found, 2 * axis, where=~present)
+        if axis in coordinates:
+            later = _later(present, axis, coordinates[axis])
+            np.copyto(found, 2 * axis + 1, where=later == 0)
+    np.copyto(found, BLOCK, where=~_slices(seen, 0))
+    return found
+
+
+def _slices(seen: Array, axis: int) -> Array:
+    """Tell which of each sample's slices along an axis have an entry."""
+    return np.asarray(seen.any(others(axis, seen.ndim), keepdims=True))
+
+
+def _later(present: Array, axis: int, coordinates: Array) -> Array:
+    """Count a sample's slices at or after each index."""
+    order = np.argsort(-coordinates)
+    return present.take(order, axis).cumsum(axis).take(np.argsort(order), axis)
+
+
+def shares(found: Array) -> Array:
+    """Return each kind's share of the holes, apart from cells that no sample has."""
+    holes = found[(found >= 0) & ((found < 0).any(axis=0) | (len(found) == 1))]
+    return np.bincount(holes, minlength=2 * found.ndim) / max(len(holes), 1)
+
+
+def held_out(
+    seen: Array,
+    coordinates: Mapping[int, Array],
+    may_lose_it: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Return entries to hide, most in the patterns that the block's own holes have.
+
+    `may_lose_it` tells which samples have another block to predict this one from.
+    """
+    rates = _RARE + _USUAL * shares(kinds(seen, coordinates))
+    # A small block must give more of itself, to show how large the errors are.
+    rates[CELL] = max(rates[CELL], min(_ENOUGH / max(seen.sum(), 1), _RARE + _USUAL))
+    hidden = rng.random(seen.shape) < rates[CELL]
+    by_sample = (len(seen),) + (1,) * (seen.ndim - 1)
+    for axis in range(1, seen.ndim if len(seen) > 1 else 0):
+        present = _slices(seen, axis)
+        if seen.ndim > 2:
+            hidden |= rng.random(present.shape) < rates[2 * axis]
+        if axis in coordinates:
+            tails = np.ceil(
+                _TAIL * rng.random(by_sample) * present.sum(axis, keepdims=True)
+            )
+            tails *= rng.random(by_sample) < rates[2 * axis + 1] / (_TAIL / 2)
+            hidden |= _later(present, axis, coordinates[axis]) <= tails
+    # Only a whole block that is drawn as such may leave a sample with nothing.
+    hidden &= _slices(seen & ~hidden, 0)
+    whole = may_lose_it & (rng.random(len(seen)) < rates[BLOCK])
+    hidden = seen & (hidden | whole.reshape(by_sample))
+    return hidden if (seen & ~hidden).any() else np.zeros_like(seen)

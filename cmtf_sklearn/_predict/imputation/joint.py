@@ -1,0 +1,146 @@
+"""Predict a sample's holes from all its cells, in every block, as one Gaussian vector.
+
+A few components cannot hold a narrow table's structure: its exact sums, or two columns
+that only resemble each other. A full covariance can, if there are more samples than
+features. It is estimated by the EM algorithm for data with holes.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import TypedDict
+
+import numpy as np
+
+from ..._utils.algebra import spans, varies
+from ..._utils.support import Array
+
+# Each hole pattern costs a cubic solve, so wider data is left to the other predictors.
+_MOST_FEATURES = 100
+# A tensor's own structure does as well, and gives truer error bars, unless there are so
+# many samples for each feature.
+_SAMPLES_BESIDE_A_TENSOR = 4
+# More entries than this add little to the covariance.
+_MOST_ENTRIES = 200_000
+# The iteration ends when no feature's unexplained variance changes by this share.
+# The trials must use the same, or their error bars would not carry over.
+_TOL, _MAX_ITERATIONS = 0.1, 50
+# The share of each variance that is taken to be noise, even in an exact sum.
+_NUGGET = 1e-7
+
+
+class Gaussian(TypedDict):
+    """A distribution of the cells that vary, taken block by block in C order."""
+
+    #: By block, True at those cells. It has the shape of one sample.
+    cells: dict[str, Array]
+    means: Array
+    spreads: Array
+    #: The inverse of the correlation matrix.
+    precision: Array
+    #: What a hole's variance is multiplied by, since the regressions are estimates.
+    inflation: Array
+
+
+def narrow_cells(blocks: Mapping[str, Array]) -> dict[str, Array]:
+    """Return the cells that vary over the samples, or nothing if they are too many."""
+    cells = {name: varies(X) for name, X in blocks.items()}
+    counts = [np.sum(~np.isnan(blocks[n]), axis=0)[each] for n, each in cells.items()]
+    n_features = sum(map(len, counts))
+    if not 1 < n_features <= _MOST_FEATURES:
+        return {}
+    has_tensor = any(X.ndim > 2 for X in blocks.values())
+    needed = n_features * (_SAMPLES_BESIDE_A_TENSOR if has_tensor else 1)
+    return cells if np.median(np.hstack(counts)) > needed else {}
+
+
+def fit_gaussian(blocks: Mapping[str, Array], cells: dict[str, Array]) -> Gaussian:
+    """Return that of some `narrow_cells`, in blocks that have the samples first."""
+    X = np.hstack([blocks[name][:, each] for name, each in cells.items()])
+    n_features, seen = X.shape[1], np.ma.masked_invalid(X)
+    centres, spreads = seen.mean(axis=0).filled(0), seen.std(axis=0).filled(0)
+    spreads[spreads == 0] = 1  # if a trial has held out all that varied
+    some = np.random.default_rng(0).permutation(len(X))[: _MOST_ENTRIES // n_features]
+    X = (X[np.sort(some)] - centres) / spreads
+
+    means, covariance = np.zeros(n_features), np.eye(n_features)
+    precision: Array = covariance
+    for _ in range(_MAX_ITERATIONS):
+        filled, uncertainty = X - means, np.zeros(n_features**2)
+        for rows, holes, values, inverses in _solved(filled, precision):
+            filled[rows[:, None], holes] = values
+            pairs = holes[:, :, None] * n_features + holes[:, None, :]
+            uncertainty += np.bincount(pairs.ravel(), inverses.ravel(), n_features**2)
+        means = means + filled.mean(axis=0)
+        scatter = np.cov(filled.T, bias=True)
+        scatter += uncertainty.reshape(scatter.shape) / len(X)
+        covariance = _shrunk(scatter, len(X))
+        before, precision = precision, np.linalg.inv(covariance)
+        if np.allclose(precision.diagonal(), before.diagonal(), rtol=_TOL):
+            break
+    scales = np.sqrt(covariance.diagonal())
+    return Gaussian(
+        cells=cells,
+        means=centres + spreads * means,
+        spreads=spreads * scales,
+        precision=precision * np.outer(scales, scales),
+        inflation=1 + n_features / np.sum(~np.isnan(X), axis=0).clip(1),
+    )
+
+
+def _shrunk(covariance: Array, n_samples: int) -> Array:
+    """Weaken the correlations by a ridge on each feature's unexplained variance.
+
+    A ridge on its whole variance would blur exact sums, which this leaves sharp.
+    """
+    covariance = covariance + _NUGGET * np.eye(len(covariance))
+    unexplained = 1 / np.linalg.inv(covariance).diagonal()
+    ridged = covariance + np.diag(unexplained * len(covariance) / n_samples)
+    scales = np.sqrt(covariance.diagonal() / ridged.diagonal())
+    return ridged * np.outer(scales, scales)
+
+
+def _solved(X: Array, precision: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """Yield rows of centred data that have equally many holes, and their conditionals.
+
+    For n rows with m holes, these are the rows (n,), the holes' columns (n, m), their
+    means (n, m) and their covariances (n, m, m). With the precision matrix P, holes h
+    and observed cells o, the covariance is inv(P_hh), and the mean -inv(P_hh) P_ho x_o.
+    """
+    missing = np.isnan(X)
+    counts, pulls = missing.sum(axis=1), np.nan_to_num(X) @ precision
+    for count in np.unique(counts[counts > 0]):
+        alike = np.flatnonzero(counts == count)
+        for part in spans(len(alike), 2**20 // count**2):
+            rows = alike[part]
+            holes = np.nonzero(missing[rows])[1].reshape(len(rows), count)
+            inverses = np.linalg.inv(precision[holes[:, :, None], holes[:, None, :]])
+            values = -np.einsum("ijk,ik->ij", inverses, pulls[rows[:, None], holes])
+            yield rows, holes, values, inverses
+
+
+def conditionals(
+    gaussian: Gaussian, blocks: Mapping[str, Array]
+) -> dict[str, tuple[Array, Array]]:
+    """Return by block each hole's mean and variance, with NaN at all other cells."""
+    n_samples = max(map(len, blocks.values()))
+    columns = [
+        blocks[name][:, each]
+        if name in blocks
+        else np.full((n_samples, each.sum()), np.nan)
+        for name, each in gaussian["cells"].items()
+    ]
+    X = (np.hstack(columns) - gaussian["means"]) / gaussian["spreads"]
+    means, variances = np.full((2, *X.shape), np.nan)
+    for rows, holes, values, inverses in _solved(X, gaussian["precision"]):
+        means[rows[:, None], holes] = values
+        variances[rows[:, None], holes] = np.einsum("ijj->ij", inverses)
+    means = gaussian["means"] + gaussian["spreads"] * means
+    variances *= gaussian["spreads"] ** 2 * gaussian["inflation"]
+
+    found, start = {}, 0
+    for name, each in gaussian["cells"].items():
+        own = slice(start, start + each.sum())
+        start = own.stop
+        both = np.full((2, n_samples, *each.shape), np.nan)
+        both[0][:, each], both[1][:, each] = means[:, own], variances[:, own]
+        found[name] = both[0], both[1]
+    return found

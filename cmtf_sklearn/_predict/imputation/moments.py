@@ -1,0 +1,78 @@
+"""Each feature's unit, mean and variance."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from ..._utils.support import Array
+
+# An axis is thin if its median index has fewer samples, so that it has no own moments.
+_FEWEST = 5
+# A cell's variance counts the block's as so many entries of its own.
+_PSEUDO_ENTRIES = 10
+_SWEEPS = 30
+
+
+def others(axis: int, ndim: int) -> tuple[int, ...]:
+    """Return the axes but one and the samples'."""
+    return tuple(other for other in range(1, ndim) if other != axis)
+
+
+def thin_axes(X: Array) -> list[int]:
+    """Return the axes of a tensor whose indices are seen in few samples each."""
+    seen = ~np.isnan(X)
+    return [
+        axis
+        for axis in range(1, X.ndim if X.ndim > 2 else 0)
+        if np.median(seen.any(others(axis, X.ndim)).sum(axis=0)) < _FEWEST
+    ]
+
+
+def units(X: Array, axes: Collection[int], thin: Collection[int]) -> Array:
+    """Return a product of one vector for each of some axes, like the cells' spreads.
+
+    Dividing by it keeps the rank, and removes the unit of each index of those axes.
+    """
+    pooled = (0, *thin)
+    counts = np.sum(~np.isnan(X), pooled, keepdims=True)
+    means = np.nansum(X, pooled, keepdims=True) / counts.clip(1)
+    squares = np.nansum((X - means) ** 2, pooled, keepdims=True)
+    sizes = counts * means**2
+    squares = np.where(squares > 1e-24 * sizes, squares, sizes)  # for a constant
+    variances = np.ones([1] * X.ndim)
+    for axis in [*axes] * (_SWEEPS if len(axes) > 1 else 1) + [0]:
+        over = others(axis, X.ndim)
+        ratios = np.sum(squares / variances, over, keepdims=True)
+        ratios /= counts.sum(over, keepdims=True).clip(1)
+        typical = np.median(ratios[ratios > 0]) if ratios.any() else 1.0
+        variances = variances * np.where(ratios > 0, ratios, typical)
+    return np.sqrt(variances)
+
+
+def means(X: Array, thin: Collection[int]) -> Array:
+    """Return each cell's mean, shrunk toward a sum of effects of its indices."""
+    counts, sums = (
+        np.sum(~np.isnan(X), 0, keepdims=True),
+        np.nansum(X, 0, keepdims=True),
+    )
+    additive = np.zeros([1] * X.ndim)
+    for axis in [0, *(a for a in range(1, X.ndim) if a not in thin)] * 3:
+        over = others(axis, X.ndim)
+        left = np.sum(sums - counts * additive, over, keepdims=True)
+        additive = additive + left / counts.sum(over, keepdims=True).clip(1)
+    if len(thin) == X.ndim - 1 or not (spare := np.sum(counts.clip(1) - 1)):
+        return additive
+    departures = (sums - counts * additive) / counts.clip(1)
+    within = np.nansum((X - additive - departures) ** 2) / spare
+    between = np.sum(counts * departures**2 - within * (counts > 0)) / counts.sum()
+    between = max(between, 0) * counts
+    return additive + departures * between / (between + within + 1e-200)
+
+
+def variances(deviations: Array, by_cell: bool) -> Array:
+    """Return each cell's mean square, shrunk toward the block's; or only that."""
+    over = 0 if by_cell else None
+    counts = np.sum(~np.isnan(deviations), over, keepdims=True)
+    squares = np.nansum(deviations**2, over, keepdims=True)
+    pooled = squares.sum() / max(counts.sum(), 1) + 1e-30
+    return (squares + _PSEUDO_ENTRIES * pooled) / (counts + _PSEUDO_ENTRIES)

@@ -1,0 +1,149 @@
+"""Fit the model with some entries held out, and guess at those."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+
+from ..._data.dataset import CoupledDataset
+from ..._utils.support import Array
+from . import holes
+from .joint import Gaussian, conditionals, fit_gaussian
+from .layout import Blocks, Layout, for_the_model, from_the_model
+from .predictors import Guesses, Statistics, guesses, statistics
+from .stacking import Stack, fit_stack, predictions
+
+# A fit that only serves to judge the predictors need not converge far.
+_ROUGH = 1e-6
+
+
+class Trial(NamedTuple):
+    """A fitted model, and by block what goes with it."""
+
+    estimator: Any
+    statistics: dict[str, Statistics]
+    gaussian: Gaussian | None
+    #: At the entries that were held out.
+    guesses: dict[str, Guesses]
+
+
+def held_out(
+    blocks: Blocks, layouts: Mapping[str, Layout], rng: np.random.Generator
+) -> Blocks:
+    """Return True at the entries to hide. Each sample keeps one block at least."""
+    seen, hidden = {name: ~np.isnan(X) for name, X in blocks.items()}, {}
+    left = {n: _counts(seen[n]) > 0 for n in blocks if layouts[n]["axis"] is not None}
+    for name in rng.permutation(list(blocks)).tolist():
+        has_others = np.zeros(len(seen[name]), bool)
+        for other in left.keys() - {name} if name in left else ():
+            has_others |= left[other]
+        hidden[name] = holes.held_out(
+            seen[name], layouts[name]["coordinates"], has_others, rng
+        )
+        if name in left:
+            left[name] = _counts(seen[name] & ~hidden[name]) > 0
+    return hidden
+
+
+def run_trial(
+    estimator: Any,
+    data: CoupledDataset,
+    blocks: Blocks,
+    layouts: Mapping[str, Layout],
+    narrow: Blocks,
+    hidden: Blocks | None,
+) -> Trial:
+    """Fit a clone to standardized blocks, less any `hidden` entries.
+
+    `narrow` has the cells that get a joint Gaussian, if any do.
+    """
+    estimator = clone(estimator)
+    if hidden:
+        blocks = {name: np.where(hidden[name], np.nan, X) for name, X in blocks.items()}
+        estimator.set_params(tol=max(estimator.tol, _ROUGH), verbose=0)
+    with warnings.catch_warnings(action="ignore" if hidden else None):
+        estimator.fit(for_the_model(data, blocks, layouts))
+    models = model_of(estimator, data, blocks, layouts)
+    known = {
+        name: statistics(X, models[name], layouts[name]) for name, X in blocks.items()
+    }
+    gaussian = fit_gaussian(blocks, narrow) if narrow else None
+    found = guess(estimator, blocks, models, known, gaussian, layouts, hidden or {})
+    return Trial(estimator, known, gaussian, found)
+
+
+def model_of(
+    estimator: Any, data: CoupledDataset, blocks: Blocks, layouts: Mapping[str, Layout]
+) -> Blocks:
+    """Return what the components say of every cell of standardized blocks."""
+    given = for_the_model(data, blocks, layouts)
+    fitted = estimator.inverse_transform(np.asarray(estimator.transform(given)))
+    seen, filled = (
+        from_the_model(d, blocks, layouts) for d in (fitted, estimator.impute(given))
+    )
+    return {n: np.where(np.isnan(X), filled[n], seen[n]) for n, X in blocks.items()}
+
+
+def guess(
+    estimator: Any,
+    blocks: Blocks,
+    models: Blocks,
+    known: Mapping[str, Statistics],
+    gaussian: Gaussian | None,
+    layouts: Mapping[str, Layout],
+    wanted: Blocks,
+) -> dict[str, Guesses]:
+    """Return the guesses at the `wanted` holes."""
+    counts = {name: _counts(~np.isnan(X)) for name, X in blocks.items()}
+    in_all = sum(each for n, each in counts.items() if layouts[n]["axis"] is not None)
+    rank, found = max(estimator.n_components_, 1), {}
+    joint = conditionals(gaussian, blocks) if gaussian and wanted else {}
+    for name, where in wanted.items():
+        # It is a half with as many entries as components, in this block and in all.
+        support = (counts[name] / (counts[name] + rank) + in_all / (in_all + rank)) / 2
+        support = np.ones(1) if layouts[name]["axis"] is None else support
+        given = blocks[name], models[name], known[name], layouts[name], support
+        found[name] = guesses(*given, where, joint.get(name))
+    return found
+
+
+def judge(
+    X: Array,
+    layout: Layout,
+    known: Statistics,
+    hidden: list[Array],
+    guessed: list[Guesses],
+    is_joint: bool,
+) -> tuple[Stack, float]:
+    """Return a block's stack, and its held-out error over that of the means."""
+    found = Guesses(*map(np.concatenate, zip(*guessed, strict=True)))
+    truth, units = (
+        np.concatenate([np.broadcast_to(array, X.shape)[each] for each in hidden])
+        for array in (X, layout["units"])
+    )
+    plain = np.concatenate([_plain_means(X, each)[each] for each in hidden])
+    stack = fit_stack(found, truth, X, known, is_joint)
+    # Each kind counts as often as the block has it; all alike if it has no holes.
+    shares = holes.shares(holes.kinds(~np.isnan(X), layout["coordinates"])) + 1e-6
+    weights = (shares / np.bincount(found.kinds, minlength=len(shares)).clip(1))[
+        found.kinds
+    ]
+    ours, means = (
+        weights @ (units * (each - truth)) ** 2
+        for each in (predictions(stack, found), plain)
+    )
+    return stack, float(np.sqrt(ours / means)) if means else np.nan
+
+
+def _plain_means(X: Array, hidden: Array) -> Array:
+    """Return each cell's mean over the samples that show it, or else the block's."""
+    seen = ~np.isnan(X) & ~hidden
+    counts, sums = seen.sum(axis=0), np.sum(X, axis=0, where=seen)
+    means = np.where(counts, sums / counts.clip(1), sums.sum() / counts.sum())
+    return np.broadcast_to(means, X.shape)
+
+
+def _counts(seen: Array) -> Array:
+    return seen.reshape(len(seen), -1).sum(axis=1)

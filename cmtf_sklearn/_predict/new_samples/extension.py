@@ -1,0 +1,193 @@
+"""Add rows to a fitted model for labels that its fit never saw."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from ..._data.align import positions_among
+from ..._data.dataset import CoupledDataset
+from ..._data.factors import CoupledFactors
+from ..._data.labels.joining import appended
+from ..._data.labels.labels import Labels, coordinates_of
+from ..._data.parts import copied, with_offsets
+from ..._utils.roughness import bending_at
+from ..._utils.support import Array
+from .mapped import extended_maps, place_sums
+from .samples import Parts, SampleModel, blocks_with_a_say, for_rows
+
+# Entries between two new labels, offsets by cell, and sums take rounds to settle.
+_TOL, _MAX_ROUNDS = 1e-4, 200
+_NO_LABELS = (
+    "To tell which of its indices are new, extend needs labels for it, both in fit and "
+    "now. For new samples without labels, use transform."
+)
+
+
+def extended(
+    model: CoupledFactors, data: CoupledDataset, placer: Callable[[str], SampleModel]
+) -> CoupledFactors:
+    """Return a model with rows for the data's new labels, each mode's solved in turn.
+
+    `placer` gives, for a mode, the fitted model with that mode's factor left open.
+    """
+    labels, targets = _all_labels(model, data)
+    sizes = {mode: len(factor) for mode, factor in model._seen.items()}
+    added = {
+        axis: np.arange(sizes[axis], len(each))
+        for axis, each in labels.items()
+        if len(each) > sizes[axis]
+    }
+    grown = copied(model, deep=True)
+    grown._set_labelling(labels)
+    lengths = sizes | {axis: len(labels[axis]) for axis in added}
+    grown.maps = extended_maps(model, data, targets, lengths)
+    placers = {mode: placer(mode) for mode in added.keys() & model.factors.keys()}
+    for axis, positions in added.items():
+        _add_expected_rows(grown, axis, len(positions), placers.get(axis))
+    flat = data._flat  # it lacks a mode that is seen through maps alone
+    parts = {
+        a: _part(flat, a, labels, targets, sizes[a]) for a in added if a in flat._sizes
+    }
+    sums = [
+        (name, mode, axis)
+        for name, each in model.maps.items()
+        for mode in each
+        if (axis := model._axis_name(name, mode)) in added
+    ]
+    start = copied(grown, deep=True)
+    for _ in range(_MAX_ROUNDS):
+        before = copied(grown, deep=True)
+        bounds: dict[str, Parts] = {mode: [] for mode in placers}
+        for name, mode, axis in sums:
+            given = placers.get(mode) or placer(mode), parts[axis], added
+            bounds.get(mode, []).append((name, place_sums(grown, name, *given)))
+        for mode in filter(placers.__contains__, added):
+            _place(
+                grown, start, placers[mode], parts.get(mode), added[mode], bounds[mode]
+            )
+        if _has_settled(grown, before):
+            break
+    return grown
+
+
+def _has_settled(model: CoupledFactors, before: CoupledFactors) -> bool:
+    now, then = (
+        [*each.factors.values(), *itertools.chain(*each.offsets.values())]
+        for each in (model, before)
+    )
+    pairs = zip(now, then, strict=True)
+    return all(abs(a - b).max() <= _TOL * abs(a).max() for a, b in pairs)
+
+
+def _all_labels(
+    model: CoupledFactors, data: CoupledDataset
+) -> tuple[dict[str, Labels], dict[str, Array]]:
+    """Return the fitted labels and then the new ones, and the data's among them."""
+    labels, given, targets = model._labelling, data._labelling, {}
+    for mode, size in (data._sizes | data._flat._sizes).items():
+        found = positions_among(given.get(mode), labels.get(mode))
+        if found is not None:
+            if (unseen := found < 0).any():
+                found[unseen] = len(labels[mode]) + np.arange(unseen.sum())
+                labels[mode] = appended(mode, labels[mode], given[mode].take(unseen))
+            targets[mode] = found
+        elif size != (before := len(model._rows(mode))):
+            raise ValueError(
+                f"Mode {mode!r} has size {size}, not {before}. {_NO_LABELS}"
+            )
+    grows = any(len(labels[mode]) > len(model._rows(mode)) for mode in targets)
+    if not grows and data.sample_mode not in targets:
+        raise ValueError(f"Mode {data.sample_mode!r} has no labels. {_NO_LABELS}")
+    return labels, targets
+
+
+def _part(
+    data: CoupledDataset,
+    mode: str,
+    labels: Mapping[str, Labels],
+    targets: Mapping[str, Array],
+    n_fitted: int,
+) -> CoupledDataset:
+    """Return a mode's new indices as samples, with all the labels of the others."""
+    blocks = {name: modes for name, modes in data.modes.items() if mode in modes}
+    part = data._only(blocks)._take(mode, np.flatnonzero(targets[mode] >= n_fitted))
+    for other in part._sizes.keys() & targets.keys() - {mode}:
+        part = part._scatter(other, targets[other], labels[other])
+    part.sample_mode = mode
+    return part
+
+
+def _add_expected_rows(
+    model: CoupledFactors, axis: str, count: int, placer: SampleModel | None
+) -> None:
+    """Give an axis more offsets, and a mode more rows, as expected before any data."""
+
+    def longer(offset: Array, along: int) -> Array:
+        more = offset.mean(along, keepdims=True).repeat(count, along)
+        if placer and placer.prior["smoothing"] is not None:
+            old, new = np.split(coordinates_of(model._labels(axis), axis), [-count])
+            order = np.argsort(old)
+            line = make_interp_spline(
+                old[order], offset.take(order, along), 1, axis=along
+            )
+            more = line(new.clip(old.min(), old.max())).astype(offset.dtype)
+        return np.concatenate([offset, more], along)
+
+    model.offsets = with_offsets(model, axis, longer).offsets
+    if placer:
+        factor = model.factors[axis]
+        rows = np.tile(placer.factor(placer.row_prior.typical[None]), (count, 1))
+        model.factors[axis] = np.vstack([factor, rows.astype(factor.dtype)])
+
+
+def _place(
+    model: CoupledFactors,
+    start: CoupledFactors,
+    placer: SampleModel,
+    part: CoupledDataset | None,
+    positions: Array,
+    bounds: Parts,
+) -> None:
+    """Solve in place for a mode's new rows and their offsets, the rest being fixed."""
+    mode, varying = placer.sample_mode, {}
+    for name in blocks_with_a_say(part.modes, mode) if part else ():
+        axis = model._axes[name].index(mode)
+        where: Any = (*[slice(None)] * axis, positions)
+        for number, offset in enumerate(model.offsets.get(name, ())):
+            if offset.shape[axis] > 1:
+                varying[name] = offset, where, start.offsets[name][number][where]
+    for name in varying.keys() & placer.own_columns.keys():
+        offset, where, expected = varying[name]
+        offset[where] = expected  # since a row holds the whole departure from that
+    placer, extra = for_rows(placer, model, positions), None
+    if (smoothing := placer.prior["smoothing"]) is not None:
+        extra = _pull_of_neighbours(start, placer, smoothing, positions[0])
+    if part and not (extra or bounds):
+        rows = placer.solve(part)[0]
+    else:
+        parts = bounds + (placer.parts(part) if part else [])
+        rows = placer.project(parts, len(positions), extra)
+    model.factors[mode][positions] = placer.factor(rows)
+    for name, (offset, where, expected) in varying.items():
+        if name in placer.own_columns:
+            offset[where] += rows[:, placer.own_columns[name]].reshape(expected.shape)
+        elif part:
+            departure = offset[where] - expected
+            offset[where] += placer.offset_step(part, name, rows, departure)
+
+
+def _pull_of_neighbours(
+    model: CoupledFactors, placer: SampleModel, smoothing: Array, n_fitted: int
+) -> tuple[Array, Array]:
+    """Return what a smooth mode adds to the normal equations of its new rows."""
+    mode, (pull, stiffness) = placer.sample_mode, smoothing
+    old, new = np.split(coordinates_of(model._labels(mode), mode), [n_fitted])
+    rows = model.factors[mode][:n_fitted, : len(pull)].astype(float)
+    diagonal, rhs = (stiffness * each for each in bending_at(old, rows, new))
+    if not placer.uncertainty:  # or else the prior of any row has it
+        diagonal, rhs = diagonal + pull, rhs + pull * rows.mean(axis=0)
+    diagonal, rhs = map(placer.widened, (diagonal, rhs))
+    return diagonal[:, :, None] * np.eye(rhs.shape[1]), rhs

@@ -1,0 +1,349 @@
+"""A fitted model with its sample factor left open: where it places new samples."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from ..._blocks.losses import Loss
+from ..._data.align import arrange, axis_order
+from ..._data.dataset import CoupledDataset
+from ..._data.factors import CoupledFactors
+from ..._data.parts import copied, with_rows
+from ..._fit.results.profiles import with_profiles
+from ..._fit.results.stored import ByFeature, Calibration, ModePrior, Uncertainty
+from ..._model.objective.design import Axes, Design
+from ..._model.preparation.terms import checked_block
+from ..._model.preparation.varying import check_lengths, varying_block
+from ..._utils.algebra import along
+from ..._utils.support import Array
+from .calibration import calibrate
+from .projection import Loadings, Observations, RowPrior, project
+
+# More samples than this add little to a calibration.
+_MOST_CALIBRATED = 2000
+
+#: Blocks or parts of blocks, each with its block's name.
+Parts: TypeAlias = list[tuple[str, Observations]]
+
+
+@dataclass(frozen=True)
+class SampleModel:
+    """A sample's *row* holds its living components, then its own offsets."""
+
+    model: CoupledFactors
+    sample_mode: str
+    losses: dict[str, Loss]
+    block_weights: dict[str, float]
+    prior: ModePrior
+    #: The blocks in which a sample has an offset of its own, beyond the model's.
+    own_offsets: list[str]
+    by_feature: dict[str, ByFeature]
+    uncertainty: Uncertainty | None
+    calibrations: dict[str, Calibration]
+    #: By varying mode, what its profiles have in common, and if they are nonnegative.
+    shapes: dict[str, tuple[Array, bool]]
+
+    def solve(self, data: CoupledDataset) -> tuple[Array, Array]:
+        """Return the samples' rows, and which samples have any data.
+
+        A block that a sample lacks counts as if it held its calibrated prediction.
+        """
+        parts = self.parts(data)
+        rows, observed = self.project(parts, len(data)), any_data(parts)
+        gram, rhs = np.zeros(1), np.zeros_like(rows)
+        for name, each in self.calibrations.items():
+            if (lacking := _lacking(parts, name) & observed).any():
+                gram = gram + lacking[:, None, None] * each["gram"]
+                rhs[lacking] += _calibrated(rows[lacking], each) @ each["gram"]
+        if gram.any():
+            rows = self.project(parts, len(data), (gram, rhs))
+        return rows, observed
+
+    def predictors(
+        self, data: CoupledDataset
+    ) -> tuple[dict[str, CoupledFactors], Array]:
+        """Return a model of each block, and which samples have any data."""
+        parts = self.parts(data)
+        rows = self.project(parts, len(data))
+        models = dict.fromkeys(self.model.modes, self.with_factor(self.factor(rows)))
+        for name, each in parts:
+            models[name] = self._predictor(name, rows, _lacking(parts, name))
+            for mode in self.shapes.keys() & set(data.modes[name]):
+                profiles = each.block.profiles(each.loadings.model(rows))  # type: ignore[attr-defined]
+                given = mode, self.sample_mode, profiles, len(self._columns)
+                models[name] = with_profiles(models[name], *given)
+        return models, any_data(parts)
+
+    def factor(self, rows: Array) -> Array:
+        """Return rows as a factor, with a column for each component."""
+        factor = np.zeros((len(rows), self.model.n_components))
+        factor[:, self._columns] = rows[:, : len(self._columns)]
+        return factor
+
+    def with_factor(self, factor: Array, rows: Array | None = None) -> CoupledFactors:
+        """Return the model of other samples; their own offsets are those of `rows`."""
+        model = copied(self.model)
+        model.factors[self.sample_mode] = factor
+        if rows is None:
+            return model
+        for name, column in self.own_columns.items():
+            modes, offsets = model.modes[name], list(model.offsets[name])
+            axis = modes.index(self.sample_mode)
+            offsets[1 + axis] = along(rows[:, column], axis, len(modes))
+            model.offsets[name] = tuple(offsets)
+        return model
+
+    def offset_step(
+        self, data: CoupledDataset, name: str, rows: Array, departure: Array
+    ) -> Array:
+        """Return a Newton step for an offset by cell, which is so far off its mean."""
+        order = axis_order(data.modes[name], self.model._axes[name])
+        precision, each = self.prior["offset_precisions"], self.observations(data, name)
+        pull = precision.get(name, 0) * each.temperature / each.weight + 1e-100
+        slope, curvature = (a.transpose(order) for a in each.offset_derivatives(rows))
+        step = -(slope + pull * departure) / (curvature + pull)
+        return step.clip(-1, 1) if each.loss.link else step
+
+    def calibrate(
+        self, data: CoupledDataset, present: Sequence[Array]
+    ) -> dict[str, Calibration]:
+        """Return the `calibrations`, given which samples each block with a say has."""
+        counts = np.sum(present, axis=0)
+        if self.shapes or not (
+            self.uncertainty and np.any(counts > 1) and self.row_prior.typical.size
+        ):
+            return {}
+        data = arrange(data, {n: data.modes[n] for n in self.blocks_with_a_say(data)})
+        if len(data) > _MOST_CALIBRATED:
+            # Evenly from those that have several blocks, and from those that have one.
+            groups = np.flatnonzero(counts > 1), np.flatnonzero(counts == 1)
+            some = [each[:: len(each) // _MOST_CALIBRATED + 1] for each in groups]
+            data = data[np.sort(np.concatenate(some))]
+        return calibrate(dict(self.parts(data)), self.row_prior)
+
+    def blocks_with_a_say(self, data: CoupledDataset) -> list[str]:
+        """Return the blocks of some data that can place a sample, or raise if none."""
+        names = blocks_with_a_say(data.modes, self.sample_mode)
+        if not names:
+            raise ValueError(
+                f"None of the blocks {list(data.modes)} has the sample mode "
+                f"{self.sample_mode!r} exactly once, so none can place a sample by "
+                "itself. The fitted samples' rows are in factors_ and decomposition_."
+            )
+        return names
+
+    def observations(
+        self, data: CoupledDataset, name: str, part: tuple[int, Array] | None = None
+    ) -> Observations:
+        """Return a block with its loadings, or its part at some indices of an axis."""
+        loadings, loss = (
+            self._loadings(name, data.modes[name], len(data)),
+            self.losses[name],
+        )
+        storage = data._storage(name)
+        if part is not None:
+            storage, loadings = storage.take(*part), loadings.take(*part)
+        temperature, cooling = 1.0, np.ones(len(self._columns) + len(self.own_columns))
+        if self.uncertainty:
+            temperature = self.uncertainty["temperatures"][name]
+            cooling[self._columns] = self.uncertainty["cooling"][name]
+        block = checked_block(storage, loss, loadings.design.offsets)
+        for mode in self.shapes.keys() & set(data.modes[name]):
+            shape, nonnegative = self.shapes[mode]
+            own = data._holding({name: storage})
+            noise = temperature / self.block_weights[name] if self.uncertainty else 0.0
+            block = varying_block(own, name, mode, len(shape), nonnegative).at_noise(
+                noise
+            )
+            check_lengths(data, name, mode, len(self._columns))
+        weight = self.block_weights[name]
+        origin = self.row_prior.typical * (name in self.prior["about_mean"])
+        return Observations(block, loadings, loss, weight, temperature, cooling, origin)
+
+    def project(
+        self, parts: Parts, n_samples: int, extra: tuple[Array, Array] | None = None
+    ) -> Array:
+        """Return the rows that some observations give."""
+        observations = [each for _, each in parts]
+        with np.errstate(over="ignore", invalid="ignore"):
+            rows = project(observations, self.row_prior, n_samples, extra)
+            if np.isfinite(rows).all():
+                return rows
+            squares = dict.fromkeys((name for name, _ in parts), 0.0)
+            for name, each in parts:
+                squares[name] += each.block.sum_of_squares
+        culprit = max(squares, key=lambda b: (math.isnan(squares[b]), squares[b]))
+        raise ValueError(
+            f"Block {culprit!r} gives scores that are not finite. If its values are "
+            "huge, rescale it. If it was given NaN or inf after its CoupledDataset "
+            "was made, make the dataset again."
+        )
+
+    def parts(self, data: CoupledDataset) -> Parts:
+        """Return the observations of each block that has a say."""
+        return [
+            (name, self.observations(data, name))
+            for name in self.blocks_with_a_say(data)
+        ]
+
+    @cached_property
+    def _columns(self) -> Array:
+        """The components that a row holds: all but the dead, which come last."""
+        if (typical := self.prior["typical"]) is not None:
+            return np.arange(len(typical))
+        return np.arange(np.flatnonzero(self.model._alive).max(initial=-1) + 1)
+
+    @cached_property
+    def _factors(self) -> dict[str, Array]:
+        return self.model._seen | {m: shape for m, (shape, _) in self.shapes.items()}
+
+    @cached_property
+    def own_columns(self) -> dict[str, int]:
+        """By block, the column of a row that holds the sample's offset in it."""
+        first = len(self._columns)
+        return {name: column for column, name in enumerate(self.own_offsets, first)}
+
+    def widened(self, array: Array) -> Array:
+        """Return an array with a column for each component as one like a row."""
+        zeros = np.zeros((*array.shape[:-1], len(self.own_columns)))
+        return np.concatenate([array[..., self._columns], zeros], axis=-1)
+
+    @cached_property
+    def row_prior(self) -> RowPrior:
+        """What is assumed of a row."""
+        prior = self.prior
+        ridge = self.widened(prior["ridge"])
+        bounded = self.widened(np.full(len(prior["ridge"]), prior["nonnegative"])) > 0
+        if prior["typical"] is None or prior["precision"] is None:
+            return RowPrior(ridge, bounded, np.zeros_like(ridge), None)
+        own = [prior["offset_precisions"][name] for name in self.own_offsets]
+        typical = self.widened(prior["typical"])
+        return RowPrior(ridge, bounded, typical, np.append(prior["precision"], own))
+
+    def _loadings(self, name: str, modes: Sequence[str], n_samples: int) -> Loadings:
+        """Return a block's loadings, for its axes in the order of `modes`."""
+        axis, known = modes.index(self.sample_mode), self.uncertainty
+        weights = self.widened(self.model.weights[name])
+        factors = [
+            np.zeros((n_samples, 0))
+            if mode == self.sample_mode
+            else self.widened(self._factors[mode])
+            for mode in modes
+        ]
+        features = [other for other in range(len(modes)) if other != axis]
+        if name in self.own_columns:  # it is a component whose loadings are ones
+            for each in (weights, *(factors[other] for other in features)):
+                each[..., self.own_columns[name]] = 1
+        squares = None
+        if known:
+            temperature = known["temperatures"][name]
+            squares = [factor**2 for factor in factors]
+            for other in features:
+                squares[other] += temperature * self.widened(
+                    known["variances"][modes[other]]
+                )
+            variances = known["weight_variances"].get(
+                name, np.zeros(len(self._columns))
+            )
+            squares[axis - 1] *= weights**2 + temperature * self.widened(variances)
+        factors[axis - 1] *= weights
+
+        order = axis_order(self.model._axes[name], modes)
+        offsets = [o.transpose(order) for o in self.model.offsets.get(name, ())]
+        offsets = [offset for offset in offsets if offset.any() or offset.size > 1]
+        axes = list(map(_varying_axes, offsets))
+        design = Design(tuple(map(len, factors)), tuple(axes))
+        if name in self.by_feature:
+            mode, values = self.by_feature[name]
+            design = replace(design, feature_axis=modes.index(mode))
+            if self.losses[name].first_shape:
+                design = replace(design, shapes=values)
+            else:
+                design = replace(design, whitening=values)
+        columns = [offset.reshape(-1, 1).astype(float) for offset in offsets]
+        return Loadings(axis, factors, squares, design, columns)
+
+    def _predictor(self, name: str, rows: Array, lacking: Array) -> CoupledFactors:
+        """Return a model of one block, calibrated for the samples that lack it."""
+        shifts: list[Array] = []
+        if name in self.calibrations and lacking.any():
+            each = self.calibrations[name]
+            rows = np.where(lacking[:, None], _calibrated(rows, each), rows)
+            shifts = each["shifts"]
+        model = self.with_factor(self.factor(rows), rows)
+        if not shifts:
+            return model
+        # The shifts are further components, which only those samples have.
+        modes = model.modes[name]
+        factors = model._block(name).factors
+        for axis, (mode, shift) in enumerate(zip(modes, shifts, strict=True)):
+            extra = np.ones((len(factors[axis]), len(modes)))
+            extra[:, axis] = shift
+            if mode == self.sample_mode:
+                extra *= lacking[:, None]
+            factors[axis] = np.hstack([factors[axis], extra])
+        axes = [str(axis) for axis in range(len(modes))]
+        return CoupledFactors(
+            dict(zip(axes, factors, strict=True)),
+            {name: axes},
+            links={name: model.links[name]},
+            offsets={name: model.offsets.get(name, ())},
+        )
+
+
+def blocks_with_a_say(modes: dict[str, tuple[str, ...]], sample_mode: str) -> list[str]:
+    """Return the blocks in which a sample's entries depend on no other sample."""
+    return [name for name, each in modes.items() if each.count(sample_mode) == 1]
+
+
+def _varying_axes(offset: Array) -> Axes:
+    """Return the `Axes` of an offset that broadcasts against its block."""
+    axes = np.flatnonzero(np.greater(offset.shape, 1)).tolist()
+    return tuple(range(axes[0], offset.ndim) if len(axes) > 1 else axes)
+
+
+def any_data(parts: Parts) -> Array:
+    """Tell which samples have an entry in some block."""
+    return np.any([each.counts for _, each in parts], axis=0)
+
+
+def _lacking(parts: Parts, name: str) -> Array:
+    """Tell which samples have no entry in a block, which may be left out."""
+    given = dict(parts)
+    return given[name].counts == 0 if name in given else np.ones_like(any_data(parts))
+
+
+def _calibrated(rows: Array, calibration: Calibration) -> Array:
+    return rows @ calibration["slope"] + calibration["intercept"]
+
+
+def for_rows(
+    placer: SampleModel, model: CoupledFactors, positions: Array
+) -> SampleModel:
+    """Return the `SampleModel` of some rows of a model that has grown."""
+    mode, known, seen = placer.sample_mode, placer.uncertainty, model._seen
+
+    def padded(array: Array, other: str, fill: Array | float) -> Array:
+        more = len(seen[other]) - len(array)
+        return np.concatenate([array, np.broadcast_to(fill, (more, *array.shape[1:]))])
+
+    if known:
+        known = known.copy()
+        # A new row is as uncertain as the least known of the others.
+        known["variances"] = {
+            other: padded(each, other, each.max(axis=0))
+            for other, each in known["variances"].items()
+        }
+    by_feature = {}
+    for name, (other, values) in placer.by_feature.items():
+        # A new feature has the median's dispersion, and the block's own noise.
+        values = padded(
+            values, other, np.median(values) if placer.losses[name].link else 1.0
+        )
+        by_feature[name] = other, values[positions] if other == mode else values
+    model = with_rows(model, mode, positions)
+    return replace(placer, model=model, uncertainty=known, by_feature=by_feature)

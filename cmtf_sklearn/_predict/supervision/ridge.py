@@ -1,0 +1,83 @@
+"""Ridge regressions whose penalties and weights in an average set themselves."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.support import Array
+from .folds import deal
+
+# The penalties that are tried, as multiples of the samples' mean squared norm.
+_PENALTIES = np.logspace(3, -7, 41)
+#: Averaging by likelihood would all but pick one. Samples count a quarter instead.
+TEMPERING = 0.25
+_N_FOLDS = 10
+
+
+class Ridge(NamedTuple):
+    """A regression of centred targets. Each array has a column for each target."""
+
+    slopes: Array
+    #: Each sample's prediction from the others, less their mean.
+    left_out: Array
+    errors: Array
+
+
+def fit_ridge(X: Array, Y: Array, groups: Array | None = None) -> Ridge:
+    """Return the regression on centred X with each target's least held-out error.
+
+    Each sample is left out in turn, or else the `groups` are, in folds.
+    """
+    # RidgeCV does the same, but gives either those errors or those predictions.
+    basis, values = _principal_axes(X)
+    penalties = _PENALTIES * (values.sum() / len(X) or 1)
+    if groups is None:
+        predicted, means = _leave_one_out(basis, values, Y, penalties)
+    else:
+        predicted, means = _leave_groups_out(basis * values**0.5, Y, penalties, groups)
+    errors = np.mean((Y - predicted) ** 2, axis=1)  # (penalties, targets)
+    best = errors.argmin(axis=0)
+    slopes = X.T @ (basis @ (basis.T @ Y / (values[:, None] + penalties[best])))
+    left_out = predicted[best, :, np.arange(len(best))].T - means
+    return Ridge(slopes, left_out, errors.min(axis=0))
+
+
+def _principal_axes(X: Array) -> tuple[Array, Array]:
+    """Return the eigenvectors of ``X @ X.T`` that can matter, and their eigenvalues."""
+    if X.shape[1] < len(X):
+        basis, roots, _ = np.linalg.svd(X, full_matrices=False)
+        return basis, roots**2
+    values, basis = np.linalg.eigh(X @ X.T)
+    return basis, values.clip(0)
+
+
+def _leave_one_out(
+    basis: Array, values: Array, Y: Array, penalties: Array
+) -> tuple[Array, Array]:
+    """Return predictions (penalties, samples, targets), and the others' means."""
+    count, shares = len(Y), values / (values + penalties[:, None])
+    leverages = np.minimum(shares @ (basis**2).T + 1 / count, 1 - 1e-9)
+    residuals = Y - basis @ (shares[:, :, None] * (basis.T @ Y))
+    return Y - residuals / (1 - leverages[:, :, None]), -Y / (count - 1)
+
+
+def _leave_groups_out(
+    X: Array, Y: Array, penalties: Array, groups: Array
+) -> tuple[Array, Array]:
+    """Return the same as `_leave_one_out`, from folds of whole groups."""
+    predicted, means = np.empty((len(penalties), *Y.shape)), np.empty_like(Y)
+    for test in deal(Y @ np.arange(1, Y.shape[1] + 1), groups, _N_FOLDS):
+        centred = X - X[~test].mean(axis=0)
+        means[test] = mean = Y[~test].mean(axis=0)
+        basis, values = _principal_axes(centred[~test])
+        gains = basis.T @ (Y[~test] - mean) / (values + penalties[:, None])[:, :, None]
+        predicted[:, test] = mean + centred[test] @ (centred[~test].T @ basis) @ gains
+    return predicted, means
+
+
+def ridge_weights(ridges: Sequence[Ridge], n_independent: int) -> Array:
+    """Return each one's weight in their average, for each target."""
+    errors = np.array([each.errors for each in ridges]) + 1e-100
+    weights = (errors.min(axis=0) / errors) ** (TEMPERING * n_independent / 2)
+    return weights / weights.sum(axis=0)

@@ -1,0 +1,1 @@
+"""What every package may use: checks, limits, and small pieces of algebra."""
