@@ -23,6 +23,8 @@ from threadpoolctl import threadpool_limits
 from cmtf_sklearn import CMTF, CoupledDataset
 from cmtf_sklearn._distributed.objective import ProjectedObjective
 from cmtf_sklearn._distributed.updates import with_vague_rows
+from cmtf_sklearn._estimators.options import check_options
+from cmtf_sklearn._estimators.planning import make_plan
 from cmtf_sklearn.datasets import make_coupled
 
 RANK, N_CHUNKS = 5, 8
@@ -160,14 +162,13 @@ def traffic(quick: bool) -> None:
 
 def evaluation(data: CoupledDataset) -> Callable[[], Any]:
     """Return a function that evaluates the objective and its gradient once."""
-    whole, rng = (
-        CMTF(RANK)._procedure(data, {}, RANK)[0].objective,
-        np.random.default_rng(0),
-    )
-    factors = [rng.normal(size=(n, RANK)) / n**0.5 for n in whole.lengths]
+    whole = make_plan(data, check_options(CMTF(RANK), data)).procedure.objective
+    rng = np.random.default_rng(0)
+    factors = [rng.normal(size=(f.length, RANK)) / f.length**0.5 for f in whole.factors]
     if whole.terms[0].block.chunks is None:
         return partial(whole.value_and_gradient, whole.stack(factors))
-    objective, x = ProjectedObjective.of(whole, "sample", factors)
+    objective = ProjectedObjective(whole, "sample", RANK)
+    x = objective.sketched(factors)
     return partial(with_vague_rows(objective, x).value_and_gradient, x)
 
 

@@ -11,7 +11,9 @@ from cmtf_sklearn._estimators.inputs import in_working_order
 from cmtf_sklearn._model.objective.objective import Objective
 from cmtf_sklearn._model.objective.smoothing import Smoothness
 from cmtf_sklearn._model.preparation.terms import make_terms
-from cmtf_sklearn._model.variational.updates import Hyperparameters, Updates
+from cmtf_sklearn._model.variational.noise import Noise
+from cmtf_sklearn._model.variational.updates import Updates
+from cmtf_sklearn._model.variational.vague import with_vague_priors
 from cmtf_sklearn._utils.roughness import Roughness
 
 RANK = 2
@@ -85,8 +87,8 @@ def problem(
     losses = dict.fromkeys(modes, LOSSES[loss])
     terms, *_ = make_terms(in_working_order(data, kinds, modes, "A"), losses, kinds)
     for n, term in enumerate(terms if loss == "negative_binomial" else ()):
-        shapes = rng.lognormal(size=len(term.design.shapes))
-        terms[n] = replace(term, design=replace(term.design, shapes=shapes))
+        thetas = rng.lognormal(size=len(term.design.thetas))
+        terms[n] = replace(term, design=replace(term.design, thetas=thetas))
     terms = [replace(t, weight=1.0 + i, **settings) for i, t in enumerate(terms)]
     courses = {
         mode: Smoothness(Roughness.along(rng.permutation(SIZES[mode]) ** 1.3), smooth)
@@ -97,9 +99,11 @@ def problem(
     ones = [np.ones((SIZES[mode], RANK)) for mode in objective.modes]
     x = 0.4 * rng.standard_normal(objective.stack(ones).size)
     if shrinkage or feature_noise or courses:
-        vague = Hyperparameters.vague(objective, x, np.ones((objective.n_wide, RANK)))
-        state = Updates(shrinkage, False, feature_noise).at(objective, x, vague)
-        objective = state.objective
+        vague = with_vague_priors(objective, x, np.ones((len(objective.factors), RANK)))
+        updates = Updates(
+            shrinkage=shrinkage, block_noise=False, feature_noise=feature_noise
+        )
+        objective = updates.at(vague, x, [Noise.unknown()] * len(terms)).objective
     return data, objective, x
 
 

@@ -28,8 +28,8 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-class Block(ABC):
-    """A matrix or tensor to be fitted. Every sum runs over its observed cells.
+class BaseBlock(ABC):
+    """What a solver asks of a block: its loss under a model, and the derivatives.
 
     If its entries have weights, every sum but the counts is weighted. Arguments
     and results are float64 NumPy arrays, wherever the data lives.
@@ -41,8 +41,6 @@ class Block(ABC):
     sum_of_squares: float
     #: The mean weight of an observed entry, or None if they have no weights.
     mean_weight: float | None = None
-    #: Only with a varying mode: the axes of the samples, of that mode and of the rest.
-    roles: tuple[int, ...] = ()
 
     @property
     def density(self) -> float:
@@ -53,21 +51,6 @@ class Block(ABC):
     def is_even(self) -> bool:
         """Whether all cells count alike: none is missing, and none has a weight."""
         return self.density == 1 and self.mean_weight is None
-
-    @property
-    def is_even_where_present(self) -> bool:
-        """Whether it would be even without the indices that have no entry at all."""
-        cells = math.prod(np.count_nonzero(each) * 1.0 for each in self.row_counts)
-        return cells == self.n_observed and self.mean_weight is None
-
-    @cached_property
-    def usual_weight(self) -> float:
-        """The mean weight of the median slice, which no precise sample can set."""
-        ones, medians = [np.ones((size, 1)) for size in self.shape], []
-        for axis, counts in enumerate(self.row_counts):
-            sums = self.row_sums(axis, lambda x, m: m * m, ones)
-            medians.append(np.median(sums[counts > 0] / counts[counts > 0]))
-        return float(min(medians))
 
     @property
     def chunks(self) -> Any:
@@ -89,9 +72,9 @@ class Block(ABC):
         gradient = self.loss_and_gradients(factors, loss)[1][0]
         return np.einsum("ir,ir->r", gradient, factors[0])
 
+    @abstractmethod
     def loss(self, factors: Factors, loss: Loss) -> float:
         """Return the loss alone."""
-        return self.total(loss.value, factors)
 
     def plan_loss(self, factors: Factors, loss: Loss) -> Any:
         """Return `loss`, or a plan for `carry_out` that gives it."""
@@ -125,13 +108,39 @@ class Block(ABC):
     ) -> list[Array]:
         """Return `curvature_products` where the cells differ."""
 
+    @property
+    @abstractmethod
+    def row_counts(self) -> list[Array]:
+        """For each axis, the number of observed cells at each index."""
+
+
+class Block(BaseBlock):
+    """A matrix or tensor under a CP model. Every sum runs over its observed cells."""
+
+    def loss(self, factors: Factors, loss: Loss) -> float:
+        return self.total(loss.value, factors)
+
+    @property
+    def is_even_where_present(self) -> bool:
+        """Whether it would be even without the indices that have no entry at all."""
+        cells = math.prod(np.count_nonzero(each) * 1.0 for each in self.row_counts)
+        return cells == self.n_observed and self.mean_weight is None
+
+    @cached_property
+    def usual_weight(self) -> float:
+        """The mean weight of the median slice, which no precise sample can set."""
+        ones, medians = [np.ones((size, 1)) for size in self.shape], []
+        for axis, counts in enumerate(self.row_counts):
+            sums = self.row_sums(axis, lambda x, m: m * m, ones)
+            medians.append(np.median(sums[counts > 0] / counts[counts > 0]))
+        return float(min(medians))
+
     @abstractmethod
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
         """Return the sum of ``term(data, model)`` for each index of an axis."""
 
     @cached_property
     def row_counts(self) -> list[Array]:
-        """For each axis, the number of observed cells at each index."""
         if self.density == 1:
             return [
                 np.full(size, float(self.n_observed // size)) for size in self.shape

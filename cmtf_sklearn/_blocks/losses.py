@@ -7,11 +7,16 @@ where the prediction equals the data.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import tensorly as tl
+from scipy.special import expit
+
+#: By the name of a link, what takes a NumPy model to the data's scale.
+INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {"log": np.exp, "logit": expit}
 
 # exp() is continued as a parabola from here, so a wild trial step stays finite.
 _EXP_LIMIT = 40.0
@@ -24,8 +29,13 @@ class Loss(ABC):
     link: ClassVar[str | None] = None
     #: The values it accepts, in words; None for all.
     domain: ClassVar[str | None] = None
-    #: If it has a shape for each feature, the one that a fit begins with.
-    first_shape: ClassVar[float | None] = None
+    #: With a link, the least and the most that the noise variance may be, as multiples
+    #: of what the likelihood says.
+    dispersion_range: ClassVar[tuple[float, float]] = (1.0, 1.0)
+    #: Whether it has parameters that a fit estimates.
+    has_parameters: ClassVar[bool] = False
+    #: If it has an inverse dispersion for each feature, the one that a fit begins with.
+    first_theta: ClassVar[float | None] = None
 
     @abstractmethod
     def value(self, x: Any, m: Any) -> Any:
@@ -39,17 +49,17 @@ class Loss(ABC):
     def curvature(self, x: Any, m: Any) -> Any:
         """Return the positive weight of each entry in a Newton step."""
 
-    def constant(self, x: Any, *shape: Any) -> Any:
+    def constant(self, x: Any, *theta: Any) -> Any:
         """Return the part of the cost that `evaluate` leaves out."""
         return 0 * x
 
-    def evaluate(self, x: Any, m: Any, *shape: Any) -> tuple[Any, Any]:
+    def evaluate(self, x: Any, m: Any, *theta: Any) -> tuple[Any, Any]:
         """Return the `value` less its `constant`, and the `derivative`.
 
         It may write to `m`. This is a fit's inner loop, so losses shorten it.
         """
-        value = self.value(x, m, *shape) - self.constant(x, *shape)
-        return value, self.derivative(x, m, *shape)
+        value = self.value(x, m, *theta) - self.constant(x, *theta)
+        return value, self.derivative(x, m, *theta)
 
     def prediction(self, m: Any) -> Any:
         """Return the model on the data's scale."""
@@ -74,6 +84,10 @@ class Loss(ABC):
         """Return the `curvature` at that baseline."""
         return 1.0
 
+    def for_scoring(self) -> "Loss":
+        """Return the loss by which fits are compared, which has no fitted thetas."""
+        return self
+
 
 @dataclass(frozen=True)
 class Squared(Loss):
@@ -96,6 +110,7 @@ class Huber(Loss):
     """Squared up to a residual of `delta`, and linear beyond."""
 
     name = "huber"
+    has_parameters = True
     delta: float = math.inf
 
     def value(self, x: Any, m: Any) -> Any:
@@ -104,7 +119,7 @@ class Huber(Loss):
     def derivative(self, x: Any, m: Any) -> Any:
         return tl.clip(m - x, -self.delta, self.delta)
 
-    def evaluate(self, x: Any, m: Any, *shape: Any) -> tuple[Any, Any]:
+    def evaluate(self, x: Any, m: Any, *theta: Any) -> tuple[Any, Any]:
         clipped = self.derivative(x, m)
         return clipped * (m - x - clipped / 2), clipped
 
@@ -123,6 +138,7 @@ class Poisson(Loss):
     name = "poisson"
     link = "log"
     domain = "counts of 0 or more"
+    dispersion_range = (1.0, math.inf)
 
     def value(self, x: Any, m: Any) -> Any:
         excess = tl.clip(m - _EXP_LIMIT, 0, None)
@@ -135,10 +151,10 @@ class Poisson(Loss):
     def curvature(self, x: Any, m: Any) -> Any:
         return self.prediction(m)
 
-    def constant(self, x: Any, *shape: Any) -> Any:
+    def constant(self, x: Any, *theta: Any) -> Any:
         return x * (tl.log(x + (x == 0)) - 1)
 
-    def evaluate(self, x: Any, m: Any, *shape: Any) -> tuple[Any, Any]:
+    def evaluate(self, x: Any, m: Any, *theta: Any) -> tuple[Any, Any]:
         if _is_wild(m):
             return Loss.evaluate(self, x, m)
         mean = tl.exp(m)
@@ -165,40 +181,42 @@ class Poisson(Loss):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Poisson):
-    """Counts of mean exp(m), whose variance is ``mean + mean ** 2 / shape``.
+    """Counts of mean exp(m), whose variance is ``mean + mean ** 2 / theta``.
 
-    A block that is `Block.carrying` the shapes passes them after `x` and `m`.
+    A block that is `Block.carrying` the thetas passes them after `x` and `m`.
     """
 
     name = "negative_binomial"
-    first_shape = 5.0
+    dispersion_range = (1.0, 1.0)  # since the thetas hold it
+    has_parameters = True
+    first_theta = 5.0
 
-    def value(self, x: Any, m: Any, shape: Any = first_shape) -> Any:
-        logs = _log1p((self.prediction(m) - x) / (x + shape))
+    def value(self, x: Any, m: Any, theta: Any = first_theta) -> Any:
+        logs = _log1p((self.prediction(m) - x) / (x + theta))
         logs = logs + tl.clip(m - _EXP_LIMIT, 0, None)
-        return (x + shape) * logs - x * (m - tl.log(x + (x == 0)))
+        return (x + theta) * logs - x * (m - tl.log(x + (x == 0)))
 
-    def derivative(self, x: Any, m: Any, shape: Any = first_shape) -> Any:
+    def derivative(self, x: Any, m: Any, theta: Any = first_theta) -> Any:
         mean = self.prediction(m)
-        return (mean - x) / (1 + mean / shape)
+        return (mean - x) / (1 + mean / theta)
 
-    def curvature(self, x: Any, m: Any, shape: Any = first_shape) -> Any:
+    def curvature(self, x: Any, m: Any, theta: Any = first_theta) -> Any:
         mean = self.prediction(m)
-        excess = 1 + mean / shape
-        return (1 + x / shape) * (mean / excess) / excess
+        excess = 1 + mean / theta
+        return (1 + x / theta) * (mean / excess) / excess
 
-    def constant(self, x: Any, shape: Any = first_shape, *_: Any) -> Any:
-        return x * tl.log(x + (x == 0)) - (x + shape) * _log1p(x / shape)
+    def constant(self, x: Any, theta: Any = first_theta, *_: Any) -> Any:
+        return x * tl.log(x + (x == 0)) - (x + theta) * _log1p(x / theta)
 
     def evaluate(
-        self, x: Any, m: Any, shape: Any = first_shape, *_: Any
+        self, x: Any, m: Any, theta: Any = first_theta, *_: Any
     ) -> tuple[Any, Any]:
         if _is_wild(m):
-            return Loss.evaluate(self, x, m, shape)
+            return Loss.evaluate(self, x, m, theta)
         mean = tl.exp(m)
-        excess = mean * (1 / shape)
+        excess = mean * (1 / theta)
         value = _log1p(excess)
-        value *= x + shape
+        value *= x + theta
         m *= x
         value -= m
         mean -= x
@@ -207,22 +225,25 @@ class NegativeBinomial(Poisson):
         return value, mean
 
     def typical_curvature(self, mean: float) -> float:
-        return 1 / (1 / mean + 1 / self.first_shape)
+        return 1 / (1 / mean + 1 / self.first_theta)
+
+    def for_scoring(self) -> Loss:
+        return Poisson()
 
     @staticmethod
-    def saturated(x: Any, m: Any, shape: Any) -> Any:
+    def saturated(x: Any, m: Any, theta: Any) -> Any:
         """Return the log-likelihood at a mean of `x`, less that of Poisson counts.
 
         It takes Gosper's form of Stirling's formula, which is good to 0.03 everywhere.
         """
-        return _log1p(x / (shape + 1 / 6)) / 2 - _log1p(x / shape)
+        return _log1p(x / (theta + 1 / 6)) / 2 - _log1p(x / theta)
 
     @staticmethod
-    def shape_score(x: Any, m: Any, shape: Any) -> Any:
-        """Return the derivative of the log-likelihood by the log of the shape."""
-        excess, both = _exp(m) - x, x + shape
+    def theta_score(x: Any, m: Any, theta: Any) -> Any:
+        """Return the derivative of the log-likelihood by the log of the theta."""
+        excess, both = _exp(m) - x, x + theta
         of_loss = _log1p(excess / both) - excess / (excess + both)
-        return x / both - shape * (of_loss + x / (2 * (shape + 1 / 6) * (both + 1 / 6)))
+        return x / both - theta * (of_loss + x / (2 * (theta + 1 / 6) * (both + 1 / 6)))
 
 
 def _is_wild(m: Any) -> bool:
@@ -258,7 +279,7 @@ class Bernoulli(Loss):
         odds /= (1 + odds) ** 2
         return odds
 
-    def evaluate(self, x: Any, m: Any, *shape: Any) -> tuple[Any, Any]:
+    def evaluate(self, x: Any, m: Any, *theta: Any) -> tuple[Any, Any]:
         if _is_wild(m):
             return super().evaluate(x, m)
         odds = tl.exp(m)

@@ -1,15 +1,13 @@
 """The model of one block, and its predictions by position."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
+from .._blocks.losses import INVERSE_LINKS
 from .._utils.algebra import at_cells, cp_entries, cp_to_dense
 from .._utils.support import Array
-
-INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {"log": np.exp, "logit": expit}
 
 
 class BlockModel(NamedTuple):

@@ -9,13 +9,14 @@ import tensorly as tl
 from sklearn.utils import check_scalar
 from tensorly.cp_tensor import CPTensor
 
+from .._blocks.losses import INVERSE_LINKS
 from .._utils.checks import as_coords, as_floats, by_block, check_mode_names
 from .._utils.limits import check_dense_size
 from .._utils.nearest import check_known
 from .._utils.support import Array, public
 from . import export, queries
 from .adapters.tables import labelled_frame
-from .block_model import INVERSE_LINKS, BlockModel
+from .block_model import BlockModel
 from .cells import locate
 from .labelled import check_labels
 from .maps import Mapped, axis_names, placed_maps, read_maps
@@ -187,7 +188,7 @@ class CoupledFactors(Mapped):
             )
         return self._profiles[mode][1].copy()
 
-    def _refuse_varying(self, what: str, block: str | None = None) -> None:
+    def _check_has_no_profiles(self, what: str, block: str | None = None) -> None:
         """Raise if the model, or one of its blocks, has a varying mode."""
         for mode in self._profiles:
             if block is None or mode in self.modes[block]:
@@ -290,7 +291,7 @@ class CoupledFactors(Mapped):
         """
         check_known([block], self.modes, "block")
         check_scalar(k, "k", Integral, min_val=1)
-        self._refuse_varying("top", block)
+        self._check_has_no_profiles("top", block)
         return queries.top(self, self._block(block), block, mode, given, k, exclude)
 
     def to_frame(self, mode: str) -> Any:
@@ -324,7 +325,7 @@ class CoupledFactors(Mapped):
             A copy, without the offsets. With a link, it is on the link's scale.
         """
         factors = [tl.tensor(factor) for factor in self._factors_of(block)]
-        self._refuse_varying("to_cp_tensor", block)
+        self._check_has_no_profiles("to_cp_tensor", block)
         return CPTensor((tl.tensor(self.weights[block]), factors))
 
     def to_xarray(self) -> Any:

@@ -1,17 +1,18 @@
 """One chunk of samples on a worker: an objective in memory, with its rows solved."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._blocks.base import Block
 from .._model.objective.objective import Objective
+from .._model.objective.priors import ZERO, Prior
+from .._model.objective.variables import Use
 from .._model.variational.expected_loss import ModelVariance, model_variance
 from .._model.variational.posterior import Posterior
-from .._model.variational.priors import ZERO, Prior
-from .._utils.algebra import times_rows, total
-from .._utils.rows import solve_rows
+from .._utils.algebra import times_rows
+from .._utils.rows import RowEquations
 from .._utils.support import Array
 
 
@@ -29,173 +30,169 @@ class SamplePrior(Prior):
         return self.of(super().select(components), self.mean_row[components])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RowPenalty:
-    """All that the penalty on the samples' rows follows from, whatever their number.
+    """All that the penalty on the samples' rows follows from, whatever their number."""
 
-    Mappings go by the number of a *local* slot: the sample factor, or an offset along
-    the samples. Without `priors` there is no penalty.
-    """
-
-    #: For each term, as in `Approximation`.
+    #: Each term's weight.
     weights: Sequence[float]
-    temperatures: Array
-    cooling: Array
-    variances: Sequence[Sequence[Array]]
-    #: The slots at the last update.
-    slots: Sequence[Array]
-    priors: Mapping[int, SamplePrior]
+    #: By the number of a local variable. Without priors there is no penalty.
+    priors: Mapping[int, SamplePrior] = field(default_factory=dict)
+    #: As in `Approximation`.
+    temperatures: Array = field(default_factory=lambda: np.zeros(0))
+    cooling: Array = field(default_factory=lambda: np.zeros(0))
+    variances: Mapping[Use, Array] = field(default_factory=dict)
+    #: The variables' values at the last update.
+    values: Sequence[Array] = ()
     #: What the penalty on cancelling components adds to the sample factor's ridge.
-    ridge: Array
+    ridge: Array = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What every chunk is sent in one round."""
+
+    #: It has no data.
+    objective: Objective
+    #: The numbers of the *local* variables: the sample factor, and then any offsets
+    #: along the samples.
+    local: Sequence[int]
+    penalty: RowPenalty
+    values: Sequence[Array]
 
 
 class Chunk:
-    """`objective` has no data; `blocks` has this chunk's, by the number of its term."""
+    """`blocks` has this chunk's part of each block of the samples, by its term."""
 
     def __init__(
-        self,
-        objective: Objective,
-        local: Sequence[int],
-        penalty: RowPenalty,
-        slots: Sequence[Array],
-        blocks: Mapping[int, Block],
-        number: int,
+        self, request: Request, blocks: Mapping[int, Block], number: int
     ) -> None:
-        self.number = number
-        self.objective, self.local, self.penalty = objective, local, penalty
-        self.terms = {n: replace(objective.terms[n], block=blocks[n]) for n in blocks}
-        index, axis = objective.users[local[0]][0]
-        self.n_samples = blocks[index].shape[axis]
-        self.slots = self._without_rows(slots)
-        #: By local slot, the information that the other slots' variances add.
-        self._ridges: dict[int, Array] = {}
+        self.number, self.objective = number, request.objective
+        self.local, self.penalty = request.local, request.penalty
+        self.terms = {
+            n: replace(self.objective.terms[n], block=blocks[n]) for n in blocks
+        }
+        self._variables = {n: self.objective.variables[n] for n in self.local}
+        self._factor = self._variables[self.local[0]]
+        use = self._factor.uses[0]
+        self.n_samples = blocks[use.term].shape[use.place]
+        self.values = self._without_rows(request.values)
         diagonal, target, constant = self._penalty_on_rows()
-        self.rows = self._solved(diagonal, target)
+        #: Each sample's row of the factor, and then its offsets.
+        self.rows = self._solved(RowEquations.diagonal(diagonal, target))
         #: The penalty on the rows, in standard units.
         self.cost = constant + np.vdot(self.rows, diagonal * self.rows / 2 - target)
-        widths = np.cumsum([self.slots[slot].shape[1] for slot in local])
-        for slot, rows in zip(local, np.hsplit(self.rows, widths[:-1]), strict=True):
-            self.slots[slot] = rows
-
-    def seen(self, index: int) -> list[Array]:
-        """Return the slots of one term."""
-        return self.objective.seen(index, self.slots)
+        ends = np.cumsum([self.values[n].shape[1] for n in self.local])
+        for n, rows in zip(self.local, np.hsplit(self.rows, ends[:-1]), strict=True):
+            self.values[n] = rows
 
     def curvatures(
-        self, penalty: RowPenalty, slots: Sequence[Array] = ()
-    ) -> dict[int, list[Array]]:
-        """Return each term's weighted `Term.diagonals`."""
+        self, penalty: RowPenalty, values: Sequence[Array]
+    ) -> dict[Use, Array]:
+        """Return the terms' weighted `Term.diagonals`."""
         found = {}
         for index, term in self.terms.items():
-            seen = self.objective.seen(index, slots or self.slots)
-            diagonals = term.diagonals(seen, [each * each for each in seen])
-            found[index] = [penalty.weights[index] * each for each in diagonals]
+            diagonals = term.diagonals(term.seen(values))
+            for use, each in zip(term.uses, diagonals, strict=True):
+                found[use] = penalty.weights[index] * each
         return found
 
     def posterior(
-        self, slot: int, penalty: RowPenalty, curvatures: Mapping[int, list[Array]]
+        self, number: int, penalty: RowPenalty, curvatures: Mapping[Use, Array]
     ) -> Posterior:
-        """Return that of a local slot. So many samples leave no doubt of their mean."""
-        uses, precision = self.objective.users[slot], penalty.priors[slot].precision
+        """Return that of a local variable, whose mean so many samples leave certain."""
+        given = penalty.priors[number]
+        prior = Prior(
+            self.n_samples, given.precision, np.full_like(given.precision, ZERO)
+        )
         return Posterior.of(
-            self.slots[slot] - penalty.priors[slot].mean_row,
-            Prior(self.n_samples, precision, np.full_like(precision, ZERO)),
-            [curvatures[index][place] for index, place in uses],
-            self._ridges.get(slot, np.zeros(1)),
-            [None] * len(uses),
-            penalty.temperatures[[index for index, _ in uses]],
+            replace(self._variables[number], prior=prior),
+            self.values[number] - given.mean_row,
+            curvatures=curvatures,
+            temperatures=penalty.temperatures,
             learn=False,
         )
 
     def model_variances(
         self,
         penalty: RowPenalty,
-        slots: Sequence[Array],
-        curvatures: Mapping[int, list[Array]],
-        posteriors: Mapping[int, Posterior],
+        values: Sequence[Array],
+        curvatures: Mapping[Use, Array],
+        of_rows: Mapping[Use, Array],
     ) -> dict[int, ModelVariance]:
-        """Return each term's. The rows are certain unless they have `posteriors`."""
-        objective, found = self.objective, {}
-        for index, term in self.terms.items():
-            pairs = zip(
-                objective.all_slots[index], penalty.variances[index], strict=True
-            )
-            found[index] = model_variance(
+        """Return each term's. The rows are certain but for the variances `of_rows`."""
+        return {
+            index: model_variance(
                 replace(term, weight=penalty.weights[index]),
-                objective.seen(index, slots),
-                [
-                    posteriors[s].seen_variances[0] if s in posteriors else v
-                    for s, v in pairs
-                ],
-                curvatures[index],
-                penalty.temperatures[index],
+                values,
+                variances={**penalty.variances, **of_rows},
+                curvatures=curvatures,
+                temperature=penalty.temperatures[index],
             )
-        return found
+            for index, term in self.terms.items()
+        }
 
-    def _without_rows(self, slots: Sequence[Array]) -> list[Array]:
+    def _without_rows(self, values: Sequence[Array]) -> list[Array]:
         return [
-            np.zeros((self.n_samples, each.shape[1])) if slot in self.local else each
-            for slot, each in enumerate(slots)
+            np.zeros((self.n_samples, each.shape[1])) if n in self.local else each
+            for n, each in enumerate(values)
         ]
 
     def _penalty_on_rows(self) -> tuple[Array, Array, float]:
         """Return it as ``diagonal * rows ** 2 / 2 - target * rows + constant``."""
         penalty = self.penalty
         if not penalty.priors:
-            zeros = np.zeros((1, sum(self.slots[slot].shape[1] for slot in self.local)))
+            zeros = np.zeros((1, sum(self.values[n].shape[1] for n in self.local)))
             return zeros, zeros, 0.0
         # Neither the curvature along a row nor its ridge depends on the rows.
-        slots = self._without_rows(penalty.slots)
-        curvatures = self.curvatures(penalty, slots)
-        models = self.model_variances(penalty, slots, curvatures, {})
+        values = self._without_rows(penalty.values)
+        curvatures = self.curvatures(penalty, values)
+        models = self.model_variances(penalty, values, curvatures, {}).values()
+        ridges = {use: ridge for each in models for use, ridge in each.ridges.items()}
         diagonals, targets, constant = [], [], 0.0
-        for slot in self.local:
-            uses, mean = self.objective.users[slot], penalty.priors[slot].mean_row
-            users, is_factor = [index for index, _ in uses], slot == self.local[0]
-            posterior = self.posterior(slot, penalty, curvatures)
-            ridges = [models[index].ridges[place] for index, place in uses]
-            cooling = penalty.cooling[users] if is_factor else None
-            about_mean = self.objective.uses_about_mean(slot)
-            each = posterior.shrinkage(
-                penalty.temperatures[users], cooling, ridges, about_mean
+        for n in self.local:
+            posterior, mean = (
+                self.posterior(n, penalty, curvatures),
+                penalty.priors[n].mean_row,
             )
-            self._ridges[slot] = total(ridges) / posterior.temperature
-            diagonals.append(each.total + (penalty.ridge if is_factor else 0))
+            each = posterior.shrinkage(
+                ridges, temperatures=penalty.temperatures, cooling=penalty.cooling
+            )
+            self._variables[n] = posterior.updated_variable(ridges)
+            diagonals.append(each.total + (penalty.ridge if n == self.local[0] else 0))
             targets.append(each.pull * mean)
-            constant += self.n_samples * float(each.averages[0] @ mean**2) / 2
+            constant += self.n_samples * float(each.average_pull @ mean**2) / 2
         return _side_by_side(diagonals), _side_by_side(targets), constant
 
-    def _solved(self, diagonal: Array, target: Array) -> Array:
-        """Return each sample's row of the factor, and then its offsets."""
-        width, rank = diagonal.shape[1], self.slots[0].shape[1]
-        rhs = np.zeros((self.n_samples, width)) + target
+    def _solved(self, penalty: RowEquations) -> Array:
+        width, rank = penalty.rhs.shape[1], self.values[0].shape[1]
         if not width:
-            return rhs
-        gram = diagonal[:, :, None] * np.eye(width)
-        for index, axis in self.objective.users[self.local[0]]:
-            term = self.terms[index]
-            model = term.model(self.seen(index))
-            grams, sides = term.data.normal_equations(axis, model, term.loss)
-            sides = sides - times_rows(grams, model[axis])  # the other offsets are held
-            picks, scales = self._columns(index, axis, width)
-            grams = grams[:, picks[:, None], picks]
-            grams *= (weight := self.penalty.weights[index]) * np.outer(scales, scales)
-            gram, rhs = gram + grams, rhs + weight * scales * sides[:, picks]
-        bounded = (np.arange(width) < rank) & self.objective.bounded[self.local[0]]
-        return solve_rows(gram, rhs, bounded)
+            return np.zeros((self.n_samples, 0))
+        losses = [self._equations(use, width) for use in self._factor.uses]
+        is_bounded = (np.arange(width) < rank) & self._factor.is_bounded
+        return RowEquations.total([penalty, *losses]).solve(is_bounded)
 
-    def _columns(self, index: int, axis: int, width: int) -> tuple[Array, Array]:
-        """Return where each item of a row is in a term's model, and times what."""
-        term, rank = self.terms[index], self.slots[0].shape[1]
-        picks, scales = np.zeros(width, int), np.zeros(width)
-        picks[:rank], is_last = range(rank), axis == len(term.modes) - 1
-        scales[:rank] = term.multiplier(self.seen(index)) if is_last else 1.0
-        for number, slot in enumerate(self.objective.offset_slots[index]):
-            if slot in self.local:
-                item = rank + self.local.index(slot) - 1
-                picks[item] = rank + term.design.columns.index(number)
+    def _equations(self, use: Use, width: int) -> RowEquations:
+        """Return those of one term's weighted loss, for the rows with their offsets."""
+        term, rank = self.terms[use.term], self.values[0].shape[1]
+        seen = term.seen(self.values)
+        model = term.model(seen)
+        gram, rhs = term.data.normal_equations(use.place, model, term.loss)
+        rhs = rhs - times_rows(gram, model[use.place])  # the other offsets are held
+
+        # Where each item of a row is among the model's columns, and times what.
+        columns, scales = np.zeros(width, int), np.zeros(width)
+        columns[:rank] = range(rank)
+        scales[:rank] = term.multiplier(seen) if use.place == len(term.modes) - 1 else 1
+        for number, offset in enumerate(term.offset_uses):
+            if offset.variable in self.local:
+                item = rank + self.local.index(offset.variable) - 1
+                columns[item] = rank + term.design.columns.index(number)
                 scales[item] = term.offset_units[number]
-        return picks, scales
+        gram = gram[:, columns[:, None], columns]
+        weight = self.penalty.weights[use.term]
+        gram *= weight * np.outer(scales, scales)
+        return RowEquations(gram, weight * scales * rhs[:, columns])
 
 
 def _side_by_side(arrays: Sequence[Array]) -> Array:

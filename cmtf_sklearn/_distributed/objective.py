@@ -1,7 +1,7 @@
 """The objective at its least over the samples' rows, as a function of all else."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self, TypeAlias
@@ -9,10 +9,14 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from .._blocks.base import Block
+from .._model.objective.layout import Layout, join
 from .._model.objective.objective import Objective, Slope
-from .._utils.algebra import column_means, column_sums, total
+from .._model.objective.term import Term
+from .._model.objective.variables import Use
+from .._utils.algebra import TINY, column_means, column_sums, total
+from .._utils.rows import RowEquations
 from .._utils.support import Array
-from .chunk import Chunk, RowPenalty
+from .chunk import Chunk, Request, RowPenalty
 
 #: What a chunk answers. Items of one key are summed over the chunks.
 Sums: TypeAlias = dict[Any, Any]
@@ -25,40 +29,37 @@ class ProjectedObjective(Objective):
     the sketch, and every round writes the present one into its point.
     """
 
-    #: The slots that have a row for each sample: the factor, and then any offsets.
-    local: list[int]
-    row_penalty: RowPenalty
-    #: The objective that has the rows.
-    whole: Objective
-
-    @classmethod
-    def of(
-        cls, whole: Objective, sample_mode: str, slots: Sequence[Array]
-    ) -> tuple[Self, Array]:
-        """Return it, without a penalty on the rows, and the point of some slots."""
-        factor, self = whole.modes.index(sample_mode), object.__new__(cls)
-        self.whole, self.local = whole, [factor]
-        for index, axis in whole.users[factor]:
-            offsets = zip(
-                whole.offset_slots[index],
-                whole.terms[index].design.offsets,
-                strict=True,
-            )
-            self.local += [slot for slot, axes in offsets if axes == (axis,)]
-        size = sum(slots[slot].shape[1] for slot in self.local)
-        vars(self).update(vars(whole.resized(dict.fromkeys(self.local, size))))
-        self.held = set(self.local)
-        self.bounded = [b and s not in self.held for s, b in enumerate(whole.bounded)]
-        self.centred = [slot for slot in whole.centred if slot != factor]
-        sketches = [
-            np.eye(size, each.shape[1]) * np.linalg.norm(each, axis=0)
-            if slot in self.held
+    def __init__(self, whole: Objective, sample_mode: str, rank: int) -> None:
+        """Take over an objective that has the rows. They get no penalty yet."""
+        super().__init__(whole.terms, nonnegative=whole.nonnegative)
+        self.whole, self.terms = whole, whole.terms
+        factor = whole.mode_factors[sample_mode]
+        #: As in `Request`.
+        self.local = [factor.number]
+        for use in factor.uses:
+            term = whole.terms[use.term]
+            offsets = zip(term.offset_uses, term.design.offsets, strict=True)
+            self.local += [u.variable for u, axes in offsets if axes == (use.place,)]
+        self.variables = tuple(
+            replace(each, is_held=True, is_bounded=False, is_centred=False)
+            if each.number in self.local
             else each
-            for slot, each in enumerate(slots)
+            for each in whole.variables
+        )
+        self._sketch_length = rank + len(self.local) - 1
+        lengths = [
+            self._sketch_length if v.is_held else v.length for v in self.variables
         ]
-        weights, none = [term.weight for term in whole.terms], np.zeros(0)
-        self.row_penalty = RowPenalty(weights, none, none, (), (), {}, none)
-        return self, self.join(sketches)
+        self.layout = Layout(lengths[: len(self.factors)], lengths[len(self.factors) :])
+        self.row_penalty = RowPenalty(weights=[term.weight for term in whole.terms])
+
+    def sketched(self, values: Sequence[Array]) -> Array:
+        """Return the point of some values, with a first sketch of their norms."""
+        values = list(values)
+        for n in self.local:
+            norms = np.linalg.norm(values[n], axis=0)
+            values[n] = np.eye(self._sketch_length, len(norms)) * norms
+        return join(values)
 
     def with_row_penalty(self, penalty: RowPenalty) -> Self:
         """Return the objective of rows under another penalty."""
@@ -68,26 +69,27 @@ class ProjectedObjective(Objective):
 
     def with_components(self, components: Array) -> Self:
         old, factor = self.row_penalty, self.local[0]
-        variances = [
-            [
-                v[:, components] if s < self.n_wide else v
-                for s, v in zip(own, each, strict=True)
-            ]
-            for own, each in zip(self.all_slots, old.variances, strict=True)
-        ]
+        variances = {
+            use: each[:, components] if self.variables[use.variable].is_factor else each
+            for use, each in old.variances.items()
+        }
         penalty = replace(
             old,
             cooling=old.cooling[:, components],
             variances=variances,
-            slots=self.select(old.slots, components),
+            values=self.select(old.values, components),
             priors={**old.priors, factor: old.priors[factor].select(components)},
             ridge=old.ridge[components],
         )
-        return self.with_row_penalty(penalty)
+        return super().with_components(components).with_row_penalty(penalty)
 
     def has_the_slopes_of(self, other: Any) -> bool:
         same = self.row_penalty is other.row_penalty
         return same and super().has_the_slopes_of(other)
+
+    def is_on_workers(self, term: Term) -> bool:
+        """Tell whether a term has the samples, so that the chunks answer for it."""
+        return self.local[0] in term.factors
 
     def ask(
         self, x: Array, question: Callable[[Chunk], Sums], is_large: bool = False
@@ -95,43 +97,43 @@ class ProjectedObjective(Objective):
         """Return the sums of the chunks' answers, from one round."""
         from .._blocks.chunked.sums import sum_over_samples
 
-        slots = self.split(x)
-        chunks = {n: self.terms[n].block.chunks for n, _ in self.users[self.local[0]]}
-        work = partial(
-            _answer, self._without_data(), self.local, self.row_penalty, slots, question
+        values, uses = self.split(x), self.variables[self.local[0]].uses
+        chunks = {use.term: self.terms[use.term].block.chunks for use in uses}
+        request = Request(
+            objective=self._without_data(),
+            local=self.local,
+            penalty=self.row_penalty,
+            values=values,
         )
-        sums = sum_over_samples(chunks, work, is_large)
-        widths = np.cumsum([slots[slot].shape[1] for slot in self.local])[:-1]
-        sketch = np.hsplit(_root(sums["gram"], len(slots[self.local[0]])), widths)
-        for slot, part in zip(self.local, sketch, strict=True):
-            slots[slot][:] = part
+        sums = sum_over_samples(chunks, partial(_answer, request, question), is_large)
+        ends = np.cumsum([values[n].shape[1] for n in self.local])
+        sketch = np.hsplit(_root(sums["gram"], self._sketch_length), ends[:-1])
+        for n, part in zip(self.local, sketch, strict=True):
+            values[n][:] = part
         return sums
 
     def _without_data(self) -> Objective:
-        bare: Any = copy.copy(self.whole)
-        bare.terms = [replace(t, block=None, first_offsets=()) for t in self.terms]  # type: ignore[arg-type]
+        nothing: dict[str, Any] = {"block": None, "first_offsets": ()}
+        bare = copy.copy(self.whole)
+        bare.terms = tuple(replace(term, **nothing) for term in self.terms)
         bare._diagonals = None
         return bare
 
-    def by_place(self, sums: Sums, name: str, index: int) -> list[Array]:
-        """Return an array for each of a term's slots; for local ones, the mean row."""
-        return [
-            sums[name, index, place] / (self.lengths[slot] if slot in self.local else 1)
-            for place, slot in enumerate(self.all_slots[index])
-        ]
-
-    def _each_term(self, x: Array) -> Iterator[tuple[int, Any, list[Array] | None]]:
-        """Yield each term, with its slots unless it has the samples."""
-        slots = self.split(x)
-        for index, term in enumerate(self.terms):
-            is_local = self.local[0] in self.slots[index]
-            yield index, term, None if is_local else self.seen(index, slots)
+    def by_use(self, sums: Sums, name: str, term: Term) -> dict[Use, Array]:
+        """Return what was `summed` for each use; for a local variable, the mean row."""
+        found = {use: sums[name, use] for use in term.uses}
+        for use in term.uses:
+            if use.variable in self.local:
+                found[use] = found[use] / self.variables[use.variable].length
+        return found
 
     def _losses_and_cost(self, x: Array) -> tuple[list[float], float]:
-        sums = self.ask(x, _losses)
+        sums, values = self.ask(x, _losses), self.split(x)
         return [
-            term.data.loss(term.model(seen), term.loss) if seen else sums["loss", index]
-            for index, term, seen in self._each_term(x)
+            sums["loss", index]
+            if self.is_on_workers(term)
+            else term.data.loss(term.model(term.seen(values)), term.loss)
+            for index, term in enumerate(self.terms)
         ], sums["cost"]
 
     def losses(self, x: Array) -> list[float]:
@@ -147,12 +149,12 @@ class ProjectedObjective(Objective):
 
         The rows are at their optimum, so their moving along adds nothing to a slope.
         """
-        sums = self.ask(x, _slopes)
+        sums, values = self.ask(x, _slopes), self.split(x)
         slopes = [
-            term.slope(seen)
-            if seen
-            else (sums["loss", index], self.by_place(sums, "slope", index))
-            for index, term, seen in self._each_term(x)
+            (sums["loss", index], list(self.by_use(sums, "slope", term).values()))
+            if self.is_on_workers(term)
+            else term.slope(term.seen(values))
+            for index, term in enumerate(self.terms)
         ]
         return [*slopes, (sums["cost"], [])]
 
@@ -163,63 +165,56 @@ class ProjectedObjective(Objective):
         value, gradient, losses = super().value_and_gradient(x, slopes)
         return value + cost / self.unit, gradient, losses
 
-    def diagonals(self, x: Array) -> list[list[Array]]:
+    def diagonals(self, x: Array) -> dict[Use, Array]:
         if self._diagonals is None or self._diagonals[0] is not x:
             self.curvature_sums(x)
         return super().diagonals(x)
 
     def curvature_sums(self, x: Array) -> Sums:
         """Find the `diagonals`, and return the sums that the rows' priors need."""
-        sums, weights = self.ask(x, _curvatures), self.row_penalty.weights
-        self._diagonals = (
-            x,
-            [
-                term.diagonals(seen, [each * each for each in seen])
-                if seen
-                else [
-                    each / weights[index]
-                    for each in self.by_place(sums, "curvature", index)
-                ]
-                for index, term, seen in self._each_term(x)
-            ],
-        )
+        sums, values = self.ask(x, _curvatures), self.split(x)
+        found: dict[Use, Array] = {}
+        for term, weight in zip(self.terms, self.row_penalty.weights, strict=True):
+            if self.is_on_workers(term):
+                weighted = self.by_use(sums, "curvature", term)
+                found |= {use: each / weight for use, each in weighted.items()}
+            else:
+                diagonals = term.diagonals(term.seen(values))
+                found |= dict(zip(term.uses, diagonals, strict=True))
+        self._diagonals = x, found
         return sums
 
-    def equations(self, index: int, place: int, x: Array) -> tuple[Array, Array]:
-        if self.local[0] not in self.slots[index]:
-            return super().equations(index, place, x)
-        sums = self.ask(x, partial(_equations, index=index, place=place))
-        return sums["normal"], sums["rhs"]
+    def equations(self, use: Use, x: Array) -> RowEquations:
+        if not self.is_on_workers(self.terms[use.term]):
+            return super().equations(use, x)
+        sums = self.ask(x, partial(_equations, use=use))
+        return RowEquations(sums["normal"], sums["rhs"])
 
 
-def summed(chunk: Chunk, name: str, index: int, parts: Sequence[Array]) -> Sums:
-    """Return an array for each of a term's slots, with the samples' rows added up."""
-    slots, n = chunk.objective.all_slots[index], chunk.n_samples
+def summed(chunk: Chunk, name: str, by_use: Mapping[Use, Array]) -> Sums:
+    """Return an array for each use, with the samples' rows added up."""
     return {
-        (name, index, place): n * column_means(part)[None]
-        if slot in chunk.local
+        (name, use): chunk.n_samples * column_means(part)[None]
+        if use.variable in chunk.local
         else part
-        for place, (slot, part) in enumerate(zip(slots, parts, strict=True))
+        for use, part in by_use.items()
     }
 
 
 def _answer(
-    objective: Objective,
-    local: list[int],
-    penalty: RowPenalty,
-    slots: list[Array],
+    request: Request,
     question: Callable[[Chunk], Sums],
     blocks: dict[int, Block],
     number: int,
 ) -> Sums:
     with np.errstate(over="ignore", invalid="ignore"):  # as in a wild trial step
-        chunk = Chunk(objective, local, penalty, slots, blocks, number)
+        chunk = Chunk(request, blocks, number)
         return {"gram": chunk.rows.T @ chunk.rows, "cost": chunk.cost} | question(chunk)
 
 
 def _losses(chunk: Chunk) -> Sums:
     return {
-        ("loss", index): term.data.loss(term.model(chunk.seen(index)), term.loss)
+        ("loss", index): term.data.loss(term.model(term.seen(chunk.values)), term.loss)
         for index, term in chunk.terms.items()
     }
 
@@ -227,39 +222,34 @@ def _losses(chunk: Chunk) -> Sums:
 def _slopes(chunk: Chunk) -> Sums:
     sums: Sums = {}
     for index, term in chunk.terms.items():
-        sums["loss", index], parts = term.slope(chunk.seen(index))
-        sums |= summed(chunk, "slope", index, parts)
+        sums["loss", index], parts = term.slope(term.seen(chunk.values))
+        sums |= summed(chunk, "slope", dict(zip(term.uses, parts, strict=True)))
     return sums
 
 
 def _curvatures(chunk: Chunk) -> Sums:
-    curvatures, sums = chunk.curvatures(chunk.penalty), dict[Any, Any]()
-    for index, parts in curvatures.items():
-        sums |= summed(chunk, "curvature", index, parts)
-    for slot in chunk.penalty.priors:
-        posterior, rows = (
-            chunk.posterior(slot, chunk.penalty, curvatures),
-            chunk.slots[slot],
-        )
+    curvatures = chunk.curvatures(chunk.penalty, chunk.values)
+    sums = summed(chunk, "curvature", curvatures)
+    for n in chunk.penalty.priors:
+        posterior = chunk.posterior(n, chunk.penalty, curvatures)
         information = total(posterior.curvatures) / posterior.temperature
-        sums["dof", slot], sums["rows", slot] = (
-            posterior.marginals.dof,
-            column_sums(rows),
-        )
-        sums["information", slot] = len(rows) * column_means(information)
+        sums["dof", n] = posterior.marginals.dof
+        sums["rows", n] = column_sums(chunk.values[n])
+        sums["information", n] = chunk.n_samples * column_means(information)
     return sums
 
 
-def _equations(chunk: Chunk, index: int, place: int) -> Sums:
-    normal, rhs = chunk.terms[index].equations(place, chunk.seen(index))
-    return {"normal": normal, "rhs": rhs}
+def _equations(chunk: Chunk, use: Use) -> Sums:
+    term = chunk.terms[use.term]
+    found = term.equations(use.place, term.seen(chunk.values))
+    return {"normal": found.gram, "rhs": found.rhs}
 
 
 def _root(gram: Array, length: int) -> Array:
     """Return so many rows that have a Gram matrix."""
     if not np.isfinite(gram).all():
         return np.zeros((length, len(gram)))
-    norms = np.sqrt(gram.diagonal()) + 1e-150
+    norms = np.sqrt(gram.diagonal()) + TINY
     values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
     rows = (vectors * np.sqrt(values.clip(0))).T * norms
     return np.pad(rows, [(0, length - len(rows)), (0, 0)])

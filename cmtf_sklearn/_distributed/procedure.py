@@ -1,26 +1,49 @@
 """Which data is fitted with its rows on the workers, and how that starts and ends."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._blocks.losses import SQUARED
 from .._data.dataset import CoupledDataset
 from .._data.storage import in_chunks
+from .._fit.options import Options
 from .._fit.procedure import Fit, Procedure
 from .._fit.solvers.point import Point
 from .._fit.starts.points import at_rank
 from .._fit.starts.singular_vectors import leading_spectra
+from .._model.objective.layout import join
 from .._utils.algebra import unit_columns
 from .._utils.support import Array
 from .chunk import Chunk
 from .objective import ProjectedObjective, Sums
-from .updates import ProjectedUpdates, with_vague_rows
+from .updates import with_vague_rows
 
 # The rows of fewer samples cost less to send than to solve for in every round.
 _FEWEST_SAMPLES = 1000
 # The size of the other blocks' models at the start, as a share of the largest one's.
 _FAINT = 0.03
+
+
+def can_project(options: Options, data: CoupledDataset) -> bool:
+    """Tell whether the samples' rows have a closed form, and need no special start."""
+    updates = options.updates
+    is_squared = all(
+        loss == SQUARED
+        for name, loss in options.losses.items()
+        if data.sample_mode in data.modes[name] or not updates.shrinkage
+    )
+    return is_squared and not (
+        options.alpha
+        or options.sparsity
+        or options.fixed
+        or options.smooth
+        or options.varying
+        or data.maps
+        or updates.feature_noise
+        or (updates.block_noise and not updates.shrinkage)
+    )
 
 
 def sample_chunks(data: CoupledDataset) -> tuple[int, ...] | None:
@@ -48,76 +71,83 @@ def cut_alike(data: CoupledDataset) -> CoupledDataset:
     )
 
 
-@dataclass
+@dataclass(kw_only=True)
 class ProjectedProcedure(Procedure):
-    """Its objective has the blocks of data that is `cut_alike`."""
+    """Its blocks are `cut_alike`, and its updates are `ProjectedUpdates`."""
 
     sample_mode: str
 
-    def _at_rank(self, rank: int, seed: int | None) -> Fit:
+    def at_rank(self, rank: int, seed: int | None) -> Fit:
         """Start from the loadings alone, so that the largest block gives the rows."""
-        whole, samples = self.objective, self.objective.modes.index(self.sample_mode)
-        others = [slot for slot in range(len(whole.modes)) if slot != samples]
+        whole = self.objective
+        others = whole.mode_factors
+        samples = others.pop(self.sample_mode)
         if seed is None:
             spectra = leading_spectra(self.surrogate, rank, others)
             factors = at_rank([each.vectors for each in spectra], rank)
         else:
             rng = np.random.default_rng(seed)
-            factors = [rng.standard_normal((whole.lengths[s], rank)) for s in others]
+            factors = [rng.standard_normal((f.length, rank)) for f in others.values()]
         factors = [unit_columns(factor)[0] for factor in factors]
-        factors.insert(samples, np.eye(rank) / np.sqrt(rank))
-        slots = [
-            abs(s) if b else s
-            for s, b in zip(whole.slots_with(factors), whole.bounded, strict=True)
+        factors.insert(samples.number, np.eye(rank) / np.sqrt(rank))
+        pairs = zip(whole.variables, whole.values_with(factors), strict=True)
+        values = [
+            abs(rows) if variable.is_bounded else rows for variable, rows in pairs
         ]
-        largest = max(
-            (n for n, _ in whole.users[samples]), key=whole.shares.__getitem__
+        largest = max(samples.uses, key=lambda use: whole.shares[use.term]).term
+        for index, term in enumerate(whole.terms):
+            if index != largest:
+                values[term.own] = _FAINT * values[term.own]
+        return self._from_values(values, is_near=False)
+
+    def from_point(self, x: Array, *, is_near: bool) -> Fit:
+        return self._from_values(self.objective.split(x), is_near=is_near)
+
+    def _from_values(self, values: Sequence[Array], *, is_near: bool) -> Fit:
+        objective = ProjectedObjective(
+            self.objective, self.sample_mode, values[0].shape[1]
         )
-        for index, slot in enumerate(whole.own_slots):
-            slots[slot] = slots[slot] * (1 if index == largest else _FAINT)
-        return self._from_slots(slots, is_near=False)
-
-    def _from(self, x: Array, is_near: bool) -> Fit:
-        return self._from_slots(self.objective.split(x), is_near)
-
-    def _from_slots(self, slots: Sequence[Array], is_near: bool) -> Fit:
-        objective, x = ProjectedObjective.of(self.objective, self.sample_mode, slots)
+        x = objective.sketched(values)
         if self.updates.shrinkage:
             objective = with_vague_rows(objective, x)
-        updates = ProjectedUpdates(**asdict(self.updates))
-        last, fit = self._converged(objective, updates, x, is_near)
-        return _with_rows(last, fit)  # type: ignore[arg-type]
+        last, fit = self.converge(objective, x, is_near=is_near)
+        assert isinstance(last, ProjectedObjective)
+        return _with_rows(last, fit)
 
 
 def _with_rows(objective: ProjectedObjective, fit: Fit) -> Fit:
     """Return a fit with the samples' rows and variances in place of the sketch."""
     point, q = fit.point, fit.approximation
-    sums, slots = objective.ask(point.x, _rows, is_large=True), objective.split(point.x)
-    numbers = sorted(key[2] for key in sums if key[:2] == ("rows", objective.local[0]))
-    variances = [list(each) for each in q.variances] if q else []
-    for slot in objective.local:
-        parts = [sums.pop(("rows", slot, number)) for number in numbers]
-        slots[slot] = np.vstack(parts)
-        if q:
-            own = [sums.pop(("variances", slot, number)) for number in numbers]
-            if any(len(each) != 1 for each in own):
-                own = [
-                    np.vstack(list(map(np.broadcast_to, own, (p.shape for p in parts))))
-                ]
-            for index, place in objective.users[slot]:
-                variances[index][place] = own[0]
-    point = Point(objective.join(slots), point.value, point.losses)
+    sums, values = (
+        objective.ask(point.x, _rows, is_large=True),
+        objective.split(point.x),
+    )
+    chunks = sorted(key[2] for key in sums if key[:2] == ("rows", objective.local[0]))
+    variances = dict(q.variances) if q else {}
+    for n in objective.local:
+        parts = [sums.pop(("rows", n, chunk)) for chunk in chunks]
+        values[n] = np.vstack(parts)
+        if not q:
+            continue
+        own = [sums.pop(("variances", n, chunk)) for chunk in chunks]
+        if any(len(each) != 1 for each in own):  # or else all rows share one
+            pairs = zip(own, parts, strict=True)
+            own = [
+                np.vstack([np.broadcast_to(each, rows.shape) for each, rows in pairs])
+            ]
+        variances |= dict.fromkeys(objective.variables[n].uses, own[0])
+    point = Point(join(values), point.value, point.losses)
     return replace(
-        fit, point=point, approximation=q and replace(q, variances=variances)
+        fit, point=point, approximation=replace(q, variances=variances) if q else None
     )
 
 
 def _rows(chunk: Chunk) -> Sums:
-    sums: Sums = {
-        ("rows", slot, chunk.number): chunk.slots[slot] for slot in chunk.local
-    }
-    curvatures = chunk.curvatures(chunk.penalty) if chunk.penalty.priors else {}
-    for slot in chunk.penalty.priors:
-        posterior = chunk.posterior(slot, chunk.penalty, curvatures)
-        sums["variances", slot, chunk.number] = posterior.seen_variances[0]
+    sums: Sums = {("rows", n, chunk.number): chunk.values[n] for n in chunk.local}
+    if priors := chunk.penalty.priors:
+        curvatures = chunk.curvatures(chunk.penalty, chunk.values)
+        for n in priors:
+            posterior = chunk.posterior(n, chunk.penalty, curvatures)
+            use = posterior.variable.uses[0]
+            sums["variances", n, chunk.number] = posterior.seen_variances[use]
     return sums

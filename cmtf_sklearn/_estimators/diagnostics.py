@@ -59,10 +59,11 @@ def warn_lopsided(objective: Objective) -> None:
 def warn_mixed_units(objective: Objective) -> None:
     """Say so if "feature_noise" cannot standardize features that need it."""
     for term in objective.terms:
-        block, axis = term.block, term.design.feature_axis
+        axis = term.design.feature_axis
         has_own_offsets = any(axis not in axes for axes in term.design.offsets)
         if term.loss.link or axis is None or not has_own_offsets:
             continue
+        block = term.cells
         zeros = [np.zeros((size, 1)) for size in block.shape]
         squares = block.row_sums(axis, lambda x, m: x * x, zeros)
         sizes = np.sqrt(squares[squares > 0] / block.row_counts[axis][squares > 0])
@@ -105,21 +106,18 @@ def warn_no_component(estimator_name: str) -> None:
     )
 
 
-def warn_negative(objective: Objective, slots: Sequence[Array]) -> None:
+def warn_negative(objective: Objective, values: Sequence[Array]) -> None:
     """Say so if a block has negative values that its model cannot reach."""
-    for index, term in enumerate(objective.terms):
-        is_bounded = objective.nonnegative.issuperset(term.modes)
-        is_signed = (
-            term.design.offsets or term.loss.link or objective.fixed or term.maps
-        )
-        if not is_bounded or is_signed:
+    for term in objective.terms:
+        if objective.has_fixed_factors or not term.is_nonnegative_with(
+            objective.nonnegative
+        ):
             continue
-        block, model = term.data, objective.model(index, slots)
-        if block.roles:
-            block, model = block.unfolded(model, block.profiles(model))  # type: ignore[attr-defined]
+        block = term.cells
         squares, below = block.sum_of_squares, block.total(lambda x, m: x * x * (x < 0))
         if below <= _NEGATIVE * squares:
             continue
+        model = term.model_of_cells(term.model(term.seen(values)))
         # Noise would not reach twice as far below zero as it does above the model.
         above = block.total(lambda x, m: (x - m) ** 2 * (x > m), model)
         variance = above / (block.total(lambda x, m: x > m, model) or 1)
@@ -133,14 +131,12 @@ def warn_negative(objective: Objective, slots: Sequence[Array]) -> None:
             )
 
 
-def warn_wild(objective: Objective, slots: Sequence[Array]) -> None:
+def warn_wild(objective: Objective, values: Sequence[Array]) -> None:
     """Say so if a block's model is far larger in the holes than the data is."""
-    for index, term in enumerate(objective.terms):
+    for term in objective.terms:
         if term.block.density == 1 or not term.energy:
             continue
-        factors = objective.seen(index, slots)[: len(objective.slots[index])]
-        overlaps = np.prod([factor.T @ factor for factor in factors], axis=0)
-        if (size := max(overlaps.sum(), 0) ** 0.5) > _WILD:
+        if (size := max(term.overlaps(values).sum(), 0) ** 0.5) > _WILD:
             warn(
                 f"The model of block {term.name!r} is {size:.2g} times as large as its "
                 "observed entries, so its values in the holes are not to be trusted. "
@@ -148,14 +144,14 @@ def warn_wild(objective: Objective, slots: Sequence[Array]) -> None:
             )
 
 
-def warn_degenerate(objective: Objective, slots: Sequence[Array]) -> None:
+def warn_degenerate(objective: Objective, values: Sequence[Array]) -> None:
     """Say so if two components are larger than their block and cancel each other."""
-    factors, sizes = normalize(objective, slots)
-    for term, own, size in zip(objective.terms, objective.slots, sizes, strict=True):
+    factors, sizes = normalize(objective, values)
+    for term, size in zip(objective.terms, sizes, strict=True):
         large = np.sign(size) * (abs(size) > 1)
         cosines = np.outer(large, large)
-        for slot in own[: len(term.modes)]:
-            cosines *= factors[slot].T @ factors[slot]
+        for use in term.axis_uses:
+            cosines *= factors[use.variable].T @ factors[use.variable]
         limit = _CANCELLING if len(term.modes) > 2 else _CANCELLING_IN_A_MATRIX
         if term.energy and cosines.min(initial=0) < limit:
             first, second = np.unravel_index(cosines.argmin(), cosines.shape)

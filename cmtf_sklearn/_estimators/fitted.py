@@ -26,6 +26,7 @@ from .._fit.results.explained import explained
 from .._fit.results.stored import ByFeature, Calibration, ModePrior, Uncertainty
 from .._model.preparation.offsets import feature_modes, offset_axes
 from .._model.preparation.units import Units
+from .._parafac2.new_samples import with_blueprints
 from .._predict.new_samples.extension import extended
 from .._predict.new_samples.samples import SampleModel, blocks_with_a_say
 from .._predict.new_samples.scoring import held_out_deviances, held_out_squares
@@ -124,7 +125,7 @@ class CoupledTransformer(
             The kind of container that `fit` got, with dense blocks.
         """
         check_is_fitted(self)
-        self.decomposition_._refuse_varying("inverse_transform")
+        self.decomposition_._check_has_no_profiles("inverse_transform")
         scores = check_array(X, dtype=[np.float64, np.float32], input_name="X")
         if (adapter := adapter_of(X)).is_table:
             given, names = list(X.columns), list(self.get_feature_names_out())
@@ -205,7 +206,7 @@ class CoupledTransformer(
             The new rows follow the fitted ones, so columns are not of unit norm.
         """
         check_is_fitted(self)
-        self.decomposition_._refuse_varying("extend")
+        self.decomposition_._check_has_no_profiles("extend")
         data, model = as_dataset(X, self.sample_mode_), self.decomposition_
         check_blocks(data, model.modes, type(self).__name__)
         check_size(data, model.n_components)
@@ -293,22 +294,22 @@ class CoupledTransformer(
         for name in blocks_with_a_say(model._axes, mode):
             modes, kind = model.modes[name], self._offset_kinds.get(name)
             features = feature_modes(name, model.modes, self.sample_mode_)
-            own += [name] * ((modes.index(mode),) in offset_axes(kind, modes, features))
-        return SampleModel(
-            with_offsets(model, mode, lambda offset, axis: 0 * offset.take([0], axis)),
-            mode,
-            losses,
-            self._units.standard_weights(self.block_weights_),
-            self._priors[mode],
-            own,
-            self._by_feature,
-            self._uncertainty,
-            self._calibrations if mode == self.sample_mode_ else {},
-            {
-                m: (s, self._priors[m]["nonnegative"])
-                for m, s in self._profile_shapes.items()
-            },
+            if (modes.index(mode),) in offset_axes(kind, modes, features):
+                own.append(name)
+        samples = SampleModel(
+            model=with_offsets(
+                model, mode, lambda offset, axis: 0 * offset.take([0], axis)
+            ),
+            sample_mode=mode,
+            losses=losses,
+            block_weights=self._units.standard_weights(self.block_weights_),
+            prior=self._priors[mode],
+            own_offsets=own,
+            by_feature=self._by_feature,
+            uncertainty=self._uncertainty,
+            calibrations=self._calibrations if mode == self.sample_mode_ else {},
         )
+        return with_blueprints(samples, self._profile_shapes, self._priors)
 
     def _score_scale(self) -> Array:
         """Return each component's weight over the blocks that place a sample."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._fit.results.stored import ModePrior
+from .._utils.algebra import TINY
 from .._utils.support import Array
 from .mode_options import check_nonnegative
 
@@ -92,4 +93,4 @@ def _to_format_4(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _precision(rows: Array) -> Array:
-    return 1 / (rows.var(axis=0) + 1e-12 * np.mean(rows**2, axis=0) + 1e-100)
+    return 1 / (rows.var(axis=0) + 1e-12 * np.mean(rows**2, axis=0) + TINY)

@@ -147,6 +147,7 @@ def check_start(
     model: CoupledFactors, data: CoupledDataset, rank: int, what: str
 ) -> None:
     """Raise unless a model can be the start of a fit."""
+    model._check_has_no_profiles(what)
     if model.n_components != rank:
         raise ValueError(
             f"{what} has {model.n_components} components, but n_components={rank}."

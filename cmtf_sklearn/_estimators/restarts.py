@@ -17,10 +17,11 @@ def best_fit(
     procedure: Procedure,
     starts: Sequence[Array | int | None],
     bar: FitBar,
+    *,
     n_jobs: int | None,
     share_memory: bool,
 ) -> Fit:
-    """Return the fit with the best evidence, or else with the lowest objective."""
+    """Return the fit of the best `Fit.merit`."""
     if len(starts) == 1:
         procedure.run = replace(procedure.run, report=bar.iteration)
         best = procedure.fit(starts[0])

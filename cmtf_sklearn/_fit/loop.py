@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from .._model.objective.layout import join
 from .._model.objective.objective import Objective
 from .._model.variational.pruning import cheapest_removal, living
 from .._model.variational.updates import State, Updates
@@ -27,6 +29,18 @@ _POLISH = 20
 _LEAST_TOL = float(np.finfo(float).eps)
 
 
+class _Trial(NamedTuple):
+    """The fit goes on without a component, to see whether it is needed."""
+
+    #: The state with that component, to come back to.
+    fallback: State
+    #: The bound at which the removal has paid.
+    goal: float
+
+    def has_paid(self, state: State) -> bool:
+        return state.q.elbo >= self.goal
+
+
 @dataclass(frozen=True)
 class Loop:
     """One start's way to a converged point."""
@@ -39,9 +53,10 @@ class Loop:
     def fit(self, objective: Objective, x: Array, is_near: bool) -> tuple[State, Point]:
         """Return the last state, and the point that is converged in it."""
         if self.updates.shrinkage:
-            state = self._updated(
-                *warm_up(objective, x, is_near, self.updates, self.run)
+            warm = warm_up(
+                objective, x, is_near=is_near, updates=self.updates, run=self.run
             )
+            state = self._updated(warm.state, warm.point)
         else:
             state = self.updates.first(objective, x)
         best = -math.inf
@@ -60,29 +75,35 @@ class Loop:
 
     def _settled(self, state: State) -> State:
         """Step until the bound has settled, and no removal of a component raises it."""
-        kept, goal, falls = state, -math.inf, 0
+        trial: _Trial | None = None
+        n_falls = 0
         while not self.run.exhausted:
-            goal = goal if state.q.elbo < goal else -math.inf
+            if trial and trial.has_paid(state):
+                trial = None
             before, state = state, self._step(state)
-            gain, behind = state.q.elbo - before.q.elbo, max(goal - state.q.elbo, 0)
+            gain = state.q.elbo - before.q.elbo
+            if gain < 0:
+                n_falls += 1
+            if trial and not trial.has_paid(state):
+                # It goes on while each step makes up half of what is still lacking.
+                if gain > self._tolerance(state) + (trial.goal - state.q.elbo) / 2:
+                    continue
+                break
             # Unequal temperatures make the solver's objective differ from the bound, so
             # its gain counts too. Falls of the bound discount both, or it could cycle.
-            falls += gain < 0
-            if not behind:
-                by_solver = self.run.gain / (before.temperature or 1)
-                gain = max(gain, by_solver) / (falls or 1)
-            if gain > self._tolerance(state) + behind / 2:
+            by_solver = self.run.gain / (before.temperature or 1)
+            if max(gain, by_solver) / max(n_falls, 1) > self._tolerance(state):
                 continue
-            if behind or not self.prunes or not (removal := cheapest_removal(state)):
+            removal = cheapest_removal(state) if self.prunes else None
+            if removal is None:
                 break
-            # Go on without a component, and come back if the bound does not recover.
-            kept, goal = state, state.q.elbo + _MARGIN * removal.dof - 1
-            state = self._with_only(state, removal.slots, removal.others)
-        return kept if state.q.elbo < goal else state
+            trial = _Trial(state, goal=state.q.elbo + _MARGIN * removal.dof - 1)
+            state = self._with_only(state, removal.values, removal.others)
+        return trial.fallback if trial and not trial.has_paid(state) else state
 
     def _finished(self, state: State) -> tuple[State, Point]:
         """Hand the means to the offsets, and converge with all else held."""
-        if state.objective.centred:
+        if any(factor.is_centred for factor in state.objective.factors):
             state = self.updates.centred(state)
         run, objective, x = self.run, state.objective, state.x
         if not (self.updates.shrinkage and run.tol):
@@ -112,14 +133,13 @@ class Loop:
 
     def _updated(self, state: State, point: Point) -> State:
         """Return the state at a new point, without the components that have died."""
-        objective, before = state.objective, state.q.hyperparameters
-        slots = objective.split(point.x)
-        if self.prunes and not (alive := living(objective, slots, before.noise)).all():
-            return self._with_only(state, slots, np.flatnonzero(alive))
-        return self.updates.at(objective, point.x, before, point.losses)
+        objective, noise = state.objective, state.q.noise
+        values = objective.split(point.x)
+        if self.prunes and not (alive := living(objective, values, noise)).all():
+            return self._with_only(state, values, np.flatnonzero(alive))
+        return self.updates.at(objective, point.x, noise, losses=point.losses)
 
-    def _with_only(self, state: State, slots: list[Array], components: Array) -> State:
-        objective = state.objective
-        x = objective.join(objective.select(slots, components))
-        before = state.q.hyperparameters.select(objective, components)
-        return self.updates.at(objective.with_components(components), x, before)
+    def _with_only(self, state: State, values: list[Array], components: Array) -> State:
+        x = join(state.objective.select(values, components))
+        objective = state.objective.with_components(components)
+        return self.updates.at(objective, x, state.q.noise)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._model.objective.objective import Objective
-from .._model.objective.shrinkage import Shrinkage
 from .._model.objective.term import Term
+from .._model.objective.variables import Variable
 from .._model.variational.updates import Approximation, Updates
 from .._utils.support import Array
 from .loop import Loop
@@ -16,8 +16,7 @@ from .solvers.point import Point
 from .solvers.stopping import Run
 from .starts.default import svd_start, turned_to_bounds
 from .starts.points import at_random
-from .starts.structured import smoothed, stiffness_for
-from .starts.varying import varying_start
+from .starts.structured import smoothed, with_strengths
 
 # A later start must win by more than the tolerance of a fit. Otherwise rounding,
 # which varies with n_jobs, would choose between starts that found one optimum.
@@ -28,7 +27,7 @@ _FEW = 10
 _ROUGH_ITERATIONS = 100
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Fit:
     """Where a fit ended. It holds no data, so it is cheap to send from a worker."""
 
@@ -36,9 +35,9 @@ class Fit:
     run: Run
     #: The objective in standard units.
     loss: float
-    #: What the updates set: each term's `Term.settings`, and each slot's penalty.
+    #: What the updates set: each term's `Term.settings`, and the priors and penalties.
     settings: list[dict[str, Any]]
-    shrinkage: list[Shrinkage]
+    variables: tuple[Variable, ...]
     #: Only if anything was updated.
     approximation: Approximation | None
     #: What starts are compared by: the bound for each entry, or else minus the log of
@@ -54,10 +53,10 @@ def is_better(merit: float, than: float) -> bool:
 def _has_heavy_entries(term: Term) -> bool:
     """Tell whether a few slices of a block hold most of its entries' weight."""
     mean = term.block.mean_weight
-    return mean is not None and mean > 2 * term.block.usual_weight
+    return mean is not None and mean > 2 * term.cells.usual_weight
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Procedure:
     """What all the starts of one fit share."""
 
@@ -79,60 +78,76 @@ class Procedure:
         them. On ratings at rank 30 that halves the time, and gains 0.5%.
         """
         if isinstance(start, np.ndarray):
-            return self._from(start, is_near=True)
-        rows = sum(self.objective.lengths[: self.objective.n_wide])
+            return self.from_point(start, is_near=True)
+        rows = sum(factor.length for factor in self.objective.factors)
         rank = max(self.objective.n_observed // rows, _FEW)
         while self.prunes and 1.5 * rank < self.rank:
-            fit = self._at_rank(rank, start)
+            fit = self.at_rank(rank, start)
             if self.objective.rank(fit.point.x) <= 0.75 * rank:
                 return fit
             rank *= 2
-        return self._at_rank(self.rank, start)
+        return self.at_rank(self.rank, start)
 
-    def _at_rank(self, rank: int, seed: int | None) -> Fit:
-        run = replace(self.run, report=None)
-        if self.objective.shapes:
-            x, is_near = varying_start(self.surrogate, rank, seed, self.prunes)
-        elif seed is None:
-            x, is_near = svd_start(self.surrogate, rank, run, self.prunes)
-        else:
-            x, is_near = at_random(self.surrogate, rank, seed), False
-        if not self.objective.shapes:
-            x = turned_to_bounds(self.surrogate, x, run)
-        if self.objective.smooth:
+    def at_rank(self, rank: int, seed: int | None) -> Fit:
+        """Fit so many components, from a random start of a seed or from the SVD."""
+        x, is_near = self._start(rank, seed)
+        if self.objective.is_smooth:
             return self._from_smoothed(x, is_near)
         x = self._with_offsets(x)
-        if self.updates.shrinkage and any(
-            map(_has_heavy_entries, self.objective.terms)
-        ):
+        terms = self.objective.terms
+        if self.updates.shrinkage and any(_has_heavy_entries(t) for t in terms):
             # Until they are fitted, their misfit would pass for the noise of all.
+            run = replace(self.run, report=None)
             x = run.minimize(self.objective, x, rough=1e-3, patience=30).x
-        return self._from(x, is_near)
+        return self.from_point(x, is_near=is_near)
 
-    def _with_offsets(self, x: Array) -> Array:
-        return self.objective.stack(self.surrogate.split(x))
+    def from_point(self, x: Array, *, is_near: bool) -> Fit:
+        """Fit from a point of the objective, which may be near a minimum."""
+        return self.converge(self.objective, x, is_near=is_near)[1]
 
-    def _from(self, x: Array, is_near: bool) -> Fit:
-        return self._converged(self.objective, self.updates, x, is_near)[1]
-
-    def _converged(
-        self, objective: Objective, updates: Updates, x: Array, is_near: bool
+    def converge(
+        self, objective: Objective, x: Array, *, is_near: bool
     ) -> tuple[Objective, Fit]:
+        """Return an objective as the updates have left it, and its fit."""
         run, q = replace(self.run), None
-        if updates.any_in(objective):
-            state, point = Loop(updates, run, self.prunes).fit(objective, x, is_near)
+        if self.updates.any_in(objective):
+            loop = Loop(self.updates, run, self.prunes)
+            state, point = loop.fit(objective, x, is_near)
             objective, q = state.objective, state.q
         else:
             point = run.minimize(objective, x)
         run.forget()
-        settings = [term.settings for term in objective.terms]
         loss = point.value * objective.unit
         if q:
             merit = q.elbo / objective.n_observed
         else:
             merit = -math.log(loss) if loss > 0 else math.inf
-        shrinkage = list(objective.shrinkage)
-        return objective, Fit(point, run, loss, settings, shrinkage, q, merit)
+        return objective, Fit(
+            point=point,
+            run=run,
+            loss=loss,
+            settings=[term.settings for term in objective.terms],
+            variables=objective.variables,
+            approximation=q,
+            merit=merit,
+        )
+
+    def _start(self, rank: int, seed: int | None) -> tuple[Array, bool]:
+        """Return a point of the surrogate, and whether it is near a minimum."""
+        surrogate, run = self.surrogate, replace(self.run, report=None)
+        for term in surrogate.terms:
+            if start := term.start(
+                surrogate, rank=rank, seed=seed, may_drop=self.prunes
+            ):
+                return start
+        if seed is None:
+            x, is_near = svd_start(surrogate, rank, run, may_drop=self.prunes)
+        else:
+            x, is_near = at_random(surrogate, rank, seed), False
+        return turned_to_bounds(surrogate, x, run), is_near
+
+    def _with_offsets(self, x: Array) -> Array:
+        return self.objective.stack(self.surrogate.split(x))
 
     def _from_smoothed(self, x: Array, is_near: bool) -> Fit:
         """Let the evidence choose between a start and one that is kept smooth at first.
@@ -140,22 +155,29 @@ class Procedure:
         Thin data has many poor minima, which a very smooth start passes by. But that
         would lose components that are not smooth.
         """
-        objective, updates = self.objective, replace(self.updates, shrinkage=True)
-        given = any(each.strength for each in objective.smooth.values())
-        is_final = self.updates.shrinkage and not given
+        objective = self.objective
+        # The evidence needs priors on all factors, and learned strengths. If the user
+        # wants otherwise, the fit that wins is only the start of the last one.
+        is_given = any(
+            v.smoothness and v.smoothness.strength for v in objective.factors
+        )
+        is_final = self.updates.shrinkage and not is_given
         rough = replace(self.run, max_iter=_ROUGH_ITERATIONS, report=None)
         learning = replace(
             self,
-            objective=objective.with_strengths({}),
-            updates=updates,
+            objective=with_strengths(objective, stiff=False),
+            updates=replace(self.updates, shrinkage=True),
             run=self.run if is_final else rough,
         )
-        firm = {s: stiffness_for(objective.lengths[s]) for s in self.surrogate.smooth}
         stiff = replace(
-            learning, objective=objective.with_strengths(firm), prunes=False, run=rough
+            learning,
+            objective=with_strengths(objective, stiff=True),
+            prunes=False,
+            run=rough,
         )
         start = self._with_offsets(smoothed(self.surrogate, x))
-        fit = learning._from(stiff._from(start, is_near=False).point.x, is_near=True)
-        plain = learning._from(self._with_offsets(x), is_near)
-        best = fit if is_better(fit.merit, than=plain.merit) else plain
-        return best if is_final else self._from(best.point.x, is_near=True)
+        start = stiff.from_point(start, is_near=False).point.x
+        smooth = learning.from_point(start, is_near=True)
+        plain = learning.from_point(self._with_offsets(x), is_near=is_near)
+        best = smooth if is_better(smooth.merit, than=plain.merit) else plain
+        return best if is_final else self.from_point(best.point.x, is_near=True)

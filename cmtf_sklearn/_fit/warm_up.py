@@ -1,8 +1,10 @@
 """The first runs of a variational fit, under wide priors and a part of the noise."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .._model.objective.objective import Objective, squared_norms
+from .._model.objective.objective import Objective
 from .._model.variational.updates import State, Updates
 from .._utils.support import Array
 from .solvers.point import Point
@@ -21,27 +23,39 @@ _LEAST_SAY = 0.2
 _LEAST_SIZE = 0.03
 
 
+class Stage(NamedTuple):
+    """One run of the solver: the state that it ran in, and where it ended."""
+
+    state: State
+    point: Point
+
+
 def warm_up(
-    objective: Objective, x: Array, is_near: bool, updates: Updates, run: Run
-) -> tuple[State, Point]:
-    """Return the state of the last run, and the point that it reached."""
-    runs = [(objective, 0.0)]
-    if not is_near:
-        evened = _with_small_blocks_raised(objective)
-        # Undamped, a spare component grows as fast as a real one, and often takes over
-        # a part of it. One planted rank in ten is missed without the damped run.
-        runs = [(evened, 1.0), (evened, 0.0)] + runs * (evened is not objective)
-    while runs:
-        each, damping = runs.pop(0)
-        x = _with_small_components_raised(each, x)
-        state = updates.first(each, x, _ANNEALING / (1 + damping))
-        point = run.minimize(state.objective, x, _TOL, _ITERATIONS, damping)
-        x = point.x
-        # If the objective has halved, weak components have died of too much noise.
-        halved = run.gain / state.objective.unit > point.value > objective.precision
-        if halved and not (runs or is_near):
-            runs.append((objective, 0.0))
-    return state, point
+    objective: Objective, x: Array, *, is_near: bool, updates: Updates, run: Run
+) -> Stage:
+    """Return the last of its runs. A start that `is_near` a minimum needs only one."""
+
+    def stage(objective: Objective, x: Array, damping: float = 0.0) -> Stage:
+        x = _with_small_components_raised(objective, x)
+        state = updates.first(objective, x, _ANNEALING / (1 + damping))
+        point = run.minimize(
+            state.objective, x, rough=_TOL, patience=_ITERATIONS, damping=damping
+        )
+        return Stage(state, point)
+
+    if is_near:
+        return stage(objective, x)
+    evened = _with_small_blocks_raised(objective)
+    # Undamped, a spare component grows as fast as a real one, and often takes over a
+    # part of it. One planted rank in ten is missed without the damped run.
+    last = stage(evened, x, damping=1.0)
+    last = stage(evened, last.point.x)
+    if evened is not objective:
+        last = stage(objective, last.point.x)
+    # If a run has halved the objective, weak components have died of too much noise.
+    while run.gain / last.state.objective.unit > last.point.value > objective.precision:
+        last = stage(objective, last.point.x)
+    return last
 
 
 def _with_small_blocks_raised(objective: Objective) -> Objective:
@@ -55,10 +69,10 @@ def _with_small_blocks_raised(objective: Objective) -> Objective:
 
 def _with_small_components_raised(objective: Objective, x: Array) -> Array:
     losses, x = objective.losses(x), x.copy()
-    slots = objective.split(x)
-    norms = squared_norms(slots[: objective.n_wide]) + 1e-30
-    for index, (term, loss) in enumerate(zip(objective.terms, losses, strict=True)):
+    values = objective.split(x)
+    norms = objective.squared_norms(values) + 1e-30
+    for term, loss in zip(objective.terms, losses, strict=True):
         left = min(2 * loss / (term.energy or 1), 1) / max(objective.rank(x), 1)
-        boosts = _LEAST_SIZE * left / norms[objective.slots[index]].prod(axis=0)
-        slots[objective.own_slots[index]] *= np.sqrt(boosts.clip(1))
+        boosts = _LEAST_SIZE * left / norms[term.factors].prod(axis=0)
+        values[term.own] *= np.sqrt(boosts.clip(1))
     return x

@@ -8,6 +8,10 @@ import numpy as np
 
 from .support import Array
 
+#: Keeps a divisor off zero. Its square is still an ordinary float, and no quantity in
+#: standard units that matters comes near it.
+TINY = 1e-150
+
 
 def spans(length: int, step: int) -> Iterator[slice]:
     """Cut a range into consecutive slices of at most `step`."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse import csr_array, diags_array
 
+from .algebra import TINY
 from .support import Array
 
 # Near-equal coordinates would tie their rows so hard that a solve loses all digits.
@@ -164,7 +165,7 @@ class Chains:
 
 def _cholesky(bands: Array) -> Array:
     loaded = np.array(bands, order="F")
-    loaded[0] += _JITTER * loaded[0] + 1e-200
+    loaded[0] += _JITTER * loaded[0] + TINY
     return cholesky_banded(loaded, overwrite_ab=True, lower=True, check_finite=False)
 
 

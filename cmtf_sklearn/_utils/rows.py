@@ -1,16 +1,67 @@
 """Solve many small normal equations at once, one for each row of a factor."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
-from .algebra import spans
+from .algebra import TINY, spans, times_rows
 from .support import Array
 
-# A column whose norm is below this is taken for zero.
-_NEGLIGIBLE = 1e-100
-# Where the data may tell no sign, a negative one needs odds of a thousand to one.
-_LOG_ODDS = np.log(1000)
+
+@dataclass(frozen=True)
+class RowEquations:
+    """For each row i, the cost ``row @ gram[i] @ row / 2 - row @ rhs[i]``.
+
+    Losses and penalties each give one, and their sum is solved. An array that all
+    rows share has one item on its first axis.
+    """
+
+    #: The normal matrices, of shape (rows, columns, columns).
+    gram: Array
+    #: The right-hand sides, of shape (rows, columns).
+    rhs: Array
+
+    @classmethod
+    def diagonal(cls, diagonal: Array, rhs: Array) -> "RowEquations":
+        """Return those of a penalty on each entry by itself."""
+        return cls(diagonal[:, :, None] * np.eye(diagonal.shape[1]), rhs)
+
+    @classmethod
+    def total(cls, parts: Iterable["RowEquations"]) -> "RowEquations":
+        """Return the sum of some, and leave them as they are."""
+        remaining = iter(parts)
+        first = next(remaining)
+        gram, rhs = first.gram, first.rhs
+        for part in remaining:
+            # A matrix for each row takes much memory, so the sum's own is reused.
+            if gram is not first.gram and len(gram) >= len(part.gram):
+                gram += part.gram
+            else:
+                gram = gram + part.gram
+            rhs = rhs + part.rhs
+        return cls(gram, rhs)
+
+    def __add__(self, other: "RowEquations") -> "RowEquations":
+        return RowEquations(self.gram + other.gram, self.rhs + other.rhs)
+
+    def weighted(self, weight: float) -> "RowEquations":
+        """Return those of a multiple of the cost."""
+        if weight == 1:
+            return self
+        return RowEquations(weight * self.gram, weight * self.rhs)
+
+    def costs(self, rows: Array) -> Array:
+        """Return each row's cost."""
+        return np.sum(rows * (times_rows(self.gram, rows) / 2 - self.rhs), axis=1)
+
+    def gradient(self, rows: Array) -> Array:
+        """Return the derivative of the costs."""
+        return times_rows(self.gram, rows) - self.rhs
+
+    def solve(self, nonnegative: bool | Array = False) -> Array:
+        """Return the rows of least cost."""
+        return solve_rows(self.gram, self.rhs, nonnegative)
 
 
 def solve_rows(gram: Array, rhs: Array, nonnegative: bool | Array = False) -> Array:
@@ -22,7 +73,7 @@ def solve_rows(gram: Array, rhs: Array, nonnegative: bool | Array = False) -> Ar
     """
     # With a diagonal of ones, columns in different units are treated alike.
     sizes = np.sqrt(np.einsum("irr->ir", gram).clip(0))
-    scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > _NEGLIGIBLE)
+    scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > TINY)
     gram, rhs = gram * scales[:, :, None], rhs * scales
     gram *= scales[:, None, :]
     np.einsum("irr->ir", gram)[:] = 1 + 1e-12
@@ -46,33 +97,6 @@ def solve_on_support(gram: Array, rhs: Array, support: Array) -> Array:
         support[:, :, None] & support[:, None, :], gram, np.eye(rhs.shape[1])
     )
     return np.linalg.solve(reduced, (rhs * support)[:, :, None])[:, :, 0]
-
-
-def best_signs(
-    costs: Callable[[Array], Array], rows: Array, free: Array, noise: Array | float
-) -> Array:
-    """Return the signs that lower each row's `with_sign_prior`, by a greedy search.
-
-    Each `free` column is tried alone, and then all of them together.
-    """
-    signs = np.ones(rows.shape)
-    if not free.any():
-        return signs
-    least = with_sign_prior(costs(rows), rows, noise)
-    for flipped in [*np.eye(len(free), dtype=bool)[free], free]:
-        trial = np.where(flipped, -signs, signs)
-        found = with_sign_prior(costs(rows * trial), rows * trial, noise)
-        better = found < least - 1e-6 * abs(least)
-        signs[better], least = trial[better], np.where(better, found, least)
-    return signs
-
-
-def with_sign_prior(costs: Array, rows: Array, noise: Array | float) -> Array:
-    """Add to each row's squared loss a cost for its negative entries.
-
-    `noise` is the noise variance, in the units of the `costs`.
-    """
-    return costs + _LOG_ODDS * noise * np.count_nonzero(rows < 0, axis=1)
 
 
 def _solve_nonnegative(gram: Array, rhs: Array, support: Array, free: Array) -> Array:

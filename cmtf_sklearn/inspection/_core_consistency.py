@@ -55,7 +55,7 @@ def core_consistency(estimator: Any, X: Any, *, block: str | None = None) -> flo
     """
     model, X = model_and_input(estimator, X)
     data = model._aligned(X)[0]
-    model.decomposition_._refuse_varying("core_consistency")
+    model.decomposition_._check_has_no_profiles("core_consistency")
     fitted = model._model_of(data)
     names = [name for name, modes in data.modes.items() if len(modes) > 2]
     if block is not None:

@@ -110,7 +110,7 @@ def factor_intervals(
     seeds = parameters.check_seed(random_state).randint(2**31 - 1, size=n_resamples)
     model, X = model_and_input(estimator, X)
     data, fitted = model._aligned(X)[0], model.decomposition_
-    fitted._refuse_varying("factor_intervals")
+    fitted._check_has_no_profiles("factor_intervals")
     _check_resamplable(model, data)
     kept = np.flatnonzero(fitted._alive | bool(model.fixed))
     start = with_components(model._model_of(data), kept)

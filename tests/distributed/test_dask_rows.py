@@ -9,6 +9,8 @@ from cmtf_sklearn import CMTF, CoupledDataset, SparseBlock
 from cmtf_sklearn._distributed import procedure
 from cmtf_sklearn._distributed.objective import ProjectedObjective
 from cmtf_sklearn._distributed.updates import ProjectedUpdates, with_vague_rows
+from cmtf_sklearn._estimators.options import check_options
+from cmtf_sklearn._estimators.planning import make_plan
 from cmtf_sklearn.datasets import make_coupled
 
 dask = pytest.importorskip("dask")
@@ -134,10 +136,11 @@ def test_other_options_keep_the_rows_on_the_client(options, projected):
 @pytest.mark.parametrize("offsets", [None, "features", "modes"])
 def test_the_gradient_is_the_slope_of_the_least_value(offsets):
     data, rng = lazy(problem(0.3, shift=1)), np.random.default_rng(0)
-    kinds = dict.fromkeys(data.blocks, offsets) if offsets else {}
-    whole = CMTF(3)._procedure(data, kinds, 3)[0].objective
-    factors = [rng.normal(size=(n, 3)) / n**0.5 for n in whole.lengths[: whole.n_wide]]
-    objective, x = ProjectedObjective.of(whole, "sample", whole.slots_with(factors))
+    options = check_options(CMTF(3, offsets=offsets), data)
+    whole = make_plan(data, options).procedure.objective
+    factors = [rng.normal(size=(f.length, 3)) / f.length**0.5 for f in whole.factors]
+    objective = ProjectedObjective(whole, "sample", 3)
+    x = objective.sketched(whole.values_with(factors))
     updates = ProjectedUpdates(shrinkage=True, block_noise=False, feature_noise=False)
     objective = updates.first(with_vague_rows(objective, x), x).objective
     value, gradient, _ = objective.value_and_gradient(x)

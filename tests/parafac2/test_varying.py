@@ -12,9 +12,9 @@ from tensorly.decomposition import parafac2
 from tensorly.parafac2_tensor import parafac2_to_tensor
 
 from cmtf_sklearn import CMTF, CMTFImputer, CoupledDataset
-from cmtf_sklearn._blocks import profiles
 from cmtf_sklearn._blocks.losses import SQUARED
-from cmtf_sklearn._blocks.varying import VaryingBlock
+from cmtf_sklearn._parafac2 import bases
+from cmtf_sklearn._parafac2.block import Parafac2Block, Roles
 from cmtf_sklearn.inspection import (
     core_consistency,
     factor_intervals,
@@ -47,12 +47,14 @@ def fitted():
 def test_gradients_match_finite_differences(
     monkeypatch, axes, noise, nonnegative, missing
 ):
-    monkeypatch.setattr(profiles, "_TOL", 1e-11)
-    monkeypatch.setattr(profiles, "_FEW_STEPS", 2000)
+    monkeypatch.setattr(bases, "_TOL", 1e-11)
+    monkeypatch.setattr(bases, "_FEW_STEPS", 2000)
     rng, tensor = np.random.default_rng(0), problem().data.blocks["runs"][:5].copy()
     tensor[rng.random(tensor.shape) < missing] = tensor[3] = np.nan
     moved = tensor.transpose(np.argsort(axes))
-    block = VaryingBlock(moved, axes, 3, nonnegative).at_noise(noise)
+    block = Parafac2Block(moved, Roles(*axes), 3, nonnegative=nonnegative).at_noise(
+        noise
+    )
     factors, steps = ([rng.normal(size=(n, 2)) for n in block.shape] for _ in range(2))
     value, gradients = block.loss_and_gradients(factors, SQUARED)
     assert value == pytest.approx(block.loss(factors, SQUARED))
@@ -71,7 +73,7 @@ def test_gradients_match_finite_differences(
 
 def test_the_loss_is_that_of_the_profiles_and_no_other_bases_beat_them():
     rng, tensor = np.random.default_rng(0), problem().data.blocks["runs"]
-    block = VaryingBlock(tensor, (0, 1, 2), 2)
+    block = Parafac2Block(tensor, Roles(0, 1, 2), 2)
     A, F, C = factors = [rng.normal(size=(n, 2)) for n in block.shape]
     B = block.profiles(factors) * np.linalg.norm(F, axis=0)
 

@@ -1,12 +1,13 @@
 """Between a solver's point and the `CoupledFactors` that users see."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._data.align import axis_order
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
+from ..._model.objective.layout import join
 from ..._model.objective.objective import Objective
 from ..._model.objective.penalties import LASSO_SMOOTHING
 from ..._model.objective.term import Term
@@ -20,28 +21,26 @@ def to_point(
     objective: Objective, model: CoupledFactors, occupancy: Occupancy
 ) -> Array:
     """Return the point whose blocks are those of `model`, within the bounds."""
-    given = [occupancy.compress(model.factors[mode], mode) for mode in objective.modes]
-    for slot, units in objective.units.items():
-        given[slot] = given[slot] / units[:, None]
+    given = []
+    for mode, variable in objective.mode_factors.items():
+        rows = occupancy.compress(model.factors[mode], mode)
+        given.append(rows if variable.units is None else rows / variable.units[:, None])
     factors, norms = zip(*(unit_columns(f.astype(float)) for f in given), strict=True)
     # Dead components are all alike, and could not part if they came back.
     dead, rng = ~model._alive, np.random.default_rng(0)
     for factor in factors:
         factor[:, dead] = unit_columns(rng.random((len(factor), dead.sum())))[0]
     x = objective.stack(factors)
-    slots = objective.split(x)
-    for index, term in enumerate(objective.terms):
-        axes = objective.slots[index][: len(term.modes)]
-        sizes = model.weights[term.name] * np.prod([norms[s] for s in axes], axis=0)
+    values = objective.split(x)
+    for term in objective.terms:
+        of_columns = np.prod([norms[use.variable] for use in term.axis_uses], axis=0)
+        sizes = model.weights[term.name] * of_columns
         # A column of zeros has no direction to grow in.
-        sizes = np.where(sizes, sizes / (term.unit_weight or 1), 1e-10)
-        slots[objective.own_slots[index]] *= sizes
+        values[term.own] *= np.where(sizes, sizes / (term.unit_weight or 1), 1e-10)
         if term.name in model.offsets:
             offsets = _given_offsets(term, model, occupancy)
-            for slot, offset in zip(
-                objective.offset_slots[index], offsets, strict=True
-            ):
-                slots[slot][:] = offset
+            for use, offset in zip(term.offset_uses, offsets, strict=True):
+                values[use.variable][:] = offset
     np.maximum(x, 0, out=x, where=objective.bounds(x))
     return with_plain_offsets(objective, x, inverse=True)
 
@@ -70,55 +69,55 @@ def _units(term: Term) -> Array:
 
 
 def normalize(
-    objective: Objective, slots: Sequence[Array]
+    objective: Objective, values: Sequence[Array]
 ) -> tuple[list[Array], Array]:
     """Return each mode's factor at unit norm, and a row of sizes for each term.
 
     The sizes are shares of the terms' scales. Only free weights make them negative.
     """
     n_modes = len(objective.modes)
-    factors, norms = zip(*map(unit_columns, slots[:n_modes]), strict=True)
-    signed = [*norms, *(row[0] for row in slots[n_modes : objective.n_wide])]
-    sizes = [np.prod([signed[slot] for slot in own], axis=0) for own in objective.slots]
-    return list(factors), np.array(sizes)
+    factors, norms = zip(*map(unit_columns, values[:n_modes]), strict=True)
+    weights = [values[each.number][0] for each in objective.factors[n_modes:]]
+    signed = np.array([*norms, *weights])
+    return list(factors), np.array(
+        [signed[t.factors].prod(axis=0) for t in objective.terms]
+    )
 
 
 def canonical(objective: Objective, x: Array) -> tuple[Array, Array]:
     """Return the same model in its one standard form, and its components' old places.
 
     The strongest component comes first. In each column the entry of largest
-    magnitude is positive, except in one slot of each block, which takes the sign.
-    Fixed slots keep their order and signs.
+    magnitude is positive, except in each term's own factor, which takes the sign.
+    Fixed factors keep their order and signs.
     """
-    slots = objective.split(x)
-    strengths = objective.shares @ normalize(objective, slots)[1] ** 2
-    order = np.argsort(-strengths * (not objective.fixed), kind="stable")
-    slots = objective.select(slots, order)
-    for slot, factor in enumerate(slots[: objective.n_wide]):
-        users = np.flatnonzero(objective.incidence[:, slot] % 2)
-        takers = [objective.own_slots[index] for index in users]
-        bounded = any(
-            objective.bounded[taker]
-            or (
-                taker in objective.shapes
-                and objective.modes[taker] in objective.nonnegative
-            )
-            for taker in takers
-        )
-        if slot in takers or slot in objective.fixed or bounded:
+    values, order = objective.split(x), np.arange(objective.rank(x))
+    if not objective.has_fixed_factors:
+        strengths = objective.shares @ normalize(objective, values)[1] ** 2
+        order = np.argsort(-strengths, kind="stable")
+    values, own = objective.select(values, order), {t.own for t in objective.terms}
+    for factor in objective.factors:
+        partners = objective.sign_partners(factor)
+        if (
+            factor.number in own
+            or factor.is_held
+            or any(p.is_nonnegative for p in partners)
+        ):
             continue
-        peaks = factor[abs(factor).argmax(axis=0), np.arange(len(order))]
-        for flipped in (slot, *takers):
-            slots[flipped][:, peaks < 0] *= -1
-    return objective.join(slots), order
+        rows = values[factor.number]
+        peaks = rows[abs(rows).argmax(axis=0), np.arange(len(order))]
+        for flipped in (factor, *partners):
+            values[flipped.number][:, peaks < 0] *= -1
+    return join(values), order
 
 
 def to_factors(
     objective: Objective,
-    slots: Sequence[Array],
+    values: Sequence[Array],
     data: CoupledDataset,
+    *,
     rank: int,
-    offsets: Mapping[str, tuple[Array, ...]],
+    occupancy: Occupancy,
 ) -> CoupledFactors:
     """Return the standard model in the data's precision, with unit-norm columns.
 
@@ -126,8 +125,8 @@ def to_factors(
     """
     terms = objective.terms
     dtype = np.result_type(*(term.block.dtype for term in terms))
-    dead = [(0, 0), (0, rank - slots[0].shape[1])]
-    factors, sizes = normalize(objective, [np.pad(slot, dead) for slot in slots])
+    dead = [(0, 0), (0, rank - values[0].shape[1])]
+    factors, sizes = normalize(objective, [np.pad(rows, dead) for rows in values])
     if objective.sparsity:  # what the smoothing kept from reaching zero
         sizes[abs(sizes) < 20 * LASSO_SMOOTHING] = 0
     for factor in factors:
@@ -146,8 +145,12 @@ def to_factors(
         maps=data.maps,
         links={term.name: term.loss.link for term in terms if term.loss.link},
         offsets={
-            name: tuple(offset.astype(dtype) for offset in each)
-            for name, each in offsets.items()
+            t.name: tuple(
+                offset.astype(dtype)
+                for offset in _to_offsets(t, values, data.modes[t.name], occupancy)
+            )
+            for t in terms
+            if t.offset_uses
         },
     )
     # Not through the constructor: samples drawn with replacement repeat a label.
@@ -156,8 +159,8 @@ def to_factors(
     return model
 
 
-def to_offsets(
-    term: Term, slots: Sequence[Array], modes: Sequence[str], occupancy: Occupancy
+def _to_offsets(
+    term: Term, values: Sequence[Array], modes: Sequence[str], occupancy: Occupancy
 ) -> tuple[Array, ...]:
     """Return a term's offsets in standard units, for a block of these `modes`.
 
@@ -166,14 +169,16 @@ def to_offsets(
     design, order = term.design, axis_order(term.modes, modes)
     offsets, constant = [], 0.0
     for number, axes in enumerate(design.offsets):
-        offset = slots[number].reshape(design.offset_shapes[number])
+        offset = values[term.offset_uses[number].variable].reshape(
+            design.offset_shapes[number]
+        )
         offset = offset * term.offset_units[number] * _units(term)
         mean = offset.mean()
-        if len(slots) > 1:
+        if len(design.offsets) > 1:
             offset, mean, constant = offset - mean, 0.0, constant + mean
         for axis in axes:
             offset = occupancy.expand(offset, term.axis_names[axis], mean, axis)
         offsets.append(offset.transpose(order))
-    if len(slots) == 1:
+    if len(offsets) == 1:
         return (offsets[0],)
     return (np.full([1] * len(modes), constant), *(offsets[axis] for axis in order))

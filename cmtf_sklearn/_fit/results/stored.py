@@ -4,7 +4,7 @@ from typing import TypeAlias, TypedDict
 
 from ..._utils.support import Array
 
-#: A block's axis of features, with the `Design.shapes` along it if its loss has any,
+#: A block's axis of features, with the `Design.thetas` along it if its loss has any,
 #: or else the `Design.whitening`.
 ByFeature: TypeAlias = tuple[str, Array]
 

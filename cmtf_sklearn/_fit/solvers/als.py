@@ -6,30 +6,25 @@ import numpy as np
 
 from ..._model.objective.equations import normal_equations
 from ..._model.objective.objective import Objective
-from ..._utils.algebra import times_rows
-from ..._utils.rows import solve_rows
+from ..._model.objective.shrinkage import Shrinkage
+from ..._model.objective.variables import Variable
+from ..._utils.rows import RowEquations
 from ..._utils.support import Array
 from .point import Evaluator, Point
 from .tied_rows import newton_step
 
 
 def als(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
-    """Yield the point after each sweep over all slots."""
+    """Yield the point after each sweep over all variables."""
     objective = evaluate.objective
-    # Shared modes come last, when every block's own factors fit its data.
-    # Ties go by name, so that the order of the axes makes no difference.
-    names = [*objective.modes, *[""] * (objective.n_wide - len(objective.modes))]
-    order = [*range(objective.n_wide, len(objective.lengths))]  # the offsets
-    if objective.rank(x):
-        order += np.lexsort((names, objective.incidence.sum(axis=0))).tolist()
-    order = [slot for slot in order if slot not in objective.held]
+    order = _order_of_sweep(objective, x)
     point, reach = evaluate.without_gradient(x), 0.5
     previous = None
     yield point
     while True:
         x = point.x.copy()
-        for slot in order:
-            _update(evaluate, x, slot, damping)
+        for variable in order:
+            _update(evaluate, x, variable, damping)
         new = evaluate.without_gradient(x)
         if previous is not None:
             leap = x + reach * (x - previous)
@@ -43,63 +38,77 @@ def als(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
         yield point
 
 
-def _update(evaluate: Evaluator, x: Array, slot: int, damping: float) -> None:
-    """Move one slot of `x` to where the objective is least, the rest fixed."""
-    objective = evaluate.objective
-    factor = objective.split(x)[slot]
-    mapped = any(at in objective.terms[i].maps for i, at in objective.users[slot])
-    wide = slot < objective.n_wide
-    repeats = objective.incidence[:, slot].max() if wide else 1
-    if mapped or slot in objective.smooth:
-        step = newton_step(objective, slot, x, damping * wide)
-    elif repeats > 1 or any(objective.uses_about_mean(slot)):
-        step = factor - _solved(objective, slot, x, damping)
+def _order_of_sweep(objective: Objective, x: Array) -> list[Variable]:
+    """Put shared modes last, when every block's own factors fit its data."""
+    # Ties go by name, so that the order of the axes makes no difference.
+    factors = sorted(objective.factors, key=lambda f: (len(f.uses), f.mode or ""))
+    order = [*objective.offsets, *factors] if objective.rank(x) else objective.offsets
+    return [variable for variable in order if not variable.is_held]
+
+
+def _update(evaluate: Evaluator, x: Array, variable: Variable, damping: float) -> None:
+    """Move one variable of `x` to where the objective is least, the rest fixed."""
+    objective, repeats = evaluate.objective, variable.repeats
+    rows = objective.split(x)[variable.number]
+    damping = damping if variable.is_factor else 0.0
+    if variable.is_mapped or variable.smoothness:
+        step = newton_step(objective, variable, x, damping)
+    elif repeats > 1 or any(use.about_mean for use in variable.uses):
+        step = rows - _solved(objective, variable, x, damping)
     else:
-        factor[:] = _solved(objective, slot, x, damping * wide)
+        rows[:] = _solved(objective, variable, x, damping)
         return
     # A block that repeats the mode is not quadratic in it, a mean ties the rows, and a
     # bound may cut a step of tied rows. In each case the step still points downhill.
-    before, value = factor.copy(), evaluate.without_gradient(x).value
+    before, value = rows.copy(), evaluate.without_gradient(x).value
     for halvings in range(20):
-        factor[:] = before - step / (repeats * 2**halvings)
-        if objective.bounded[slot]:
-            np.maximum(factor, 0, out=factor)
+        rows[:] = before - step / (repeats * 2**halvings)
+        if variable.is_bounded:
+            np.maximum(rows, 0, out=rows)
         if evaluate.without_gradient(x).value <= value:
             return
-    factor[:] = before
+    rows[:] = before
 
 
-def _solved(objective: Objective, slot: int, x: Array, damping: float) -> Array:
-    """Return a slot with each row solved for by itself."""
-    factor, (gram, rhs) = objective.split(x)[slot], normal_equations(objective, slot, x)
+def _solved(
+    objective: Objective, variable: Variable, x: Array, damping: float
+) -> Array:
+    """Return a variable with each row solved for by itself."""
+    rows = objective.split(x)[variable.number]
+    equations = normal_equations(objective, variable, x)
+    gram, rhs = equations.gram, equations.rhs  # which are changed in place
     if damping:  # toward the present rows, so the objective cannot rise
         diagonal = np.einsum("irr->ir", gram)
         pull = damping * diagonal.max(axis=1, keepdims=True)
         diagonal += pull
-        rhs += pull * factor
-    if objective.shrinkage:
-        rhs += _pull_of_a_common_move(objective, slot, factor, gram, rhs)
-    solution = solve_rows(gram, rhs, objective.bounded[slot])
+        rhs += pull * rows
+    if penalty := variable.penalty:
+        move = _common_move(
+            equations, rows, penalty, objective.unit, is_bounded=variable.is_bounded
+        )
+        rhs += penalty.pull / objective.unit * move
+    solution = equations.solve(variable.is_bounded)
     # A column that is zero would silence its component for good.
-    return solution + 1e-9 * factor * ~solution.any(axis=0)
+    return np.where(solution.any(axis=0), solution, 1e-9 * rows)
 
 
-def _pull_of_a_common_move(
-    objective: Objective, slot: int, rows: Array, gram: Array, rhs: Array
+def _common_move(
+    equations: RowEquations,
+    rows: Array,
+    penalty: Shrinkage,
+    unit: float,
+    *,
+    is_bounded: bool,
 ) -> Array:
-    """Move the mean row as far as all rows should move together.
+    """Return how far all rows should move together, and their mean with them.
 
-    One at a time, rows that the prior holds firmly could hardly leave it.
+    One at a time, rows that the prior holds firmly could hardly leave that mean.
     """
-    shrinkage = objective.shrinkage[slot]
-    pull, mean_pull = (
-        shrinkage.pull / objective.unit,
-        shrinkage.mean_pull / objective.unit,
-    )
-    normal = len(rows) * (gram.mean(axis=0) - np.diag(pull.mean(axis=0)))
-    normal += np.diag(mean_pull)
-    gradient = (times_rows(gram, rows) - rhs).sum(axis=0)
-    bounded = objective.bounded[slot]
-    room = rows.min(axis=0) * bounded
-    move = solve_rows(normal[None], (normal @ room - gradient)[None], bounded) - room
-    return pull * move
+    # Such a move meets the curvature of the losses, and the pull on the mean alone.
+    of_losses = equations.gram.mean(axis=0) - np.diag(penalty.average_pull / unit)
+    normal = len(rows) * of_losses + np.diag(penalty.mean_pull / unit)
+    gradient = equations.gradient(rows).sum(axis=0)
+    # Under a bound, the unknown is the columns' least entry after the move.
+    least = rows.min(axis=0) if is_bounded else np.zeros(rows.shape[1])
+    together = RowEquations(normal[None], (normal @ least - gradient)[None])
+    return together.solve(is_bounded) - least

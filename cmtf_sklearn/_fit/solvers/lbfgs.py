@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..._model.objective.preconditioner import Preconditioner
+from ..._utils.algebra import TINY
 from ..._utils.support import Array
 from .line_search import backtrack_within_bounds, more_thuente
 from .point import Evaluator, Point
@@ -28,8 +29,9 @@ def lbfgs(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
         evaluate.memory.append(_History(x.size))
     history: _History = evaluate.memory[0]
     age = _REUSE
-    bounds = objective.bounds(x) if any(objective.bounded) else None
-    # Every slot is about to fix the same misfit, each by itself.
+    is_bounded = any(variable.is_bounded for variable in objective.variables)
+    bounds = objective.bounds(x) if is_bounded else None
+    # Every factor is about to fix the same misfit, each by itself.
     cautious = 1 / max(len(term.modes) for term in objective.terms)
     while True:
         gradient, held = point.gradient, None
@@ -63,7 +65,8 @@ class _History:
     """The last steps, and the changes of the gradient along them."""
 
     def __init__(self, size: int) -> None:
-        self._steps, self._changes = np.empty((2, MEMORY, size))
+        self._steps = np.empty((MEMORY, size))
+        self._changes = np.empty((MEMORY, size))
         # Each step times each change that is no older; else zero.
         self._products = np.zeros((MEMORY, MEMORY))
         #: The rows that are in use, oldest first.
@@ -74,7 +77,8 @@ class _History:
         self.rows.append(row)
         np.subtract(new.x, old.x, out=self._steps[row])
         np.subtract(new.gradient, old.gradient, out=self._changes[row])
-        count, self._products[row] = len(self.rows), 0
+        count = len(self.rows)
+        self._products[row] = 0
         self._products[:count, row] = self._steps[:count] @ self._changes[row]
 
     def scale(self, inverse: Callable[[Array], Array], held: Array | None) -> float:
@@ -84,7 +88,7 @@ class _History:
         change = self._changes[self.rows[-1]]
         change = change if held is None else change * ~held
         product = float(self._steps[self.rows[-1]] @ change)
-        return product / float(change @ inverse(change)) if product > 1e-200 else 0.0
+        return product / float(change @ inverse(change)) if product > TINY else 0.0
 
     def direction(
         self,
@@ -93,7 +97,12 @@ class _History:
         scale: float,
         held: Array | None,
     ) -> Array:
-        """Return the step of the two loops, each done as one triangular solve."""
+        """Return the step of the two loops, each done as one triangular solve.
+
+        With the steps S and the changes Y as rows, U the `_products`, D its diagonal
+        and H the scaled `inverse`, they are ``U a = S g``, ``r = H (Y'a - g)`` and
+        ``U'b = D a + Y r``. The step is ``r - S'b``.
+        """
         count = len(self.rows)
         steps, changes = self._steps[:count], self._changes[:count]
         products = self._products[:count, :count]
@@ -102,7 +111,7 @@ class _History:
             products = steps @ changes.T * (products != 0)
         # A pair that shows no positive curvature is left out.
         curvatures = products.diagonal()
-        curved = curvatures > 1e-200
+        curved = curvatures > TINY
         if not curved.any():
             return inverse(gradient * -scale)
         # Late steps are far shorter than early ones, which would upset the pivots.

@@ -51,6 +51,6 @@ class Evaluator:
 
 
 #: Takes a start and a damping; yields the start, then a point for each iteration.
-#: The damping slows weak components. It is added to the diagonal of each slot's
+#: The damping slows weak components. It is added to the diagonal of each factor's
 #: normal matrix, as a share of the largest entry there.
 Solver: TypeAlias = Callable[[Evaluator, Array, float], Iterator[Point]]

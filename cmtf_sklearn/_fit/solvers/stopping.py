@@ -44,6 +44,7 @@ class Run:
         self,
         objective: Objective,
         x: Array,
+        *,
         rough: float = 0.0,
         patience: float = np.inf,
         damping: float = 0.0,
@@ -54,7 +55,9 @@ class Run:
         `rough` stands in for `tol` if it is larger. A decrease of less than `enough`,
         in standard units, meets it too.
         """
-        tol = max(self.tol, rough, objective.precision if self.tol else 0)
+        tol = max(self.tol, rough)
+        if self.tol:  # a tol of zero asks for every iteration
+            tol = max(tol, objective.precision)
         if x is not self._last:
             self.forget()
         evaluate = self._evaluate = Evaluator(objective, self._evaluate)
@@ -67,7 +70,8 @@ class Run:
             return point
         for new in points:
             decrease, point = point.value - new.value, new
-            decrease *= decrease * objective.unit > enough
+            if decrease * objective.unit <= enough:
+                decrease = 0.0
             self.n_fun = spent + evaluate.calls
             self.curve.append(point.value * objective.unit)
             if self.report:

@@ -1,39 +1,47 @@
-"""A Newton step for a slot whose rows a map or a roughness ties together."""
+"""A Newton step for a variable whose rows a map or a roughness ties together."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..._model.objective.equations import Part, parts
+from ..._model.objective.equations import loss_equations, penalty_equations
 from ..._model.objective.objective import Objective
 from ..._model.objective.smoothing import Smoothing, SmoothInverse
-from ..._utils.algebra import times_rows, total
+from ..._model.objective.variables import Use, Variable
+from ..._utils.algebra import TINY, times_rows, total
 from ..._utils.rows import solve_on_support
 from ..._utils.support import Array
 
 
-def newton_step(objective: Objective, slot: int, x: Array, damping: float) -> Array:
+def newton_step(
+    objective: Objective, variable: Variable, x: Array, damping: float
+) -> Array:
     """Return the step to subtract. Entries that a bound holds stay."""
-    rows = objective.split(x)[slot]
-    gradient = objective.split(objective.value_and_gradient(x)[1])[slot]
-    held = (rows <= 0) & (gradient > 0) & objective.bounded[slot]
-    equations = list(parts(objective, slot, x))
-    gram = total(_by_row(each) for each in equations)
-    diagonal = np.einsum("irr->ir", gram)
-    loading = (damping + 1e-12) * diagonal.max(axis=1, keepdims=True) + 1e-200
-    diagonal += loading
-    penalty = objective.shrinkage[slot] if objective.shrinkage else None
+    rows, penalty = objective.split(x)[variable.number], variable.penalty
+    gradient = objective.split(objective.value_and_gradient(x)[1])[variable.number]
+    held = (rows <= 0) & (gradient > 0) & variable.is_bounded
+    of_penalty = penalty_equations(objective, variable, x).gram
+    of_losses = {use: loss_equations(objective, use, x).gram for use in variable.uses}
 
+    # The normal matrix of each row, with the other rows held.
+    gram = total([of_penalty, *(_by_row(use, each) for use, each in of_losses.items())])
+    diagonal = np.einsum("irr->ir", gram)  # a view
+    loading = (damping + 1e-12) * diagonal.max(axis=1, keepdims=True) + TINY
+    diagonal += loading
     inverse: Callable[[Array], Array] = partial(solve_on_support, gram, support=~held)
     if isinstance(penalty, Smoothing):
         inverse = SmoothInverse(penalty, objective.unit, gram, held)
-    if not any(each.map for each in equations):
+    if not variable.is_mapped:
         return inverse(gradient)
 
-    def times(step: Array) -> Array:
-        product = loading * step + total(_times(each, step) for each in equations)
+    def hessian_times(step: Array) -> Array:
+        product = loading * step + times_rows(of_penalty, step)
+        for use, each in of_losses.items():
+            whole = replace(use, about_mean=False)  # as in `Objective.equations`
+            product += whole.gradient(times_rows(each, whole.seen(step)))
         if penalty:
             product -= penalty.pull * penalty.mean(step) / objective.unit
         if isinstance(penalty, Smoothing):
@@ -48,19 +56,11 @@ def newton_step(objective: Objective, slot: int, x: Array, damping: float) -> Ar
         )
 
     rhs = (gradient * ~held).ravel()
-    step = cg(flat(times), rhs, rtol=1e-3, maxiter=30, M=flat(inverse))[0]
+    step = cg(flat(hessian_times), rhs, rtol=1e-3, maxiter=30, M=flat(inverse))[0]
     return step.reshape(rows.shape)
 
 
-def _by_row(part: Part) -> Array:
-    """Return the normal matrix of each of the mode's rows, with the others held."""
-    if part.map is None:
-        return part.gram
-    flat = part.map.pull_back(part.gram.reshape(len(part.gram), -1), 2)
-    return flat.reshape(-1, *part.gram.shape[1:])
-
-
-def _times(part: Part, step: Array) -> Array:
-    seen = step if part.map is None else part.map.matrix @ step
-    product = times_rows(part.gram, seen)
-    return product if part.map is None else part.map.pull_back(product)
+def _by_row(use: Use, gram: Array) -> Array:
+    """Return normal matrices of the rows that are seen as those of the variable's."""
+    flat = use.curvature(gram.reshape(len(gram), -1))
+    return flat.reshape(len(flat), *gram.shape[1:])

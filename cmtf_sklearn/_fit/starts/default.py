@@ -1,6 +1,5 @@
 """The start of ``init="svd"``."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from .diagonalization import unmixed
 from .points import from_bases
 from .scree import has_elbow_at, visible_rank
 from .singular_vectors import leading_spectra
-from .structured import around_fixed, through_maps
+from .structured import around_fixed, through_maps, with_axes_apart
 
 # An objective below this is an exact fit.
 _EXACT = 1e-12
@@ -23,25 +22,24 @@ _TINY = 1000
 
 
 def svd_start(
-    objective: Objective, rank: int, run: Run, may_drop: bool
+    objective: Objective, rank: int, run: Run, *, may_drop: bool
 ) -> tuple[Array, bool]:
     """Return a point of a least-squares objective, and whether it is near a minimum.
 
     With `may_drop`, it lacks the components that the data shows to be spare.
     """
-    if objective.fixed:
-        free = Objective(objective.terms, objective.nonnegative)
-        x = _rough_fit(free, svd_start(free, rank, run, False)[0], run).x
+    if objective.has_fixed_factors:
+        free = Objective(objective.terms, nonnegative=objective.nonnegative)
+        x = _rough_fit(free, svd_start(free, rank, run, may_drop=False)[0], run).x
         starts = around_fixed(objective, free.split(x)[: len(free.modes)])
         points = [_rough_fit(objective, x, run) for x in starts]
         return min(points, key=lambda point: point.value).x, False
-    if any(term.maps for term in objective.terms):
-        terms = [replace(t, modes=t.axis_names, maps={}) for t in objective.terms]
-        apart = Objective(terms, objective.nonnegative)
-        x, is_near = svd_start(apart, rank, run, may_drop)
+    if any(factor.is_mapped for factor in objective.factors):
+        apart = with_axes_apart(objective)
+        x, is_near = svd_start(apart, rank, run, may_drop=may_drop)
         return through_maps(objective, apart, _rough_fit(apart, x, run).x), is_near
 
-    spectra = leading_spectra(objective, rank, range(len(objective.modes)))
+    spectra = leading_spectra(objective, rank, objective.modes)
     bases = [each.vectors for each in spectra]
     is_clear = has_elbow_at(spectra, rank)
     shown, ceiling = visible_rank(objective, spectra, rank) if may_drop else (0, 0.0)
@@ -64,30 +62,28 @@ def turned_to_bounds(objective: Objective, x: Array, run: Run) -> Array:
     If a block's own factor is bounded, it cannot make up for a wrong sign in a factor
     that it shares, and would go to zero. A fit without bounds shows the right one.
     """
-    is_free = [
-        not bounded and slot not in objective.fixed
-        for slot, bounded in enumerate(objective.bounded)
-    ]
+    factors = objective.factors
+    free = {each.number for each in factors if not (each.is_bounded or each.is_held)}
     if not any(
-        objective.bounded[own] and any(is_free[slot] for slot in slots)
-        for own, slots in zip(objective.own_slots, objective.slots, strict=True)
+        factors[t.own].is_bounded and free.intersection(t.factors)
+        for t in objective.terms
     ):
         return x
-    relaxed = copy.copy(objective)
-    relaxed.bounded = [False] * len(is_free)
+    relaxed = objective.with_variables(
+        replace(each, is_bounded=False) for each in objective.variables
+    )
     x = _rough_fit(relaxed, x, run).x.copy()
-    slots = objective.split(x)
-    for slot in set(range(objective.n_wide)) - {*objective.own_slots, *objective.fixed}:
-        # Turning these together leaves the model as it is.
-        users = np.flatnonzero(objective.incidence[:, slot] % 2)
-        together = [slot, *(objective.own_slots[index] for index in users)]
+    values, own = objective.split(x), {term.own for term in objective.terms}
+    for factor in factors:
+        if factor.number in own or factor.is_held:
+            continue
+        together = [factor, *objective.sign_partners(factor)]
         leaning = np.zeros(objective.rank(x))
         for each in together:
-            leaning += objective.bounded[each] * unit_columns(slots[each])[0].sum(
-                axis=0
-            )
+            if each.is_bounded:
+                leaning += unit_columns(values[each.number])[0].sum(axis=0)
         for each in together:
-            slots[each][:, leaning < 0] *= -1
+            values[each.number][:, leaning < 0] *= -1
     return np.abs(x, out=x, where=objective.bounds(x))
 
 
@@ -103,9 +99,11 @@ def _fit_to_the_noise(
     Spare components would take three times as long, and split correlated ones. On exact
     data, no shrinkage would be left to remove them.
     """
-    rank, matrices = objective.rank(x), max(map(len, objective.slots)) == 2
-    free = x.size - rank * (rank if matrices else objective.n_wide - 1)
-    if free >= objective.n_observed:
+    # Matrices leave a rotation open, and tensors only the scales of the columns.
+    rank = objective.rank(x)
+    has_only_matrices = all(len(term.factors) == 2 for term in objective.terms)
+    undetermined = rank * (rank if has_only_matrices else len(objective.factors) - 1)
+    if x.size - undetermined >= objective.n_observed:
         return None
     point = replace(run).minimize(objective, x, rough=1e-3, patience=200)
     if ceiling < point.value < _EXACT**0.5:

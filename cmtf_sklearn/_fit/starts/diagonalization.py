@@ -11,7 +11,7 @@ import numpy as np
 from ..._blocks.in_memory import dense_block
 from ..._model.objective.design import Design
 from ..._model.objective.objective import Objective
-from ..._model.objective.term import Term
+from ..._model.objective.term import CPTerm
 from ..._utils.support import Array
 from ..solvers.lbfgs import lbfgs
 from ..solvers.stopping import Run
@@ -25,19 +25,19 @@ _LARGE = 200_000
 def unmixed(objective: Objective, bases: list[Array], rank: int) -> list[Array]:
     """Return the bases, with the first vectors of the largest tensor unmixed."""
     for index in np.argsort(-objective.shares):
-        term, slots = objective.terms[index], objective.slots[index]
-        its_bases = [bases[slot][:, :rank] for slot in slots[: len(term.modes)]]
+        term = objective.terms[index]
+        modes = [use.variable for use in term.axis_uses]
+        its_bases = [bases[mode][:, :rank] for mode in modes]
         widths = sorted((basis.shape[1] for basis in its_bases), reverse=True)
         if len(widths) < 3 or widths[1] < rank or widths[2] < 2:
             continue
-        if (core := term.block.project(its_bases)) is not None:
+        if (core := term.cells.project(its_bases)) is not None:
             factors = _unmix(core)
             if term.block.n_observed >= _LARGE:
                 factors = _fitted(core, factors)
-            turns = zip(slots, its_bases, factors, strict=False)
             turned = list(bases)
-            for slot, basis, turn in turns:
-                turned[slot] = np.hstack([basis @ turn, bases[slot][:, rank:]])
+            for mode, basis, turn in zip(modes, its_bases, factors, strict=True):
+                turned[mode] = np.hstack([basis @ turn, bases[mode][:, rank:]])
             return turned
     return bases
 
@@ -64,15 +64,20 @@ def _fitted(core: Array, factors: list[Array]) -> list[Array]:
     """Return the least-squares CP factors of a core, from a start."""
     block, modes = dense_block(core), tuple(map(str, range(core.ndim)))
     energy = block.sum_of_squares
-    objective = Objective(
-        [Term("", modes, block, Design(core.shape), energy**0.5, energy)]
+    term = CPTerm(
+        name="core",
+        modes=modes,
+        block=block,
+        design=Design(core.shape),
+        scale=energy**0.5,
+        energy=energy,
     )
+    objective = Objective([term])
     run = Run(lbfgs, tol=1e-4, max_iter=100)
     return objective.split(run.minimize(objective, from_factors(objective, factors)).x)
 
 
 def _leading(array: Array, count: int) -> Array:
     """Return the leading singular vectors of an array's first axis."""
-    return np.linalg.svd(array.reshape(len(array), -1), full_matrices=False)[0][
-        :, :count
-    ]
+    vectors = np.linalg.svd(array.reshape(len(array), -1), full_matrices=False)[0]
+    return vectors[:, :count]

@@ -7,7 +7,6 @@ import numpy as np
 from ..._model.objective.equations import normal_equations
 from ..._model.objective.objective import Objective
 from ..._utils.algebra import unit_columns
-from ..._utils.rows import solve_rows
 from ..._utils.support import Array
 
 
@@ -28,7 +27,7 @@ def at_rank(bases: Sequence[Array], rank: int) -> list[Array]:
 def at_random(objective: Objective, rank: int, seed: int) -> Array:
     """Return a point of Gaussian factors."""
     rng = np.random.default_rng(seed)
-    sizes = objective.lengths[: len(objective.modes)]
+    sizes = [factor.length for factor in objective.mode_factors.values()]
     return from_factors(objective, [rng.standard_normal((n, rank)) for n in sizes])
 
 
@@ -37,11 +36,11 @@ def from_factors(objective: Objective, factors: Sequence[Array]) -> Array:
     rank = factors[0].shape[1]
     x = objective.stack([unit_columns(factor)[0] for factor in factors])
     np.abs(x, out=x, where=objective.bounds(x))
-    for slot in objective.own_slots:
-        own = objective.split(x)[slot]
-        if not objective.bounded[slot]:
-            equations = normal_equations(objective, slot, x)
-            fitted, norms = unit_columns(solve_rows(*equations))
+    for term in objective.terms:
+        variable, own = objective.variables[term.own], objective.split(x)[term.own]
+        if not variable.is_bounded:
+            equations = normal_equations(objective, variable, x)
+            fitted, norms = unit_columns(equations.solve())
             own[:] = np.where(norms > 0, fitted, own)
             # A component that explains little starts small, but not dead.
             own *= norms / (norms.max() or 1) + 0.01

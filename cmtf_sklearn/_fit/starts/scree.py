@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._model.objective.objective import Objective
+from ..._utils.algebra import TINY
 from ..._utils.support import Array
 from .singular_vectors import Spectrum
 
@@ -43,7 +44,7 @@ def last_elbow(spectrum: Spectrum, rank: int) -> int:
 
 def _drops(values: Array, rank: int) -> Array:
     """Return how many times each of the first values is the next."""
-    floor = _ROUNDING * abs(values[0]) + 1e-200
+    floor = _ROUNDING * abs(values[0]) + TINY
     drops = values[:-1] / np.maximum(abs(values[1:]), floor)
     # A mode's very last singular value is often small by chance, but seldom zero.
     drops[-1:] *= abs(values[-1]) < floor
@@ -59,20 +60,19 @@ def _noise_ceiling(
     are those of white noise after the first `count`.
     """
     ceiling = 0.0
-    for term, slots, share in zip(
-        objective.terms, objective.slots, objective.shares, strict=True
-    ):
-        block, most = term.block, 0.0
-        own = [s for s in slots[: len(term.modes)] if len(objective.users[s]) == 1]
+    for term, share in zip(objective.terms, objective.shares, strict=True):
+        block, most = term.cells, 0.0
+        factors = [objective.variables[use.variable] for use in term.axis_uses]
+        own = [factor for factor in factors if len(factor.uses) == 1]
         if not (own and share and block.is_even_where_present):
             return 0.0
-        spare = block.n_observed - count * sum(objective.lengths[s] for s in own)
-        for slot in own:
-            size = objective.lengths[slot]
+        spare = block.n_observed - count * sum(factor.length for factor in own)
+        for factor in own:
+            size = factor.length
             rows, columns = size - count, block.n_observed // size - count
             if min(rows, columns) < 3:
                 continue
-            values = spectra[slot].values * block.density
+            values = spectra[factor.number].values * block.density
             variance = (share - values[:count].sum()) / rows / columns
             # The largest eigenvalue of noise, plus three Tracy-Widom deviations.
             edge = math.sqrt(rows) + math.sqrt(columns)

@@ -10,6 +10,8 @@ import tensorly as tl
 
 from ..._model.objective.objective import Objective
 from ..._model.objective.term import Term
+from ..._model.objective.variables import Variable
+from ..._utils.algebra import TINY
 from ..._utils.support import Array
 
 # Vectors beyond the rank: they catch what noise pushed out of the leading ones.
@@ -30,11 +32,12 @@ class Spectrum(NamedTuple):
 
 
 def leading_spectra(
-    objective: Objective, rank: int, slots: Iterable[int]
+    objective: Objective, rank: int, modes: Iterable[str]
 ) -> list[Spectrum]:
     """Return a few more than `rank` of some modes' singular vectors."""
-    objective = objective.with_terms(list(map(_clipped, objective.terms)))
-    return [_spectrum(objective, slot, rank + _OVERSAMPLING) for slot in slots]
+    objective = objective.with_terms(_clipped(term) for term in objective.terms)
+    factors = objective.mode_factors
+    return [_spectrum(objective, factors[mode], rank + _OVERSAMPLING) for mode in modes]
 
 
 def _clipped(term: Term) -> Term:
@@ -42,17 +45,18 @@ def _clipped(term: Term) -> Term:
     if term.block.density >= _THIN or term.energy == 0:
         return term
     bound = math.sqrt(term.energy / term.block.n_observed)
-    block = term.block.map(lambda x: tl.clip(x, -bound, bound))
+    block = term.cells.map(lambda x: tl.clip(x, -bound, bound))
     weight = term.weight * term.energy / block.sum_of_squares
     return replace(term, block=block, energy=block.sum_of_squares, weight=weight)
 
 
-def _spectrum(objective: Objective, slot: int, count: int) -> Spectrum:
-    size, unfoldings = objective.lengths[slot], []
+def _spectrum(objective: Objective, factor: Variable, count: int) -> Spectrum:
+    size, unfoldings = factor.length, []
     # Missing cells thin a Gram matrix's diagonal less than the rest of it.
     excess = np.zeros((size, 1))
-    for index, axis in objective.users[slot]:
-        term, block = objective.terms[index], objective.terms[index].block
+    for use in factor.uses:
+        term, axis = objective.terms[use.term], use.place
+        block = term.cells
         weight = term.weight / objective.unit / block.density
         unfoldings.append((block, axis, weight))
         # Equal counts tell that whole fibres are missing, which thins it evenly.
@@ -94,7 +98,7 @@ def _orthonormal(columns: Array) -> Array:
     """Return the Q of a QR decomposition, up to signs."""
     # Through the Gram matrix it is ten times as fast, where that is accurate.
     gram = columns.T @ columns
-    norms = np.sqrt(gram.diagonal()) + 1e-150
+    norms = np.sqrt(gram.diagonal()) + TINY
     gram /= norms * norms[:, None]
     if np.linalg.eigvalsh(gram)[0] < 1e-6:
         return np.linalg.qr(columns)[0]

@@ -1,15 +1,15 @@
 """Starts for factors that are known, mapped or smooth, made from a plainer fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..._model.objective.equations import normal_equations
+from ..._model.objective.equations import solve_in_turn
 from ..._model.objective.objective import Objective
 from ..._utils.algebra import total, unit_columns
 from ..._utils.roughness import Chains
-from ..._utils.rows import solve_rows
 from ..._utils.support import Array
 from .points import from_factors
 
@@ -24,7 +24,9 @@ def around_fixed(objective: Objective, free: Sequence[Array]) -> list[Array]:
     components nearly alike, for when the data alone does not part them.
     """
     units, rng = [unit_columns(factor)[0] for factor in free], np.random.default_rng(0)
-    cosines = [known.T @ units[slot] for slot, known in objective.fixed.items()]
+    cosines = [
+        f.known.T @ units[f.number] for f in objective.factors if f.known is not None
+    ]
     _, order = linear_sum_assignment(abs(np.prod(cosines, axis=0)), maximize=True)
     alike = [
         basis[:, :1] + 0.1 * basis @ rng.standard_normal((basis.shape[1], len(order)))
@@ -34,45 +36,65 @@ def around_fixed(objective: Objective, free: Sequence[Array]) -> list[Array]:
     return [from_factors(objective, factors) for factors in (paired, alike)]
 
 
+def with_axes_apart(objective: Objective) -> Objective:
+    """Return the objective in which each mapped axis is a mode of its own."""
+    terms = [replace(t, modes=t.axis_names, maps={}) for t in objective.terms]
+    return Objective(terms, nonnegative=objective.nonnegative)
+
+
 def through_maps(objective: Objective, apart: Objective, x: Array) -> Array:
-    """Start from a fit in which the mapped axes were modes of their own.
+    """Start from a fit `with_axes_apart`.
 
     A mode is as the blocks that see it directly have it, and at its mean where they
     have nothing. The factors that no other block shares then follow it.
     """
-    factors = {}
-    for mode, rows, users in zip(
-        apart.modes, apart.split(x), apart.users, strict=False
-    ):
-        seen = total(apart.terms[i].block.row_counts[axis] for i, axis in users) > 0
-        factors[mode] = np.where(seen[:, None], rows, rows[seen].mean(axis=0))
-    private = list(objective.own_slots)
-    for term, slots in zip(objective.terms, objective.slots, strict=True):
-        for axis, mode in enumerate(term.modes):
-            if each := term.maps.get(axis):
-                factors.setdefault(mode, each.pull_back(factors[each.axis_name]))
-            elif term.maps and len(objective.users[slots[axis]]) == 1:
-                private.append(slots[axis])
+    factors, values = {}, apart.split(x)
+    for mode, factor in apart.mode_factors.items():
+        rows = values[factor.number]
+        counts = total(
+            apart.terms[u.term].block.row_counts[u.place] for u in factor.uses
+        )
+        factors[mode] = np.where(
+            counts[:, None] > 0, rows, rows[counts > 0].mean(axis=0)
+        )
+    unshared = [term.own for term in objective.terms]
+    for term in objective.terms:
+        for mode, use in zip(term.modes, term.axis_uses, strict=True):
+            if use.map:
+                factors.setdefault(mode, use.gradient(factors[use.map.axis_name]))
+            elif term.maps and len(objective.variables[use.variable].uses) == 1:
+                unshared.append(use.variable)
     x = objective.stack([unit_columns(factors[mode])[0] for mode in objective.modes])
     np.abs(x, out=x, where=objective.bounds(x))
-    for slot in [*dict.fromkeys(private)] * 3:
-        rows, equations = objective.split(x)[slot], normal_equations(objective, slot, x)
-        # With a trace of what it was, so that no column is zero.
-        rows[:] = solve_rows(*equations, objective.bounded[slot]) + 1e-3 * rows
+    variables = [objective.variables[number] for number in dict.fromkeys(unshared)]
+    solve_in_turn(objective, variables, x, trace=1e-3)
     return x
 
 
-def stiffness_for(length: int) -> float:
-    """Return the strength of smoothing that leaves a column about `_TURNS` turns."""
-    return min((length / _TURNS / np.pi) ** 4, 1e9)
+def with_strengths(objective: Objective, *, stiff: bool) -> Objective:
+    """Return the objective whose smooth factors are very stiff, or learn how stiff."""
+    variables = list(objective.variables)
+    for factor in objective.factors:
+        if factor.smoothness:
+            strength = _stiffness_for(factor.length) if stiff else None
+            smoothness = factor.smoothness._replace(strength=strength)
+            variables[factor.number] = replace(factor, smoothness=smoothness)
+    return objective.with_variables(variables)
 
 
 def smoothed(objective: Objective, x: Array) -> Array:
     """Return a start like another, whose smooth modes have few turns."""
     factors = objective.split(x)[: len(objective.modes)]
-    for slot, (roughness, _) in objective.smooth.items():
-        rows = factors[slot]
-        ones = np.ones((1, rows.shape[1]))
-        stiffness = ones[0] * stiffness_for(len(rows))
-        factors[slot] = Chains(roughness, ones, stiffness).solve(rows)
+    for factor in objective.factors:
+        if factor.smoothness:
+            rows = factors[factor.number]
+            ones = np.ones((1, rows.shape[1]))
+            stiffness = ones[0] * _stiffness_for(len(rows))
+            chains = Chains(factor.smoothness.roughness, ones, stiffness)
+            factors[factor.number] = chains.solve(rows)
     return from_factors(objective, factors)
+
+
+def _stiffness_for(length: int) -> float:
+    """Return the strength of smoothing that leaves a column about `_TURNS` turns."""
+    return min((length / _TURNS / np.pi) ** 4, 1e9)

@@ -8,9 +8,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..._blocks.base import Block, Factors
+from ..._blocks.base import BaseBlock, Block, Factors
 from ..._blocks.losses import Loss
 from ..._utils.algebra import along
+from ..._utils.rows import RowEquations
 from ..._utils.support import Array
 
 #: The axes of a block that an offset varies along. Several must be its last ones.
@@ -34,10 +35,8 @@ class Design:
     #: None if the block has no axis of features.
     feature_axis: int | None = None
     whitening: Array | None = None
-    #: Along the same axis, the shapes of a negative binomial loss.
-    shapes: Array | None = None
-    #: For a block with a varying mode, the noise variance that its bases allow for.
-    noise: float = 0.0
+    #: Along the same axis, the inverse dispersions of a negative binomial loss.
+    thetas: Array | None = None
 
     @property
     def axis(self) -> int:
@@ -64,10 +63,8 @@ class Design:
 
     def prepared(self, block: Block) -> Block:
         """Return the data that `model` is to be compared with."""
-        if self.noise:
-            return block.at_noise(self.noise)  # type: ignore[attr-defined]
-        if self.shapes is not None:
-            return block.carrying(self.axis, self.shapes)
+        if self.thetas is not None:
+            return block.carrying(self.axis, self.thetas)
         if self.whitening is None:
             return block
         whitening = along(self.whitening, self.axis, len(self.shape))
@@ -112,8 +109,8 @@ class Design:
         return [part[:, :rank] for part in parts], offsets
 
     def normal_equations(
-        self, data: Block, loss: Loss, axis: int, model: Factors
-    ) -> tuple[Array, Array]:
+        self, data: BaseBlock, loss: Loss, axis: int, model: Factors
+    ) -> RowEquations:
         """Return `Block.normal_equations` for one factor, with the offsets held."""
         gram, rhs = data.normal_equations(axis, model, loss)
         if self.columns:
@@ -121,10 +118,9 @@ class Design:
             held = gram[:, :rank, rank:] @ model[axis][:, rank:, None]
             gram, rhs = gram[:, :rank, :rank], rhs[:, :rank] - held[:, :, 0]
         if self.whitening is not None and self.axis == axis:
-            return gram * self.whitening[:, None, None] ** 2, rhs * self.whitening[
-                :, None
-            ]
-        return gram, rhs
+            by = self.whitening[:, None]
+            gram, rhs = gram * by[:, None] ** 2, rhs * by
+        return RowEquations(gram, rhs)
 
     def _whiten(self, arrays: list[Array], power: int) -> list[Array]:
         if self.whitening is None:

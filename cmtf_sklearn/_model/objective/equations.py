@@ -1,46 +1,53 @@
-"""The normal equations of one slot, with all the others held."""
+"""The normal equations of one variable, with all the others held."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
 
 import numpy as np
 
+from ..._utils.rows import RowEquations
 from ..._utils.support import Array
-from .maps import Map
 from .objective import Objective
+from .variables import Use, Variable
 
 
-class Part(NamedTuple):
-    """Normal equations, as `Block` defines them, of the rows that a map gives."""
-
-    gram: Array
-    rhs: Array
-    map: Map | None = None
-
-
-def normal_equations(objective: Objective, slot: int, x: Array) -> tuple[Array, Array]:
-    """Return those of a slot whose rows no map or roughness ties together."""
-    first, *others = parts(objective, slot, x)
-    gram, rhs = first.gram, first.rhs
-    for part in others:
-        gram = gram + part.gram
-        rhs += part.rhs
-    return gram, rhs
+def normal_equations(
+    objective: Objective, variable: Variable, x: Array
+) -> RowEquations:
+    """Return those of a variable whose rows no map or roughness ties together."""
+    of_penalty = penalty_equations(objective, variable, x)
+    of_losses = (loss_equations(objective, use, x) for use in variable.uses)
+    return RowEquations.total(itertools.chain([of_penalty], of_losses))
 
 
-def parts(objective: Objective, slot: int, x: Array) -> Iterator[Part]:
-    """Yield the equations of the penalty on single rows, and then of each use."""
-    slots = objective.split(x)
-    rows, rhs = slots[slot], np.zeros_like(slots[slot])
-    diagonal, wide = np.zeros((1, rows.shape[1])), slot < objective.n_wide
-    if wide:
-        diagonal += objective.size_penalty(slots)[1][slot]
-    if objective.shrinkage:
-        each = objective.shrinkage[slot]
-        diagonal = diagonal + each.total / objective.unit
-        rhs += each.pull * each.mean(rows) / objective.unit
-    yield Part(diagonal[:, :, None] * np.eye(rows.shape[1]), rhs)
-    for index, place in objective.users[slot]:
-        term, (gram, rhs) = objective.terms[index], objective.equations(index, place, x)
-        weight = term.weight / objective.unit
-        yield Part(weight * gram, weight * rhs, term.maps.get(place))
+def penalty_equations(
+    objective: Objective, variable: Variable, x: Array
+) -> RowEquations:
+    """Return those of the penalty on single rows, with their mean held."""
+    values = objective.split(x)
+    rows = values[variable.number]
+    ridge = np.zeros((1, rows.shape[1]))
+    if variable.is_factor:
+        ridge += objective.size_penalty(values)[1][variable.number]
+    found = RowEquations.diagonal(ridge, np.zeros_like(rows))
+    if penalty := variable.penalty:
+        found += penalty.equations(penalty.mean(rows)).weighted(1 / objective.unit)
+    return found
+
+
+def loss_equations(objective: Objective, use: Use, x: Array) -> RowEquations:
+    """Return those of a term's weighted loss, for the rows that it sees."""
+    weight = objective.terms[use.term].weight / objective.unit
+    return objective.equations(use, x).weighted(weight)
+
+
+def solve_in_turn(
+    objective: Objective, variables: list[Variable], x: Array, *, trace: float
+) -> None:
+    """Fit some variables of a start in place, by three sweeps over them.
+
+    Each keeps the share `trace` of what it was, so that no column is zero.
+    """
+    for variable in variables * 3:
+        rows = objective.split(x)[variable.number]
+        solved = normal_equations(objective, variable, x).solve(variable.is_bounded)
+        rows[:] = solved + trace * rows

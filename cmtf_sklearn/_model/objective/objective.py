@@ -1,127 +1,196 @@
 """The function that solvers minimise."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from ..._blocks.base import carry_out
-from ..._utils.algebra import column_means, column_squares, times_rows
+from ..._utils.algebra import TINY, column_means, column_squares, times_rows
+from ..._utils.rows import RowEquations
 from ..._utils.support import Array
-from .penalties import degeneracy, lasso, ridge
-from .shrinkage import Shrinkage
-from .slots import Slots
+from .coupling import couple, with_uses
+from .layout import Layout, join
+from .penalties import Power, degeneracy, lasso, ridge
 from .smoothing import Smoothness
 from .term import Term
+from .variables import Use, Variable
 
-#: A term's loss, and its derivative by each of the term's `all_slots`.
+#: A term's loss, and its derivative by the variable of each of its uses.
 Slope: TypeAlias = tuple[float, list[Array]]
 
 
-class Objective(Slots):
+class Objective:
     """The weighted losses of coupled blocks plus penalties, free of units.
 
-    Multiply a value by `unit` to get it in standard units, in which the
-    `shrinkage` of each slot is given.
+    Multiply a value by `unit` to get it in standard units, in which each variable's
+    penalty is given. A point is `x`, and `values` is the list that `split` makes of it.
     """
 
     def __init__(
         self,
         terms: Sequence[Term],
+        *,
         nonnegative: Collection[str] = (),
         sparsity: float = 0.0,
         fixed: Mapping[str, Array] | None = None,
         smooth: Mapping[str, Smoothness] | None = None,
     ) -> None:
-        super().__init__(terms, nonnegative, fixed or {}, smooth or {})
-        self.sparsity = sparsity
+        self.terms, self.variables = couple(
+            terms, nonnegative=nonnegative, fixed=fixed or {}, smooth=smooth or {}
+        )
+        self.nonnegative, self.sparsity = frozenset(nonnegative), sparsity
+        #: The modes, whose factors are the first variables.
+        self.modes = [each.mode for each in self.variables if each.mode is not None]
+        self._n_factors = sum(each.is_factor for each in self.variables)
+        self.layout = Layout(
+            [each.length for each in self.factors],
+            [each.length for each in self.offsets],
+        )
+        #: How often each term (row) uses each factor (column).
+        self.incidence = np.array(
+            [np.bincount(t.factors, minlength=self._n_factors) for t in self.terms],
+            float,
+        )
+        #: The number of observed entries of all blocks.
+        self.n_observed = sum(term.block.n_observed for term in terms)
         #: The least relative change of the value that is more than rounding.
         self.precision = 10 * max(float(np.finfo(t.block.dtype).eps) for t in terms)
-        self._diagonals: tuple[Array, list[list[Array]]] | None = None
-        self._weigh(terms, ())
+        self._diagonals: tuple[Array, dict[Use, Array]] | None = None
+        self._weigh()
 
-    def _weigh(self, terms: Sequence[Term], shrinkage: Sequence[Shrinkage]) -> None:
-        self.terms, self.shrinkage = tuple(terms), shrinkage
-        energies = np.array([term.weight * term.energy for term in terms])
+    def _weigh(self) -> None:
+        energies = np.array([term.weight * term.energy for term in self.terms])
         self.unit = float(energies.sum()) or 1.0
         #: Each term's share of the weighted energy.
         self.shares = energies / self.unit
-        shares, penalties = self.shares[:, None], []
-        if any(term.alpha for term in terms):
-            alphas, orders = np.hsplit(
-                np.array([(t.alpha, len(t.modes)) for t in terms]), 2
-            )
-            penalties.append(ridge(shares * alphas, orders))
-        if self.sparsity:
-            penalties.append(lasso(shares * self.sparsity))
-        if any(term.degeneracy is not None for term in terms):
-            rows = np.broadcast_arrays(
-                *(0 if t.degeneracy is None else t.degeneracy for t in terms)
-            )
-            penalties.append(degeneracy(shares * rows))
-        self.penalties = [penalty for penalty in penalties if penalty.strength.any()]
+        self._size_penalties = _size_penalties(self.terms, self.shares, self.sparsity)
 
-    def with_terms(
-        self, terms: Sequence[Term], shrinkage: Sequence[Shrinkage] = ()
-    ) -> "Objective":
-        """Return the objective of other terms with the same slots."""
+    # The variables, and their values.
+
+    @property
+    def factors(self) -> tuple[Variable, ...]:
+        """The variables that have a column for each component."""
+        return self.variables[: self._n_factors]
+
+    @property
+    def mode_factors(self) -> dict[str, Variable]:
+        """The factor of each mode."""
+        return dict(zip(self.modes, self.variables, strict=False))
+
+    @property
+    def offsets(self) -> tuple[Variable, ...]:
+        """The variables that have one column."""
+        return self.variables[self._n_factors :]
+
+    @property
+    def has_fixed_factors(self) -> bool:
+        """Whether the user has fixed some factor."""
+        return any(each.known is not None for each in self.variables)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether some variable is smooth."""
+        return any(each.smoothness for each in self.variables)
+
+    def sign_partners(self, factor: Variable) -> list[Variable]:
+        """Return the factors that make up for it if a column of this one is negated."""
+        odd = np.flatnonzero(self.incidence[:, factor.number] % 2)
+        return [self.variables[self.terms[index].own] for index in odd]
+
+    def rank(self, x: Array) -> int:
+        """Return the number of components at a point."""
+        return self.layout.rank(x)
+
+    def split(self, x: Array) -> list[Array]:
+        """Return a view of each variable's values."""
+        return self.layout.split(x)
+
+    def values_with(self, factors: Sequence[Array]) -> list[Array]:
+        """Return values with these factors, weights of one, and the first offsets.
+
+        The weights may also be given, after the modes. Fixed factors keep their own.
+        """
+        values = [
+            given if variable.known is None else variable.known
+            for variable, given in zip(self.factors, factors, strict=False)
+        ]
+        rank = values[0].shape[1]
+        values += [np.ones((1, rank)) for _ in self.factors[len(values) :]]
+        for term in self.terms:
+            pairs = zip(term.first_offsets, term.offset_units, strict=True)
+            values += [offset / unit for offset, unit in pairs]
+        return values
+
+    def stack(self, factors: Sequence[Array]) -> Array:
+        """Return the point of `values_with` some factors."""
+        return join(self.values_with(factors))
+
+    def select(self, values: Sequence[Array], components: Array) -> list[Array]:
+        """Return the values of some components."""
+        return [
+            rows[:, components] if variable.is_factor else rows
+            for variable, rows in zip(self.variables, values, strict=True)
+        ]
+
+    def squared_norms(self, values: Sequence[Array]) -> Array:
+        """Return the squared norm of each column (column) of each factor (row)."""
+        return np.array([column_squares(rows) for rows in values[: self._n_factors]])
+
+    def bounds(self, x: Array) -> Array:
+        """Return True for the entries of a point that must be nonnegative."""
+        is_bounded = [variable.is_bounded for variable in self.variables]
+        return np.repeat(is_bounded, [rows.size for rows in self.split(x)])
+
+    # Objectives like this one.
+
+    def with_terms(self, terms: Iterable[Term]) -> Self:
+        """Return the objective of other terms with the same variables."""
         other = copy.copy(self)
-        other._weigh(terms, shrinkage)
+        other.terms = tuple(terms)
+        other._weigh()
         if not other.has_the_slopes_of(self):
             other._diagonals = None
         return other
 
-    def with_strengths(self, strengths: Mapping[int, float]) -> "Objective":
-        """Return the objective with some strengths given, and the others learned."""
-        other = copy.copy(self)
-        other.smooth = {
-            slot: each._replace(strength=strengths.get(slot))
-            for slot, each in self.smooth.items()
-        }
-        return other
+    def with_settings(self, settings: Sequence[dict[str, Any]]) -> Self:
+        """Return the objective with each term's `Term.settings` replaced."""
+        pairs = zip(self.terms, settings, strict=True)
+        return self.with_terms(replace(term, **changes) for term, changes in pairs)
 
-    def with_whole_factors(self) -> "Objective":
-        """Return the objective in which no term sees a factor less its mean row."""
+    def with_variables(self, variables: Iterable[Variable]) -> Self:
+        """Return the objective whose variables have other bounds or priors."""
         other = copy.copy(self)
-        other.about_mean, other._diagonals = [[] for _ in self.terms], None
+        other.variables = tuple(variables)
         return other
 
     def with_components(self, components: Array) -> Self:
         """Return the objective for points that have only some of the components."""
-        return self
+        return self.with_variables(each.select(components) for each in self.variables)
 
-    def with_settings(self, settings: Sequence[dict[str, Any]]) -> "Objective":
-        """Return the objective with each term's `Term.settings` replaced."""
-        pairs = zip(self.terms, settings, strict=True)
-        return self.with_terms([replace(term, **changes) for term, changes in pairs])
+    def with_whole_factors(self) -> Self:
+        """Return the objective in which no term sees a factor less its mean row."""
+        other = self.with_terms(
+            replace(term, uses=tuple(replace(u, about_mean=False) for u in term.uses))
+            for term in self.terms
+        )
+        other.variables, other._diagonals = with_uses(self.variables, other.terms), None
+        return other
 
-    def seen(self, index: int, slots: Sequence[Array]) -> list[Array]:
-        """Return a term's `all_slots`, through any map and less any mean row."""
-        seen = [slots[slot] for slot in self.all_slots[index]]
-        for axis, each in self.terms[index].maps.items():
-            seen[axis] = each.matrix @ seen[axis]
-        return self._less_means(index, seen)
+    def has_the_slopes_of(self, other: "Objective") -> bool:
+        """Tell whether two objectives differ in their weights and penalties at most."""
+        pairs = zip(self.terms, other.terms, strict=True)
+        return all(ours.has_the_slopes_of(theirs) for ours, theirs in pairs)
 
-    def _less_means(self, index: int, arrays: list[Array]) -> list[Array]:
-        """Centre the columns of a term's slots, or of the derivatives by those."""
-        for axis in self.about_mean[index]:
-            arrays[axis] = arrays[axis] - column_means(arrays[axis])
-        return arrays
-
-    def model(self, index: int, slots: Sequence[Array]) -> list[Array]:
-        """Return one term's model as its block takes it, in standard units."""
-        return self.terms[index].model(self.seen(index, slots))
+    # The value, and its derivatives.
 
     def losses(self, x: Array) -> list[float]:
         """Return each term's loss, unweighted and in standard units."""
-        slots = self.split(x)
+        values = self.split(x)
         return carry_out(
-            [
-                term.data.plan_loss(self.model(index, slots), term.loss)
-                for index, term in enumerate(self.terms)
-            ]
+            [t.data.plan_loss(t.model(t.seen(values)), t.loss) for t in self.terms]
         )
 
     def value(self, x: Array) -> tuple[float, list[float]]:
@@ -134,43 +203,14 @@ class Objective(Slots):
 
     def slopes(self, x: Array) -> list[Slope]:
         """Return each term's loss and its derivatives, unweighted."""
-        slots = self.split(x)
-        pairs = [(term, self.seen(n, slots)) for n, term in enumerate(self.terms)]
+        values = self.split(x)
+        pairs = [(term, term.seen(values)) for term in self.terms]
         plans = [t.data.plan_loss_and_gradients(t.model(s), t.loss) for t, s in pairs]
         slopes = []
-        for index, (loss, parts) in enumerate(carry_out(plans)):
-            term, seen = pairs[index]
-            parts = term.unmapped(term.pull_back(parts, seen))
-            slopes.append((loss, self._less_means(index, parts)))
+        for (term, seen), (loss, parts) in zip(pairs, carry_out(plans), strict=True):
+            by_use = zip(term.uses, term.pull_back(parts, seen), strict=True)
+            slopes.append((loss, [use.gradient(part) for use, part in by_use]))
         return slopes
-
-    def diagonals(self, x: Array) -> list[list[Array]]:
-        """Return each term's `Term.diagonals`. The updates and a solver share them."""
-        if (known := self._diagonals) is None or known[0] is not x:
-            slots, found = self.split(x), []
-            for index, term in enumerate(self.terms):
-                seen = self.seen(index, slots)
-                found.append(term.diagonals(seen, [each * each for each in seen]))
-            known = self._diagonals = x, found
-        return known[1]
-
-    def equations(self, index: int, place: int, x: Array) -> tuple[Array, Array]:
-        """Return one term's `Term.equations`."""
-        slots = self.split(x)
-        seen = self.seen(index, slots)
-        gram, rhs = self.terms[index].equations(place, seen)
-        if place in self.about_mean[index]:  # then only their gradient is exact
-            gradient = times_rows(gram, seen[place]) - rhs
-            rhs = times_rows(gram, slots[self.slots[index][place]])
-            rhs -= gradient - column_means(gradient)
-        return gram, rhs
-
-    def has_the_slopes_of(self, other: "Objective") -> bool:
-        """Tell whether two objectives differ in their weights and penalties at most."""
-        return all(
-            a.block is b.block and a.design is b.design and a.loss == b.loss
-            for a, b in zip(self.terms, other.terms, strict=True)
-        )
 
     def value_and_gradient(
         self, x: Array, slopes: list[Slope] | None = None
@@ -179,50 +219,84 @@ class Objective(Slots):
         slopes = slopes or self.slopes(x)
         value, gradient = self.penalty(x)
         gradients = self.split(gradient)
-        for term, own, (loss, parts) in zip(
-            self.terms, self.all_slots, slopes, strict=True
-        ):
+        for term, (loss, parts) in zip(self.terms, slopes, strict=True):
             weight = term.weight / self.unit
             value += weight * loss
-            for slot, part in zip(own, parts, strict=True):
-                gradients[slot] += weight * part
-        for slot in self.held:
-            gradients[slot][:] = 0
+            for use, part in zip(term.uses, parts, strict=True):
+                gradients[use.variable] += weight * part
+        for variable in self.variables:
+            if variable.is_held:
+                gradients[variable.number][:] = 0
         return value, gradient, [loss for loss, _ in slopes]
+
+    def diagonals(self, x: Array) -> dict[Use, Array]:
+        """Return the `Term.diagonals` of all uses. Updates and solvers share them."""
+        if self._diagonals is None or self._diagonals[0] is not x:
+            values, found = self.split(x), dict[Use, Array]()
+            for term in self.terms:
+                diagonals = term.diagonals(term.seen(values))
+                found.update(zip(term.uses, diagonals, strict=True))
+            self._diagonals = x, found
+        return self._diagonals[1]
+
+    def equations(self, use: Use, x: Array) -> RowEquations:
+        """Return the `Term.equations` of one use, unweighted."""
+        term, values = self.terms[use.term], self.split(x)
+        seen = term.seen(values)
+        found = term.equations(use.place, seen)
+        if not use.about_mean:
+            return found
+        # The mean ties the rows together, so only the gradient of these is exact.
+        gradient = found.gradient(seen[use.place])
+        rhs = times_rows(found.gram, values[use.variable])
+        return RowEquations(found.gram, rhs - (gradient - column_means(gradient)))
 
     def penalty(self, x: Array) -> tuple[float, Array]:
         """Return the penalty and its gradient."""
-        slots, gradient = self.split(x), np.zeros(x.shape)
-        gradients, value = self.split(gradient), 0.0
-        if self.shrinkage:
-            for each, rows, out in zip(self.shrinkage, slots, gradients, strict=True):
-                value += each.gradient(rows, out) / self.unit
+        value, gradient = 0.0, np.zeros(x.shape)
+        values, gradients = self.split(x), self.split(gradient)
+        if any(variable.penalty for variable in self.variables):
+            for each, rows, out in zip(self.variables, values, gradients, strict=True):
+                if each.penalty:
+                    value += each.penalty.gradient(rows, out) / self.unit
             gradient /= self.unit
-            value += float(x @ gradient) / 2
-        if self.penalties:
-            on_sizes, ridges = self.size_penalty(slots)
+            value += float(x @ gradient) / 2  # the value of a quadratic form
+        if self._size_penalties:
+            on_sizes, ridges = self.size_penalty(values)
             value += on_sizes
-            for each, rows, out in zip(ridges, slots, gradients, strict=False):
-                out += each * rows
+            for row, rows, out in zip(ridges, values, gradients, strict=False):
+                out += row * rows
         return value, gradient
 
-    def size_penalty(self, slots: Sequence[Array]) -> tuple[float, Array]:
-        """Return the penalty on sizes, and the ridge it acts as in each wide slot.
+    def size_penalty(self, values: Sequence[Array]) -> tuple[float, Array]:
+        """Return the penalty on sizes, and for each factor the ridge that it acts as.
 
-        That ridge has the penalty's gradient at this point. Along a slot that no
+        That ridge has the penalty's gradient at this point. Along a factor that no
         block repeats, it also lies above the penalty.
         """
-        if not self.penalties:
-            return 0.0, np.zeros((self.n_wide, slots[0].shape[1]))
-        norms = squared_norms(slots[: self.n_wide]) + 1e-100
-        sizes = np.exp(self.incidence @ np.log(norms))
+        if not self._size_penalties:
+            return 0.0, np.zeros((self._n_factors, values[0].shape[1]))
+        norms = self.squared_norms(values) + TINY
+        sizes = np.exp(self.incidence @ np.log(norms))  # (terms, components)
         value, slope = 0.0, np.zeros_like(sizes)
-        for penalty in self.penalties:
-            values, slopes = penalty(sizes)
-            value, slope = value + values.sum(), slope + slopes
+        for penalty in self._size_penalties:
+            costs, slopes = penalty(sizes)
+            value, slope = value + costs.sum(), slope + slopes
         return float(value), 2 * self.incidence.T @ (slope * sizes) / norms
 
 
-def squared_norms(slots: Sequence[Array]) -> Array:
-    """Return the squared norm of each column of each slot."""
-    return np.array(list(map(column_squares, slots)))
+def _size_penalties(
+    terms: Sequence[Term], shares: Array, sparsity: float
+) -> list[Power]:
+    """Return those that are not zero. Each term's is in proportion to its share."""
+    shares, penalties = shares[:, None], []
+    if any(term.alpha for term in terms):
+        alphas = np.array([[term.alpha] for term in terms])
+        orders = np.array([[len(term.modes)] for term in terms], float)
+        penalties.append(ridge(shares * alphas, orders))
+    if sparsity:
+        penalties.append(lasso(shares * sparsity))
+    if any(term.degeneracy is not None for term in terms):
+        rows = [0 if term.degeneracy is None else term.degeneracy for term in terms]
+        penalties.append(degeneracy(shares * np.broadcast_arrays(*rows)))
+    return [penalty for penalty in penalties if penalty.strength.any()]

@@ -1,17 +1,20 @@
-"""A cheap inverse Hessian: one small normal matrix for each slot."""
+"""A cheap inverse Hessian: one small normal matrix for each variable.
+
+The symbols are those of "The preconditioner" in docs/mathematics.md.
+"""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.algebra import column_means, column_sums, spans
+from ..._utils.algebra import TINY, column_means, column_sums, spans
 from ..._utils.rows import solve_on_support
 from ..._utils.support import Array
 from .curvature import Curvature
 from .objective import Objective
 from .smoothing import Smoothing, SmoothInverse
+from .variables import Variable
 
 # Added to the diagonal, as a share of it, so that near-twin components get a
 # bounded step.
@@ -21,150 +24,183 @@ _LOADING = 1e-3
 class Preconditioner:
     """Scales a gradient about as an exact solve for each row would, near a point.
 
-    A row's normal matrix is taken as that of the average row, times how well the
-    row is observed, plus the pull of the prior, which is alike for all rows.
+    The normal matrix of row i is taken as ``c[i] * N + P``. `N` is that of the average
+    row, `c[i]` is the row's coverage, and the diagonal `P` is the pull of the prior.
     """
 
-    # Gauss-Newton's terms between the slots save a third of the iterations on real
+    # Gauss-Newton's terms between the variables save a third of the iterations on real
     # spectra, but cost more time than that, and more often end in a poor minimum.
 
     def __init__(self, objective: Objective, x: Array, damping: float) -> None:
         self._objective, self._curvature = objective, Curvature(objective, x)
-        slots, wide = objective.split(x), objective.n_wide
-        priors = [np.zeros((3, slot.shape[1])) for slot in slots]
-        for prior, each in zip(priors, objective.shrinkage, strict=False):
-            prior[:] = each.averages / objective.unit
-        self._pulls, ridges, mean_pulls = np.stack(priors[:wide], axis=1)
+        factors, offsets, rank = objective.factors, objective.offsets, objective.rank(x)
+        # These have the shape (factors, rank).
+        self._pulls, ridges, mean_pulls = self._average_penalties(factors, rank)
+        size_ridges = objective.size_penalty(objective.split(x))[1]
+
+        #: N, of shape (factors, rank, rank).
         self._normal = self._curvature.normal.sum(axis=0)
-        diagonal = np.einsum("srr->sr", self._normal)
-        size_ridges = objective.size_penalty(slots)[1]
+        diagonal = np.einsum("frr->fr", self._normal)  # a view
         added = _LOADING * diagonal + size_ridges
         largest = (diagonal + added + ridges).max(axis=1, keepdims=True, initial=0)
-        added += (damping + 1e-10) * largest + 1e-200
+        added += (damping + 1e-10) * largest + TINY
         diagonal += added + ridges
-        self._inverses = self._inverted(
-            slice(wide), self._normal, self._pulls, mean_pulls
-        )
-        if offsets := priors[wide:]:
-            pulls, _, of_means = np.stack(offsets, axis=1)
-            means = [
-                column_means(each) + 1e-200 for each in self._curvature.diagonals[wide:]
-            ]
-            self._inverses += self._inverted(
-                slice(wide, None), np.array(means)[:, None], pulls, of_means
-            )
+
+        self._inverses = self._inverted(factors, self._normal, self._pulls, mean_pulls)
+        if offsets:
+            self._inverses += self._inverted_offsets()
         self._scales = {
-            slot: self._rescaling(slot, added[slot])
-            for slot in range(wide)
-            if len(self._curvature.diagonals[slot]) > 1
+            factor.number: self._rescaling(factor, added[factor.number])
+            for factor in factors
+            if len(self._curvature.diagonals[factor.number]) > 1
         }
-        #: By slot, the inverse for a move of all rows, if only some blocks resist it.
+        #: By factor, the inverse for a move of all rows, if only some blocks resist it.
         self._of_means = {}
-        for slot, uses in enumerate(objective.users[:wide]):
-            whole = [i for i, axis in uses if axis not in objective.about_mean[i]]
-            if len(whole) < len(uses) and not objective.bounded[slot]:
-                normal = self._curvature.normal[whole, slot].sum(axis=0)
-                extra = (_LOADING + damping) * normal.diagonal() + 1e-6 * added[slot]
-                extra += size_ridges[slot] + ridges[slot]
-                extra += mean_pulls[slot] / objective.lengths[slot]
-                self._of_means[slot] = np.linalg.inv(normal + np.diag(extra))
+        for factor in factors:
+            resisting = [use.term for use in factor.uses if not use.about_mean]
+            if len(resisting) < len(factor.uses) and not factor.is_bounded:
+                n = factor.number
+                normal = self._curvature.normal[resisting, n].sum(axis=0)
+                extra = (_LOADING + damping) * normal.diagonal() + 1e-6 * added[n]
+                extra += size_ridges[n] + ridges[n]
+                extra += mean_pulls[n] / factor.length
+                self._of_means[n] = np.linalg.inv(normal + np.diag(extra))
         self._smooth = {
-            slot: partial(SmoothInverse, each, objective.unit, self._gram(slot, each))
-            for slot, each in enumerate(objective.shrinkage)
-            if isinstance(each, Smoothing)
+            each.number: self._smooth_inverse(each, each.penalty)
+            for each in objective.variables
+            if isinstance(each.penalty, Smoothing)
         }
-        self._unheld = {slot: make() for slot, make in self._smooth.items()}
 
     def __call__(self, gradient: Array, held: Array | None = None) -> Array:
         """Return the step. The `held` entries stay, and the rest allow for that."""
         objective, step = self._objective, np.empty_like(gradient)
         gradients, steps = objective.split(gradient), objective.split(step)
-        for slot, inverse in enumerate(self._inverses):
-            if slot in self._smooth:
-                steps[slot][:] = self._unheld[slot](gradients[slot])
-            elif (scale := self._scales.get(slot)) is None:
-                inverse.apply(gradients[slot], out=steps[slot])
+        for n, inverse in enumerate(self._inverses):
+            if n in self._smooth:
+                steps[n][:] = self._smooth[n](gradients[n])
+            elif n in self._scales:
+                inverse.apply(gradients[n] * self._scales[n], out=steps[n])
+                steps[n] *= self._scales[n]
             else:
-                inverse.apply(gradients[slot] * scale, out=steps[slot])
-                steps[slot] *= scale
-        for slot, of_mean in self._of_means.items():
-            steps[slot] += column_means(gradients[slot]) @ of_mean
-        for slot, some in enumerate([] if held is None else objective.split(held)):
-            if some.any() and slot in self._smooth:
-                steps[slot][:] = self._smooth[slot](some)(gradients[slot])
-            elif some.any():
-                self._solve_free(slot, gradients[slot], some, steps[slot])
+                inverse.apply(gradients[n], out=steps[n])
+        for n, of_mean in self._of_means.items():
+            steps[n] += column_means(gradients[n]) @ of_mean
+        if held is None:
+            return step
+        for variable, some in zip(
+            objective.variables, objective.split(held), strict=True
+        ):
+            n, penalty = variable.number, variable.penalty
+            if not some.any():
+                continue
+            if isinstance(penalty, Smoothing):
+                steps[n][:] = self._smooth_inverse(variable, penalty, some)(
+                    gradients[n]
+                )
+            else:
+                self._solve_free(n, gradients[n], some, out=steps[n])
         return step
 
-    def _gram(self, slot: int, penalty: Smoothing) -> Array:
-        """Return the normal matrix of each row of a smooth slot."""
-        objective, curvature = self._objective, self._curvature
-        normal = (
-            self._normal[slot]
-            if slot < objective.n_wide
-            else column_means(curvature.diagonals[slot])
-        )
-        pulls = (penalty.pull / objective.unit)[:, :, None] * np.eye(
-            len(penalty.mean_pull)
-        )
-        return curvature.coverage[slot][:, :, None] * normal + pulls
+    def _average_penalties(self, variables: Sequence[Variable], width: int) -> Array:
+        """Return the average pull and ridge, and the mean pull, of some variables."""
+        found = np.zeros((3, len(variables), width))
+        for row, variable in enumerate(variables):
+            if penalty := variable.penalty:
+                found[:, row] = (
+                    penalty.average_pull,
+                    penalty.average_ridge,
+                    penalty.mean_pull,
+                )
+        return found / self._objective.unit
+
+    def _inverted_offsets(self) -> list["_Inverse"]:
+        offsets, diagonals = self._objective.offsets, self._curvature.diagonals
+        pulls, _, mean_pulls = self._average_penalties(offsets, width=1)
+        means = np.array([column_means(diagonals[each.number]) for each in offsets])
+        return self._inverted(offsets, means[:, None] + TINY, pulls, mean_pulls)
 
     def _inverted(
-        self, slots: slice, normal: Array, pulls: Array, mean_pulls: Array
+        self,
+        variables: Sequence[Variable],
+        normal: Array,
+        pulls: Array,
+        mean_pulls: Array,
     ) -> list["_Inverse"]:
-        """Invert several slots' equations at once, since small calls are dear."""
-        coverages, eye = self._curvature.coverage[slots], np.eye(pulls.shape[1])
+        """Invert several variables' equations at once, since small calls are dear.
+
+        Every array has an item for each variable on its first axis.
+        """
+        coverages = [self._curvature.coverage[each.number] for each in variables]
         if not pulls.any():
             pairs = zip(np.linalg.inv(normal), coverages, strict=True)
             return [_Inverse(inverse, 1 / coverage) for inverse, coverage in pairs]
-        # One basis makes `normal` and the pull diagonal, with a sum of one.
+
+        # The basis B makes both matrices diagonal: B'NB = diag(s), B'PB = diag(1 - s).
+        eye = np.eye(pulls.shape[1])
         whiten = np.linalg.inv(np.linalg.cholesky(normal + pulls[:, None] * eye))
         shares, turn = np.linalg.eigh(whiten @ normal @ whiten.swapaxes(1, 2))
         bases = whiten.swapaxes(1, 2) @ turn
+        # The inverse for row i is then B diag(g[i]) B'.
         gains = [
             1 / (coverage * share + (1 - share))
             for coverage, share in zip(coverages, shares.clip(0, 1), strict=True)
         ]
-        # The pull does not resist a move of all rows together (Woodbury's identity).
-        lengths = np.array(self._objective.lengths[slots])[:, None]
-        pulled, sums = pulls[:, :, None] * bases, lengths * _means(gains)
-        inner = ((1 + 1e-9) * lengths * pulls + mean_pulls + 1e-200)[:, None] * eye
-        inner -= (pulled * sums[:, None]) @ pulled.swapaxes(1, 2)
+
+        # The pull does not resist a move of all rows together. By Woodbury's identity,
+        # that adds the matrix C, which acts on the sum over the rows.
+        lengths = np.array([[each.length] for each in variables])
+        summed_gains = lengths * np.array([column_means(each) for each in gains])
+        pulled = pulls[:, :, None] * bases  # PB
+        inner = ((1 + 1e-9) * lengths * pulls + mean_pulls + TINY)[:, None] * eye
+        inner -= (pulled * summed_gains[:, None]) @ pulled.swapaxes(1, 2)
         together = pulled.swapaxes(1, 2) @ np.linalg.solve(inner, pulled)
         return list(map(_Inverse, bases, gains, together))
 
-    def _rescaling(self, slot: int, added: Array) -> Array:
+    def _rescaling(self, factor: Variable, added: Array) -> Array:
         """Return the root of the assumed diagonal over each row's own.
 
         A row that lacks a block, or lies beside a hole, is not a fainter average row:
         it holds some components and not others.
         """
-        objective, coverage = self._objective, self._curvature.coverage[slot]
-        actual = self._curvature.diagonals[slot] + coverage * added
-        if objective.shrinkage:
-            actual += objective.shrinkage[slot].total / objective.unit
-        return np.sqrt(
-            (coverage * self._normal[slot].diagonal() + self._pulls[slot]) / actual
-        )
+        n = factor.number
+        coverage = self._curvature.coverage[n]
+        actual = self._curvature.diagonals[n] + coverage * added
+        if factor.penalty:
+            actual += factor.penalty.total / self._objective.unit
+        assumed = coverage * self._normal[n].diagonal() + self._pulls[n]
+        return np.sqrt(assumed / actual)
 
-    def _solve_free(self, slot: int, gradient: Array, held: Array, out: Array) -> None:
+    def _smooth_inverse(
+        self, variable: Variable, penalty: Smoothing, held: Array | None = None
+    ) -> SmoothInverse:
+        n, unit = variable.number, self._objective.unit
+        if variable.is_factor:
+            normal = self._normal[n]
+        else:
+            normal = column_means(self._curvature.diagonals[n])
+        pulls = (penalty.pull / unit)[:, :, None] * np.eye(len(penalty.mean_pull))
+        gram = self._curvature.coverage[n][:, :, None] * normal + pulls
+        return SmoothInverse(penalty, unit, gram, held)
+
+    def _solve_free(self, n: int, gradient: Array, held: Array, out: Array) -> None:
         """Solve again, for their free entries alone, the rows that have a held one."""
         touched = np.flatnonzero(held.any(axis=1))
-        coverage = self._curvature.coverage[slot]
+        coverage = self._curvature.coverage[n]
         for part in spans(len(touched), 4096):
             rows = touched[part]
-            gram = self._normal[slot] * coverage.take(rows, mode="clip")[:, None, None]
-            gram += np.diag(self._pulls[slot])
+            gram = self._normal[n] * coverage.take(rows, mode="clip")[:, None, None]
+            gram += np.diag(self._pulls[n])
             out[rows] = solve_on_support(gram, gradient[rows], ~held[rows])
 
 
 class _Inverse(NamedTuple):
-    """The inverse of one slot's equations."""
+    """The inverse of one variable's equations."""
 
-    #: Without `together`, this is the average row's inverse itself.
+    #: B. Without `together`, it is the inverse of N.
     basis: Array
-    #: Each row's gain along each column of `basis`.
+    #: g, with a row for each row of the variable, or one for all.
     gains: Array
+    #: C, or None if there is no pull.
     together: Array | None = None
 
     def apply(self, gradient: Array, out: Array) -> None:
@@ -178,7 +214,3 @@ class _Inverse(NamedTuple):
             step += column_sums(step * self.gains) @ self.together
             step *= self.gains
         np.matmul(step, self.basis.T, out=out)
-
-
-def _means(arrays: Sequence[Array]) -> Array:
-    return np.array(list(map(column_means, arrays)))

@@ -1,11 +1,11 @@
-"""The penalty on a slot whose rows vary smoothly."""
+"""The penalty on a variable whose rows vary smoothly."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.algebra import column_sums
+from ..._utils.algebra import TINY, column_sums
 from ..._utils.roughness import CoupledRows, Roughness
 from ..._utils.support import Array
 from .shrinkage import Shrinkage
@@ -15,7 +15,7 @@ _FAINT = 1e-6
 
 
 class Smoothness(NamedTuple):
-    """What a user asks of a smooth slot."""
+    """What a user asks of a smooth variable."""
 
     roughness: Roughness
     #: The cost of roughness over the mean curvature along a row; None is learned.
@@ -54,7 +54,7 @@ class Smoothing(Shrinkage):
 
 
 class SmoothInverse:
-    """Solves a smooth slot's equations, whose `gram` includes the `Shrinkage.total`."""
+    """Solves a smooth variable's equations. `gram` includes the `Shrinkage.total`."""
 
     def __init__(
         self, penalty: Smoothing, unit: float, gram: Array, held: Array | None = None
@@ -69,9 +69,7 @@ class SmoothInverse:
         self._rows = CoupledRows(penalty.roughness, gram, stiffness)
         # The pull does not resist a move of all rows together (Woodbury's identity).
         self._pulled = self._rows.solve(pull[:, :, None] * eye)
-        inner = np.diag(
-            (1 + 1e-9) * pull.sum(axis=0) + penalty.mean_pull / unit + 1e-200
-        )
+        inner = np.diag((1 + 1e-9) * pull.sum(axis=0) + penalty.mean_pull / unit + TINY)
         self._inner = np.linalg.inv(inner - np.einsum("ir,irs->rs", pull, self._pulled))
 
     def __call__(self, gradient: Array) -> Array:

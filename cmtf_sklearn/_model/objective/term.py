@@ -1,31 +1,40 @@
 """One block's part in the objective."""
 
 import math
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._blocks.base import Block
+from ..._blocks.base import BaseBlock, Block
 from ..._blocks.losses import SQUARED, Loss
+from ..._data.factors import CoupledFactors
+from ..._utils.rows import RowEquations
 from ..._utils.support import Array
 from .design import Axes, Design
 from .maps import Map
+from .variables import Use, Variable
+
+if TYPE_CHECKING:
+    from .objective import Objective
 
 
-@dataclass(frozen=True)
-class Term:
-    """A block with its loss, its offsets, its weights and its ridge.
+@dataclass(frozen=True, kw_only=True)
+class Term(ABC):
+    """A block with its loss, its offsets, its weight and its penalties.
 
     Solvers see every block at unit norm, whatever its units and however much of
     it is missing. `scale` and `energy` convert.
+
+    Several methods take `seen`, the list that the method `seen` returns.
     """
 
     name: str
     modes: tuple[str, ...]
-    block: Block
+    block: BaseBlock
     design: Design
     #: The norm of the CP tensor of all the block's cells, roughly.
     scale: float
@@ -49,6 +58,75 @@ class Term:
     #: The offsets that have been subtracted from the block, and are not fitted.
     removed_offsets: tuple[Axes, ...] = ()
 
+    # An `Objective` sets the rest.
+    #: The factor of each axis, then its weights if they are a factor, then its offsets.
+    uses: tuple[Use, ...] = ()
+    #: The number of its own factor: one that it alone uses, and that holds its weights.
+    own: int = 0
+
+    # What a kind of term must say, and what it may do in its own way.
+
+    @property
+    @abstractmethod
+    def data(self) -> BaseBlock:
+        """The block that the `model` is compared with."""
+
+    @property
+    @abstractmethod
+    def cells(self) -> Block:
+        """The `data`, for questions about single cells."""
+
+    def model_of_cells(self, model: list[Array]) -> list[Array]:
+        """Return a `model` as the `cells` take it."""
+        return model
+
+    @property
+    def loss_is_squared_error(self) -> bool:
+        """Whether the loss is half the squared error of the `cells`, in their units."""
+        return self.loss == SQUARED and self.design.whitening is None
+
+    def own_factor(self, unshared: Sequence[Variable]) -> Variable:
+        """Choose the factor that holds the weights. A free one can hold signs too."""
+        free = [factor for factor in unshared if not factor.is_bounded]
+        return (free or unshared)[-1]
+
+    def start(
+        self, surrogate: "Objective", *, rank: int, seed: int | None, may_drop: bool
+    ) -> tuple[Array, bool] | None:
+        """Return a start and whether it is near a minimum, or None for the usual."""
+        return None
+
+    def loss_of_residuals(self, model: list[Array], loss: float) -> float:
+        """Return the part of a model's `loss` that tells the noise."""
+        return loss
+
+    def at_noise(self, variance: float) -> "Term":
+        """Return the term for a noise variance that the evidence has set."""
+        return self
+
+    def own_results(
+        self, model: CoupledFactors, values: Sequence[Array]
+    ) -> dict[str, Any]:
+        """Return the fitted attributes that it adds to the usual ones, or replaces."""
+        return {}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The fields that a fit may tune."""
+        tuned = "loss", "weight", "design", "energy", "degeneracy"
+        return {name: getattr(self, name) for name in tuned}
+
+    def has_the_slopes_of(self, other: "Term") -> bool:
+        """Tell whether two terms differ in their weights and penalties at most."""
+        is_same_data = self.block is other.block and self.design is other.design
+        return is_same_data and self.loss == other.loss
+
+    def unwhitened(self) -> "Term":
+        """Return the term whose `data` and `model` have each feature's own unit."""
+        return replace(self, design=replace(self.design, whitening=self.units))
+
+    # Its axes and its variables.
+
     @property
     def axis_names(self) -> tuple[str, ...]:
         """The `modes`, with a name of its own for each mapped axis."""
@@ -66,14 +144,29 @@ class Term:
         ]
 
     @property
+    def axis_uses(self) -> tuple[Use, ...]:
+        """The `uses` of the modes' factors."""
+        return self.uses[: len(self.modes)]
+
+    @property
+    def factor_uses(self) -> tuple[Use, ...]:
+        """The `axis_uses`, and that of the weights if they are a factor."""
+        return self.uses[: len(self.uses) - len(self.design.offsets)]
+
+    @property
+    def offset_uses(self) -> tuple[Use, ...]:
+        """The `uses` of its offsets."""
+        return self.uses[len(self.factor_uses) :]
+
+    @property
+    def factors(self) -> list[int]:
+        """The number of the variable of each of the `factor_uses`."""
+        return [use.variable for use in self.factor_uses]
+
+    @property
     def unit_weight(self) -> float:
         """The weight that users see for a component of unit size."""
         return self.scale / math.prod(each.norm for each in self.maps.values())
-
-    @cached_property
-    def data(self) -> Block:
-        """The block as `design` models it."""
-        return self.design.prepared(self.block)
 
     @cached_property
     def offset_units(self) -> list[float]:
@@ -82,35 +175,41 @@ class Term:
         lengths = self.design.offset_lengths
         return [(self.scale or 1.0) * (length / cells) ** 0.5 for length in lengths]
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The fields that a fit may tune."""
-        tuned = "loss", "weight", "design", "energy", "degeneracy"
-        return {name: getattr(self, name) for name in tuned}
+    def is_nonnegative_with(self, modes: Collection[str]) -> bool:
+        """Tell whether bounds on some modes keep its predictions nonnegative."""
+        is_plain = not (self.design.offsets or self.loss.link or self.maps)
+        return is_plain and all(mode in modes for mode in self.modes)
 
     def offset_across(self, axis: int) -> int | None:
         """Return the offset that can hold any model that is constant along an axis."""
-        others = tuple(other for other in range(len(self.modes)) if other != axis)
-        held = others in self.design.offsets and axis not in self.maps
-        return self.design.offsets.index(others) if held else None
+        others = self._other_axes(axis)
+        if self.ignores_mean(axis) and others in self.design.offsets:
+            return self.design.offsets.index(others)
+        return None
 
     def ignores_mean(self, axis: int) -> bool:
         """Tell whether an offset, fitted or removed, stands for a factor's mean row."""
-        others = tuple(other for other in range(len(self.modes)) if other != axis)
         offsets = self.design.offsets + self.removed_offsets
-        return others in offsets and axis not in self.maps
+        return self._other_axes(axis) in offsets and axis not in self.maps
 
-    def unwhitened(self) -> "Term":
-        """Return the term whose `data` and `model` have each feature's own unit."""
-        return replace(
-            self, design=replace(self.design, whitening=self.units, noise=0.0)
-        )
+    def _other_axes(self, axis: int) -> Axes:
+        return tuple(other for other in range(len(self.modes)) if other != axis)
+
+    # Its model, and the derivatives of its loss.
+
+    def seen(self, values: Sequence[Array]) -> list[Array]:
+        """Return what each of its `uses` sees, given the values of all variables."""
+        return [use.seen(values[use.variable]) for use in self.uses]
+
+    def overlaps(self, values: Sequence[Array]) -> Array:
+        """Return the inner products of its components, in units of ``scale ** 2``."""
+        factors = [use.seen(values[use.variable]) for use in self.factor_uses]
+        return np.prod([factor.T @ factor for factor in factors], axis=0)
 
     def model(self, seen: Sequence[Array], power: int = 1) -> list[Array]:
         """Return the model as the block takes it, in standard units.
 
-        `seen` holds each axis's factor, the weights if they are free, and the offsets.
-        With a `power` of 2, it holds their squares.
+        With a `power` of 2, `seen` holds squares, and so does the result.
         """
         *factors, last = seen[: len(self.modes)]
         units = self.offset_units
@@ -123,12 +222,13 @@ class Term:
 
     def multiplier(self, seen: Sequence[Array], power: int = 1) -> Any:
         """Return what `model` multiplies the last factor by."""
-        if self._has_weights(seen):
+        if self._has_weights:
             return self.scale**power * seen[len(self.modes)]
         return self.scale**power
 
-    def _has_weights(self, seen: Sequence[Array]) -> bool:
-        return len(seen) > len(self.modes) + len(self.design.offsets)
+    @property
+    def _has_weights(self) -> bool:
+        return len(self.uses) > len(self.modes) + len(self.design.offsets)
 
     def pull_back(
         self, parts: Sequence[Array], seen: Sequence[Array], power: int = 1
@@ -137,54 +237,70 @@ class Term:
         pulled, offsets = self.design.pull_back(parts, seen[0].shape[1], power)
         last = pulled[-1]
         pulled[-1] = last * self.multiplier(seen, power)
-        if self._has_weights(seen):
+        if self._has_weights:
             by_weight = (last * seen[len(self.modes) - 1]).sum(axis=0, keepdims=True)
             pulled.append(self.scale**power * by_weight)
         pairs = zip(offsets, self.offset_units, strict=True)
         return pulled + [part * unit**power for part, unit in pairs]
-
-    def diagonals(self, seen: Sequence[Array], squares: Sequence[Array]) -> list[Array]:
-        """Return the curvature along each entry that is `seen`, unweighted.
-
-        `squares` stands in for the squares of the other parameters. A result that
-        all rows share has one row.
-        """
-        matrices = self.model(squares, 2)[: len(self.modes)]
-        parts = self.data.curvature_products(self.model(seen), self.loss, matrices)
-        return self.pull_back(parts, squares, 2)
 
     def slope(self, seen: Sequence[Array]) -> tuple[float, list[Array]]:
         """Return the loss, and its derivative by each thing that is `seen`."""
         loss, parts = self.data.loss_and_gradients(self.model(seen), self.loss)
         return loss, self.pull_back(parts, seen)
 
-    def equations(self, place: int, seen: Sequence[Array]) -> tuple[Array, Array]:
+    def diagonals(
+        self, seen: Sequence[Array], squares: Sequence[Array] | None = None
+    ) -> list[Array]:
+        """Return the curvature along each entry that is `seen`, unweighted.
+
+        `squares` may stand in for the squares of the other parameters. A result that
+        all rows share has one row.
+        """
+        squares = squares or [each * each for each in seen]
+        matrices = self.model(squares, 2)[: len(self.modes)]
+        parts = self.data.curvature_products(self.model(seen), self.loss, matrices)
+        return self.pull_back(parts, squares, 2)
+
+    def equations(self, place: int, seen: Sequence[Array]) -> RowEquations:
         """Return the normal equations of one thing that is `seen`, the rest held."""
-        n_wide, last = len(seen) - len(self.design.offsets), len(self.modes) - 1
-        if place >= n_wide:  # no component bears on the curvature along an offset
-            none = [*(each[:, :0] for each in seen[:n_wide]), *seen[n_wide:]]
-            curvature = self.diagonals(seen, none)[place]
-            gradient = self.slope(seen)[1][place]
-            return curvature[:, :, None], curvature * seen[place] - gradient
-        gram, rhs = self.design.normal_equations(
+        if place >= len(self.factor_uses):
+            return self._offset_equations(place, seen)
+        last = len(self.modes) - 1
+        found = self.design.normal_equations(
             self.data, self.loss, min(place, last), self.model(seen)
         )
         if place < last:
-            return gram, rhs
-        # The last factor that the block sees is a slot times something else.
+            return found
+        # The model's last factor is the last mode's, times the scale and the weights.
         if place == last:
-            other = np.broadcast_to(self.multiplier(seen), (1, rhs.shape[1]))
-            return gram * (other.T * other), rhs * other
+            other = np.broadcast_to(self.multiplier(seen), (1, found.rhs.shape[1]))
+            return RowEquations(found.gram * (other.T * other), found.rhs * other)
         other = self.scale * seen[last]
-        gram = np.broadcast_to(gram, (len(other), *gram.shape[1:]))
-        return (
+        gram = np.broadcast_to(found.gram, (len(other), *found.gram.shape[1:]))
+        return RowEquations(
             np.einsum("irs,ir,is->rs", gram, other, other)[None],
-            (rhs * other).sum(axis=0, keepdims=True),
+            (found.rhs * other).sum(axis=0, keepdims=True),
         )
 
-    def unmapped(self, parts: Sequence[Array], power: int = 1) -> list[Array]:
-        """Return derivatives by what is seen as those by the slots."""
-        parts = list(parts)
-        for axis, each in self.maps.items():
-            parts[axis] = each.pull_back(parts[axis], power)
-        return parts
+    def _offset_equations(self, place: int, seen: Sequence[Array]) -> RowEquations:
+        # No component bears on the curvature along an offset, so none is passed.
+        count = len(self.factor_uses)
+        squares = [*(each[:, :0] for each in seen[:count]), *seen[count:]]
+        curvature = self.diagonals(seen, squares)[place]
+        gradient = self.slope(seen)[1][place]
+        return RowEquations.diagonal(curvature, curvature * seen[place] - gradient)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CPTerm(Term):
+    """The usual term: its model is a CP tensor plus offsets."""
+
+    block: Block
+
+    @cached_property
+    def data(self) -> Block:
+        return self.design.prepared(self.block)
+
+    @property
+    def cells(self) -> Block:
+        return self.data

@@ -22,16 +22,17 @@ def unconnected_modes(objective: Objective) -> list[str]:
     modes, and one without each mode that only tensors have.
     """
     terms, n_modes = objective.terms, len(objective.modes)
-    if all(term.block.density == 1 or term.block.roles for term in terms):
+    if all(term.block.density == 1 for term in terms):
         return []
+    factors = objective.mode_factors.values()
     counts = [
-        total(_by_index(objective, *use) for use in uses)
-        for uses in objective.users[:n_modes]
+        total(u.curvature(terms[u.term].block.row_counts[u.place]) for u in factor.uses)
+        for factor in factors
     ]
     skippable = [
-        slot
-        for slot in range(n_modes)
-        if all(len(terms[index].modes) > 2 for index, _ in objective.users[slot])
+        factor.number
+        for factor in factors
+        if all(len(terms[use.term].modes) > 2 for use in factor.uses)
     ]
     # For each mode, a column for each search.
     counted = np.not_equal.outer(range(n_modes), [-1, *skippable])
@@ -39,8 +40,8 @@ def unconnected_modes(objective: Objective) -> list[str]:
         np.zeros((len(each), counted.shape[1]), bool) for each in counts
     ]
     for search, kept in enumerate(counted.T):
-        for slot in _one_of_each_group(objective, kept):
-            reached[slot][counts[slot].argmax(), search] = True
+        for mode in _one_of_each_group(objective, kept):
+            reached[mode][counts[mode].argmax(), search] = True
     for _ in range(_MAX_STEPS):
         before = sum(map(np.count_nonzero, reached))
         _spread(objective, reached, counted)
@@ -49,47 +50,35 @@ def unconnected_modes(objective: Objective) -> list[str]:
         if not apart.any():
             return []
         if sum(map(np.count_nonzero, reached)) == before:
-            return np.compress(
-                apart[:, apart.any(0).argmax()], objective.modes
-            ).tolist()
+            first_failed = apart.any(axis=0).argmax()
+            return np.compress(apart[:, first_failed], objective.modes).tolist()
     return []
 
 
 def _one_of_each_group(objective: Objective, kept: Array) -> Array:
     """Return one of the kept modes from each group that the blocks join."""
-    has = kept * np.array([np.isin(range(len(kept)), own) for own in objective.slots])
+    has = kept * (objective.incidence[:, : len(kept)] > 0)
     groups = connected_components(has.T @ has)[1]
     firsts = np.unique(groups, return_index=True)[1]
     return firsts[kept[firsts]]
 
 
-def _by_index(objective: Objective, index: int, axis: int) -> Array:
-    """Return how many of a term's entries each index of a mode has."""
-    term = objective.terms[index]
-    counts, each = term.block.row_counts[axis], term.maps.get(axis)
-    return each.pull_back(counts, 2) if each else counts
-
-
 def _spread(objective: Objective, reached: list[Array], counted: Array) -> None:
     """Add the indices that share an entry with one that has been reached."""
-    for term, slots in zip(objective.terms, objective.slots, strict=True):
-        order, slots = len(term.modes), slots[: len(term.modes)]
+    for term in objective.terms:
+        order, n_searches = len(term.modes), counted.shape[1]
         # Each axis is the source in a set of columns, where the other axes have ones.
-        sources: list[Array] = [
-            np.ones((n, order, counted.shape[1])) for n in term.block.shape
-        ]
-        for axis, slot in enumerate(slots):
-            each = term.maps.get(axis)
-            sources[axis][:, axis] = (
-                each.squares @ reached[slot] if each else reached[slot]
-            )
-        sources = [each.reshape(len(each), -1) for each in sources]
-        nothing = [np.zeros((len(each), 1)) for each in sources]
+        sources = []
+        for use, size in zip(term.axis_uses, term.block.shape, strict=True):
+            columns = np.ones((size, order, n_searches))
+            columns[:, use.place] = use.variances(reached[use.variable])
+            sources.append(columns.reshape(size, -1))
+        nothing = [np.zeros((size, 1)) for size in term.block.shape]
         parts = term.block.curvature_products(nothing, SQUARED, sources)
-        for axis, (slot, part) in enumerate(
-            zip(slots, term.unmapped(parts, 2), strict=True)
-        ):
-            found = np.delete(part.reshape(len(part), order, -1), axis, 1).any(axis=1)
-            if slot in objective.smooth or slot in objective.fixed:  # its rows are tied
+        for use, part in zip(term.axis_uses, parts, strict=True):
+            part = use.curvature(part).reshape(-1, order, n_searches)
+            found = np.delete(part, use.place, axis=1).any(axis=1)
+            factor = objective.variables[use.variable]
+            if factor.smoothness or factor.known is not None:  # its rows are tied
                 found = found.any(axis=0)
-            reached[slot] |= found & counted[slot]
+            reached[use.variable] |= found & counted[use.variable]

@@ -14,6 +14,7 @@ CLIPPED_VARIANCE = 0.7102
 def huber_for(
     block: Block,
     factors: Factors | None = None,
+    *,
     dof: float = 0.0,
     guess: float = 0.0,
     tol: float = 0.02,

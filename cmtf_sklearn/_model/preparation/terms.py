@@ -15,13 +15,12 @@ from ..._data.storage import Storage
 from ..._utils.limits import check_dense_size
 from ..objective.design import Axes, Design
 from ..objective.maps import Map
-from ..objective.term import Term
+from ..objective.term import CPTerm, Term
 from .feature_units import feature_units
 from .huber import huber_for
 from .occupancy import Occupancy
 from .offsets import feature_modes, fit_offsets, longest_feature_axis, offset_axes
 from .units import Units, block_unit
-from .varying import check_lengths, varying_block
 
 
 class NothingObservedError(ValueError):
@@ -37,6 +36,8 @@ class Terms(NamedTuple):
     #: The indices that the terms keep, and what the blocks were divided by.
     occupancy: Occupancy
     units: Units
+    #: The data with those indices, in those units.
+    data: CoupledDataset
 
 
 def checked_block(storage: Storage, loss: Loss, offsets: Sequence[Axes] = ()) -> Block:
@@ -56,17 +57,16 @@ def make_terms(
     data: CoupledDataset,
     losses: Mapping[str, Loss],
     offsets: Mapping[str, str],
-    fixed: Collection[str] = (),
+    *,
+    whole: Collection[str] = (),
     smooth: Collection[str] = (),
     standardize: bool = False,
     cut: Callable[[CoupledDataset], CoupledDataset] | None = None,
-    varying: tuple[str, int, bool] | None = None,
 ) -> Terms:
     """Return the terms of a dataset, in standard units.
 
-    The `fixed` and `smooth` modes keep their empty indices. `cut` may give the data
-    other chunks. `varying` is such a mode, the rank, and whether its profiles are
-    nonnegative.
+    The `whole` and the `smooth` modes keep their empty indices. `cut` may give the
+    data other chunks.
     """
     features = {n: feature_modes(n, data.modes, data.sample_mode) for n in data.modes}
     axes = {
@@ -83,15 +83,11 @@ def make_terms(
     for name, block in blocks.items():
         _check_fittable(name, block)
         _check_offsets(name, block.shape, axes[name])
-    occupancy = Occupancy.of(blocks, data, [*fixed, *smooth, *(varying or ())[:1]])
+    occupancy = Occupancy.of(blocks, data, [*whole, *smooth])
     units = Units({n: 1.0 if losses[n].link else block_unit(blocks[n]) for n in blocks})
     if (compact := units.standard_data(occupancy.compact(data))) is not data:
         del blocks, block
         blocks = make_blocks(compact)
-    if varying:
-        (name,) = (name for name in blocks if varying[0] in data.modes[name])
-        blocks[name] = varying_block(compact, name, *varying)
-        check_lengths(data, name, *varying[:2])
     designs = {
         n: Design(
             b.shape, axes[n], longest_feature_axis(data.modes[n], b.shape, features[n])
@@ -102,7 +98,8 @@ def make_terms(
     spreads = (
         feature_units(blocks, designs, losses, data.modes, tied) if standardize else {}
     )
-    terms, surrogates = [], []
+    terms: list[Term] = []
+    surrogates: list[Term] = []
     for name, design in designs.items():
         block = blocks.pop(name)
         own, is_constant = spreads.get(name, (None, None))
@@ -112,7 +109,7 @@ def make_terms(
         maps = _maps(compact, name)
         terms.append(replace(term, maps=maps, units=own, is_constant=is_constant))
         surrogates.append(_surrogate(terms[-1], linear))
-    return Terms(terms, surrogates, occupancy, units)
+    return Terms(terms, surrogates, occupancy, units, compact)
 
 
 def _maps(data: CoupledDataset, name: str) -> dict[int, Map]:
@@ -138,35 +135,46 @@ def _term(
         mean = (block.total(lambda x, m: x) / weight + 0.5) / (block.n_observed + 1)
         linear = block.map(partial(loss.linearize, mean=mean))
         curvature = loss.typical_curvature(mean)
-    offsets, squares = (
-        tuple(fit_offsets(linear, design, SQUARED)),
-        linear.sum_of_squares,
-    )
+    offsets = tuple(fit_offsets(linear, design, SQUARED))
+    squares = linear.sum_of_squares
     if offsets:
         rounding = float(np.finfo(block.dtype).eps) ** 1.5 * squares
         squares = max(2 * linear.loss(design.offsets_alone(offsets), SQUARED), rounding)
         linear = linear.less(list(map(np.reshape, offsets, design.offset_shapes)))
-    if loss.first_shape:
-        design = replace(
-            design, shapes=np.full(block.shape[design.axis], loss.first_shape)
-        )
+    if loss.first_theta:
+        thetas = np.full(block.shape[design.axis], loss.first_theta)
+        design = replace(design, thetas=thetas)
     mean_square = squares / weight
     if linear.mean_weight is not None:
         linear = linear.faded(block.usual_weight)
         # A few heavy entries that lie on the offsets would make the block look small.
         mean_square = max(mean_square, linear.sum_of_squares)
-    scale = math.sqrt(mean_square / block.density)
-    term = Term(name, modes, block, design, scale, curvature * squares, loss, offsets)
+    term = CPTerm(
+        name=name,
+        modes=modes,
+        block=block,
+        design=design,
+        scale=math.sqrt(mean_square / block.density),
+        energy=curvature * squares,
+        loss=loss,
+        first_offsets=offsets,
+    )
     return term, linear
 
 
 def _surrogate(term: Term, block: Block) -> Term:
     """Return a term of the squared loss that has as much say as another."""
     squares = block.sum_of_squares
-    scale, weight = math.sqrt(squares / block.density), term.energy / (squares or 1)
-    parts = term.name, term.modes, block, Design(block.shape), scale, squares
-    return Term(
-        *parts, weight=weight, maps=term.maps, removed_offsets=term.design.offsets
+    return CPTerm(
+        name=term.name,
+        modes=term.modes,
+        block=block,
+        design=Design(block.shape),
+        scale=math.sqrt(squares / block.density),
+        energy=squares,
+        weight=term.energy / (squares or 1),
+        maps=term.maps,
+        removed_offsets=term.design.offsets,
     )
 
 

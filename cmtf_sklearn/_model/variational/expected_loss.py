@@ -1,13 +1,17 @@
-"""What the posterior's variances add to a block's expected loss."""
+"""What the posterior's variances add to a block's expected loss.
 
-from collections.abc import Sequence
+The symbols are those of "The variance of a model" in docs/mathematics.md.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.algebra import column_means, column_sums
+from ..._utils.algebra import TINY, column_means, column_sums
 from ..._utils.support import Array
 from ..objective.term import Term
+from ..objective.variables import Use
 
 # A variance that is this share of its squared mean shows in a float32 sum.
 _VISIBLE = 1e-3
@@ -19,43 +23,65 @@ class ModelVariance(NamedTuple):
     #: By index of the `Design.axis`. The sum is the block's degrees of freedom.
     by_slice: Array
     by_component: Array
-    #: For each of the block's slots, the ridge on the means that it acts as.
-    ridges: list[Array]
+    #: For each of the block's uses, the ridge on the means that it acts as.
+    ridges: dict[Use, Array]
 
 
 def model_variance(
     term: Term,
+    values: Sequence[Array],
+    *,
+    variances: Mapping[Use, Array],
+    curvatures: Mapping[Use, Array],
+    temperature: float,
+) -> ModelVariance:
+    """Return it, given the `Posterior.seen_variances` and the weighted curvatures."""
+    means = term.seen(values)
+    scaled = [temperature * variances[use] for use in term.uses]
+    ridges = _ridges(term, means, scaled, [curvatures[use] for use in term.uses])
+
+    # Along any one axis, an entry adds m^2 rho / T + v (h + rho) / T.
+    axis = term.design.axis
+    use, ridge = term.uses[axis], ridges[axis]
+    by_entry = means[axis] ** 2 * (ridge / temperature)  # (indices, components)
+    by_entry += variances[use] * (curvatures[use] + ridge)
+    # An offset's entry adds v h / T, which is shared out by the slices' entries.
+    of_offsets = sum(
+        len(means[use.place]) * column_means(variances[use] * curvatures[use])[0]
+        for use in term.offset_uses
+    )
+    shares = term.block.row_counts[axis] / (term.block.n_observed or 1)
+    return ModelVariance(
+        by_slice=by_entry @ np.ones(by_entry.shape[1]) + shares * of_offsets,
+        by_component=column_sums(by_entry),
+        ridges={use: use.curvature(ridges[use.place]) for use in term.uses},
+    )
+
+
+def _ridges(
+    term: Term,
     means: Sequence[Array],
     variances: Sequence[Array],
     curvatures: Sequence[Array],
-    temperature: float,
-) -> ModelVariance:
-    """Return it, given those of all that a term sees, and the weighted curvatures."""
-    n_wide, axis = len(means) - len(term.design.offsets), term.design.axis
+) -> list[Array]:
+    """Return rho: the curvature at the expected squares, less that at the means.
+
+    Rounding would swallow the difference that a tiny variance makes. It is linear in
+    such variances, so they are magnified, and the difference is divided again.
+    """
     squares = [each * each for each in means]
-    # The ridges are differences. Tiny variances are magnified, or they would be lost.
     relative = [
-        temperature * column_means(variance) / (column_means(square) + 1e-200)
-        for variance, square in zip(variances, squares[:n_wide], strict=False)
+        column_means(variances[use.place]) / (column_means(squares[use.place]) + TINY)
+        for use in term.factor_uses
     ]
-    zoom = np.maximum(_VISIBLE / (np.max(relative, axis=0) + 1e-200), 1)
-    zooms = [zoom] * n_wide + [1] * (len(means) - n_wide)
+    by_component = np.maximum(_VISIBLE / (np.max(relative, axis=0) + TINY), 1)
+    magnifications = [by_component] * len(relative) + [1] * len(term.offset_uses)
     moments = [
-        square + by * temperature * variance
-        for square, by, variance in zip(squares, zooms, variances, strict=True)
+        square + by * variance
+        for square, by, variance in zip(squares, magnifications, variances, strict=True)
     ]
-    ridges = [
-        np.maximum(term.weight * expected - plain, 0) / by
-        for expected, plain, by in zip(
-            term.diagonals(means, moments), curvatures, zooms, strict=True
-        )
+    expected = term.diagonals(means, moments)
+    return [
+        np.maximum(term.weight * each - plain, 0) / by
+        for each, plain, by in zip(expected, curvatures, magnifications, strict=True)
     ]
-    by_entry = squares[axis] * (ridges[axis] / temperature)
-    by_entry += variances[axis] * (curvatures[axis] + ridges[axis])
-    of_offsets = sum(
-        len(means[place]) * column_means(variances[place] * curvatures[place])[0]
-        for place in range(n_wide, len(means))
-    )
-    shares = term.block.row_counts[axis] / (term.block.n_observed or 1)
-    by_slice = by_entry @ np.ones(len(zoom)) + shares * of_offsets
-    return ModelVariance(by_slice, column_sums(by_entry), term.unmapped(ridges, 2))

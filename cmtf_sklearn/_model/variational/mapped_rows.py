@@ -5,6 +5,7 @@ unobserved days of a week are then both taken as known, and their prior is learn
 wrong. One round of belief propagation is exact if no row is in two sums.
 """
 
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from scipy.sparse import coo_array
 
 from ..._utils.support import Array
 from ..objective.maps import Map
+from ..objective.priors import Prior
+from ..objective.variables import Use
 
 
 class Shares(NamedTuple):
@@ -23,6 +26,15 @@ class Shares(NamedTuple):
     variances: Array
     #: The part of `Marginals.log_det` that is in no single row.
     log_det: Array
+
+
+def through_sums(
+    on_seen: Mapping[Use, Array], on_rows: Array, prior: Prior
+) -> Iterator[tuple[Use, Shares]]:
+    """Yield the shares of each use that sees sums, given the information on those."""
+    for use, on_sums in on_seen.items():
+        if use.map:
+            yield use, shared_out(use.map, on_sums, on_rows, prior.precision)
 
 
 def shared_out(each: Map, on_sums: Array, on_rows: Array, precision: Array) -> Shares:

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._blocks.base import Factors
-from ..._blocks.losses import Huber, Poisson
+from ..._blocks.losses import Huber
 from ..._utils.support import Array
 from ..objective.term import Term
 from ..preparation.huber import CLIPPED_VARIANCE, THRESHOLD, huber_for
@@ -18,32 +19,52 @@ _QUIETEST = 1e-11
 _PSEUDO_ENTRIES = 10
 
 
+class Noise(NamedTuple):
+    """What one round of updates has found of a block's noise."""
+
+    variance: float
+    #: The degrees of freedom of each slice, as in `ModelVariance.by_slice`.
+    dofs: Array
+
+    @classmethod
+    def unknown(cls) -> "Noise":
+        """Return what is assumed before the first round."""
+        return cls(1.0, np.zeros(1))
+
+    @property
+    def dof(self) -> float:
+        """How many parameters the block determines."""
+        return float(self.dofs.sum())
+
+
 def estimate_noise(
-    term: Term, model: Factors, loss: float, dof: float, before: float
+    term: Term, model: list[Array], loss: float, before: Noise
 ) -> tuple[Term, float]:
     """Return a block's noise variance, and its term with Huber's threshold to match.
 
-    The variance is the mean expected squared residual, to which each of the `dof`
-    fitted parameters adds one variance. `before` is the last estimate.
+    The variance is the mean expected squared residual, to which each fitted
+    parameter adds one variance: ``count * variance = 2 * loss + dof * variance``.
     """
-    count = term.block.n_observed
+    count, dof = term.block.n_observed, before.dof
     if term.energy == 0:
         return term, 1.0
     mean_square = term.energy / count
     if isinstance(term.loss, Huber):
         weight = term.block.mean_weight or 1.0
         # If the threshold lagged, so would the bound, and a removal would look cheap.
-        delta = huber_for(term.data, model, dof, term.loss.delta, tol=1e-4).delta
+        delta = huber_for(
+            term.cells, model, dof=dof, guess=term.loss.delta, tol=1e-4
+        ).delta
         delta = max(delta, 1e-3 * math.sqrt(mean_square / weight))
         return replace(term, loss=Huber(delta)), weight * (delta / THRESHOLD) ** 2
-    if term.design.noise:
-        loss = term.data.expected_loss(model)  # type: ignore[attr-defined]
+    loss = term.loss_of_residuals(model, loss)
     # Solving for the variance on both sides is faster, while enough entries are spare.
     dof = min(dof, count)
     solved = min(dof, 0.75 * count)
-    variance = (2 * loss + (dof - solved) * before) / (count - solved)
-    if term.loss.link:  # only Poisson counts can vary more than their likelihood says
-        return term, max(variance, 1.0) if term.loss == Poisson() else 1.0
+    variance = (2 * loss + (dof - solved) * before.variance) / (count - solved)
+    if term.loss.link:
+        least, most = term.loss.dispersion_range
+        return term, min(max(variance, least), most)
     loudest = term.data.sum_of_squares / count
     return term, max(min(variance, loudest), _QUIETEST * mean_square)
 
@@ -56,15 +77,17 @@ def with_feature_noise(
     if term.energy == 0 or loss.link or design.feature_axis is None:
         return term, noise
     axis, counts = design.axis, term.block.row_counts[design.axis]
-    squares = term.data.row_sums(axis, lambda x, m: loss.derivative(x, m) ** 2, model)
+    squares = term.cells.row_sums(axis, lambda x, m: loss.derivative(x, m) ** 2, model)
     if isinstance(loss, Huber):
         squares /= CLIPPED_VARIANCE
     squares += dofs * noise + counts * _QUIETEST * term.energy / counts.sum()
     if design.whitening is not None:
         squares /= design.whitening**2
     # The median entry's. A mean would reward a component that hides one noisy feature.
-    order = np.argsort(variances := squares / counts.clip(1))
-    pooled = variances[order[np.searchsorted(counts[order].cumsum(), counts.sum() / 2)]]
+    variances = squares / counts.clip(1)
+    order = np.argsort(variances)
+    middle = np.searchsorted(counts[order].cumsum(), counts.sum() / 2)
+    pooled = variances[order[middle]]
     precisions = (counts + _PSEUDO_ENTRIES) / (squares + _PSEUDO_ENTRIES * pooled)
     level = float(1 / precisions.mean())
     if isinstance(loss, Huber):
@@ -83,7 +106,7 @@ def noise_weight(term: Term, noise: float, dof: float) -> float:
     return (spare + 0.1) / (spare * noise + 0.1 * term.energy / count)
 
 
-def log_likelihood(term: Term, loss: float, noise: float, dofs: Array) -> float:
+def log_likelihood(term: Term, loss: float, noise: float, dof: float) -> float:
     """Return that of a block at the posterior's means, up to a constant.
 
     For the Huber loss it is that of the clipped residuals, which set the noise. The
@@ -91,8 +114,8 @@ def log_likelihood(term: Term, loss: float, noise: float, dofs: Array) -> float:
     """
     count = term.block.n_observed
     is_clipped = isinstance(term.loss, Huber)
-    misfit = max(count - float(dofs.sum()), 0) / 2 if is_clipped else loss / noise
+    misfit = max(count - dof, 0) / 2 if is_clipped else loss / noise
     total = -misfit - count / 2 * math.log(noise)
     if (whitening := term.design.whitening) is not None:
         total += float(term.block.row_counts[term.design.axis] @ np.log(whitening))
-    return total if term.design.shapes is None else total + log_normalizer(term)
+    return total if term.design.thetas is None else total + log_normalizer(term)

@@ -1,129 +1,155 @@
-"""The posterior of one slot, and the penalty on its means that follows."""
+"""The posterior of one variable, and the penalty on its means that follows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._utils.algebra import column_means, column_sums, total
+from ..._utils.algebra import TINY, column_means, column_sums, total
 from ..._utils.support import Array
-from ..objective.maps import Map
-from ..objective.shrinkage import Shrinkage, mixed_temperature, prior_pull
+from ..objective.priors import Marginals, Prior
+from ..objective.shrinkage import Say, Shrinkage, mixed_temperature, prior_pull
+from ..objective.smooth_prior import SmoothPrior
 from ..objective.smoothing import Smoothing
-from .mapped_rows import shared_out
-from .priors import Marginals, Prior
-from .smooth_prior import SmoothPrior
+from ..objective.variables import Use, Variable
+from .mapped_rows import through_sums
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Posterior:
-    """Lists have an item for each use of the slot by a block."""
+    """A Gaussian for each entry of a variable, whose mean is the entry's value."""
 
+    variable: Variable
+    #: The prior, as it has been updated.
     prior: Prior
     marginals: Marginals
-    #: The weighted curvature along each entry, at the means of the other slots.
+    #: For each use, the weighted curvature along each entry.
     curvatures: list[Array]
     #: That of each entry: the mean of its blocks' temperatures.
     temperature: Array
-    #: The variances of what each block sees, at a temperature of one.
-    seen_variances: list[Array]
+    #: The variances of what each use sees, at a temperature of one.
+    seen_variances: dict[Use, Array]
     #: That of each column from its prior.
     kl_divergence: Array
 
     @classmethod
     def of(
         cls,
+        variable: Variable,
         rows: Array,
-        prior: Prior,
-        curvatures: Sequence[Array],
-        ridge: Array,
-        maps: Sequence[Map | None],
+        *,
+        curvatures: Mapping[Use, Array],
         temperatures: Array,
         learn: bool,
     ) -> "Posterior":
-        """Return it, given the curvature along what each block sees through its map.
+        """Return it, given each term's temperature and weighted `Term.diagonals`.
 
-        `ridge` is the information that the other slots' variances added last time.
+        Only with `learn` is the prior updated.
         """
-        own = [
-            m.pull_back(c, 2) if m else c for m, c in zip(maps, curvatures, strict=True)
-        ]
+        prior, uses = variable.current_prior, variable.uses
+        own = [use.curvature(curvatures[use]) for use in uses]
+        temperatures = temperatures[[use.term for use in uses]]
         # No row is cooler than its column, or rows that only a cool block holds would
         # bend any component to it. Users with no rating lose a fifth without this.
         temperature = np.maximum(
             mixed_temperature(own, temperatures),
-            mixed_temperature(_average_rows(own), temperatures),
+            mixed_temperature([_average_row(each) for each in own], temperatures),
         )
-        whole, level = total(own), column_means(temperature)
-        information = whole / temperature + ridge
+        curvature = total(own)
+        information = curvature / temperature + variable.added_information
         of_sums, log_det = {}, np.zeros(rows.shape[1])
         if isinstance(prior, SmoothPrior):  # the rows within a sum move together
             prior = prior.at_given_strength(information)
-        elif any(maps):
-            for use, each in ((n, each) for n, each in enumerate(maps) if each):
-                given = curvatures[use] / level, whole / level, prior.precision
-                shares = shared_out(each, *given)
-                own[use] = shares.information * level
+        elif variable.is_mapped:
+            level = column_means(temperature)
+            on_sums = {use: curvatures[use] / level for use in uses}
+            for use, shares in through_sums(on_sums, curvature / level, prior):
+                own[uses.index(use)] = shares.information * level
                 of_sums[use] = shares.variances / level
                 log_det += shares.log_det
-            information *= total(own) / (whole + 1e-200)
-        prior = prior.updated(rows, information) if learn else prior
+            information *= total(own) / (curvature + TINY)
+        if learn:
+            prior = prior.updated(rows, information)
         marginals = prior.marginals(information)
         variances = marginals.variances / temperature
-        seen = [each.variances(variances) if each else variances for each in maps]
-        seen = [of_sums.get(use, each) for use, each in enumerate(seen)]
-        divergence = prior.kl_divergence(rows, marginals) + log_det / 2
-        return cls(prior, marginals, own, temperature, seen, divergence)
+        return cls(
+            variable=variable,
+            prior=prior,
+            marginals=marginals,
+            curvatures=own,
+            temperature=temperature,
+            seen_variances={use: use.variances(variances) for use in uses} | of_sums,
+            kl_divergence=prior.kl_divergence(rows, marginals) + log_det / 2,
+        )
 
     @classmethod
-    def certain(cls, prior: Prior, n_uses: int) -> "Posterior":
+    def certain(cls, variable: Variable) -> "Posterior":
         """Return that of known loadings."""
-        zeros = np.zeros((1, len(prior.precision)))
-        marginals = Marginals(zeros, zeros[0] + prior.length, zeros[0], zeros[0])
-        return cls(prior, marginals, [], np.ones((1, 1)), [zeros] * n_uses, zeros[0])
+        prior = variable.current_prior
+        zeros = np.zeros(len(prior.precision))
+        return cls(
+            variable=variable,
+            prior=prior,
+            marginals=Marginals(zeros[None], zeros + prior.length, zeros, zeros),
+            curvatures=[],
+            temperature=np.ones((1, 1)),
+            seen_variances=dict.fromkeys(variable.uses, zeros[None]),
+            kl_divergence=zeros,
+        )
+
+    def updated_variable(self, ridges: Mapping[Use, Array]) -> Variable:
+        """Return the variable with this prior, and the information that ridges add."""
+        added = total(ridges[use] for use in self.variable.uses) / self.temperature
+        return replace(self.variable, prior=self.prior, added_information=added)
 
     def shrinkage(
-        self,
-        temperatures: Array,
-        cooling: Array | None,
-        ridges: Sequence[Array],
-        about_mean: Sequence[bool],
+        self, ridges: Mapping[Use, Array], *, temperatures: Array, cooling: Array
     ) -> Shrinkage:
-        """Return the penalty, given each use's temperature, `cooling` and ridge.
-
-        The ridge of a use that is `about_mean` draws rows to their mean, not to zero.
-        """
-        cooling = np.ones((len(ridges), 1)) if cooling is None else cooling
-        prior, curvatures = self.prior, self.curvatures
-        given = temperatures, cooling, prior.precision, total(curvatures)
-        pull = prior_pull(curvatures, *given)
-        if len(curvatures) > 1:
-            pull = np.maximum(pull, prior_pull(_average_rows(curvatures), *given))
+        """Return the penalty, given each term's temperature and row of `cooling`."""
+        prior, is_factor = self.prior, self.variable.is_factor
+        says = [
+            Say(
+                curvature=curvature,
+                ridge=ridges[use],
+                temperature=temperatures[use.term],
+                cooling=cooling[use.term] if is_factor else np.ones(1),
+                about_mean=use.about_mean,
+            )
+            for use, curvature in zip(self.variable.uses, self.curvatures, strict=True)
+        ]
+        support = total(self.curvatures)
+        pull = prior_pull(says, prior.precision, support)
+        if len(says) > 1:  # here too, no row is cooler than its column
+            averages = [
+                say._replace(curvature=_average_row(say.curvature)) for say in says
+            ]
+            pull = np.maximum(pull, prior_pull(averages, prior.precision, support))
         mean_pull = column_means(pull) * (prior.mean_precision / prior.precision)
-        ridge = np.zeros((1, len(mean_pull)))
-        for share, each, is_about_mean in zip(cooling, ridges, about_mean, strict=True):
-            if is_about_mean:
-                pull = pull + share * each
-            else:
-                ridge = ridge + share * each
-        return Shrinkage(prior.length, pull, ridge, mean_pull)
+        return Shrinkage.of(says, length=prior.length, pull=pull, mean_pull=mean_pull)
 
-    def smoothing(
-        self, plain: Shrinkage, rows: Array, is_factor: bool, shrinks: bool
-    ) -> Shrinkage:
-        """Add any roughness to a penalty. `shrinks` says if other slots have priors."""
+    def smoothing(self, plain: Shrinkage, rows: Array, *, shrinks: bool) -> Shrinkage:
+        """Add any roughness to a penalty. `shrinks` says if the others have priors."""
         if not isinstance(prior := self.prior, SmoothPrior):
             return plain
         roughness, strength = prior.smoothness
         curvature, size_weights = total(self.curvatures), None
-        stiffness = plain.averages[0] * prior.stiffness / prior.precision
-        if strength is not None:
+        if strength is None:
+            stiffness = plain.average_pull * prior.stiffness / prior.precision
+        else:
             stiffness = strength * column_means(curvature)
-        if is_factor and (strength is not None or not shrinks):
-            size_weights = curvature / (column_sums(curvature * rows**2) + 1e-200)
-        parts = plain.length, plain.pull, plain.ridge * shrinks, plain.mean_pull
-        return Smoothing(*parts, roughness, stiffness, size_weights, not shrinks)
+        if self.variable.is_factor and (strength is not None or not shrinks):
+            size_weights = curvature / (column_sums(curvature * rows**2) + TINY)
+        return Smoothing(
+            length=plain.length,
+            pull=plain.pull,
+            ridge=plain.ridge if shrinks else np.zeros_like(plain.ridge),
+            mean_pull=plain.mean_pull,
+            roughness=roughness,
+            stiffness=stiffness,
+            size_weights=size_weights,
+            unbalanced_pull=not shrinks,
+        )
 
 
-def _average_rows(curvatures: Sequence[Array]) -> list[Array]:
-    return [column_means(each)[None] for each in curvatures]
+def _average_row(rows: Array) -> Array:
+    return column_means(rows)[None]

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.algebra import total
+from ..._utils.algebra import TINY, total
 from ..._utils.support import Array
 from ..objective.curvature import Curvature
-from ..objective.objective import Objective, squared_norms
+from ..objective.objective import Objective
+from .noise import Noise
 from .updates import State
 
 # A component that accounts for less log-likelihood than this is dead.
@@ -18,14 +19,14 @@ _DEAD = 0.1
 _LEEWAY, _BESIDE_HOLES = 30, 1e6
 
 
-def living(objective: Objective, slots: Sequence[Array], noise: list[float]) -> Array:
+def living(
+    objective: Objective, values: Sequence[Array], noise: Sequence[Noise]
+) -> Array:
     """Return True for the components that have not died."""
-    norms = squared_norms(slots[: objective.n_wide])
+    norms = objective.squared_norms(values)
     strengths = total(
-        term.energy / variance * norms[own].prod(axis=0) / 2
-        for term, variance, own in zip(
-            objective.terms, noise, objective.slots, strict=True
-        )
+        term.energy / each.variance * norms[term.factors].prod(axis=0) / 2
+        for term, each in zip(objective.terms, noise, strict=True)
     )
     return strengths > _DEAD
 
@@ -33,7 +34,7 @@ def living(objective: Objective, slots: Sequence[Array], noise: list[float]) -> 
 class Removal(NamedTuple):
     """A point in which the other components have taken over the work of one."""
 
-    slots: list[Array]
+    values: list[Array]
     others: Array
     #: The degrees of freedom of that one.
     dof: float
@@ -43,30 +44,36 @@ def cheapest_removal(state: State) -> Removal | None:
     """Return the removal that loses the least fit, if that may be less than it saves.
 
     As in the "optimal brain surgeon", the normal matrices tell what is lost when one
-    slot makes up for a component. Blocks that lack that slot use their own.
+    factor makes up for a component. Blocks that lack that factor use their own.
     """
     objective = state.objective
-    slots = objective.split(state.x)
+    values = objective.split(state.x)
     by_term = Curvature(objective, state.x).normal * objective.unit
-    normal = np.einsum("t,tsij->sij", 1 / state.q.temperatures, by_term)
-    diagonal = np.einsum("srr->sr", normal)
-    diagonal += 1e-12 * diagonal + 1e-200
+    normal = np.einsum("t,tfrs->frs", 1 / state.q.temperatures, by_term)
+    diagonal = np.einsum("frr->fr", normal)  # a view
+    diagonal += 1e-12 * diagonal + TINY
     inverses = np.linalg.inv(normal)
-    lost = squared_norms(slots[: objective.n_wide]) / np.einsum("srr->sr", inverses) / 2
+    # By factor and component, the log-likelihood that is lost.
+    lost = objective.squared_norms(values) / np.einsum("frr->fr", inverses) / 2
+
+    # Each way lists the factors that make up for the component, one for every block.
     ways = [
-        [slot, *np.compress(uses == 0, objective.own_slots)]
-        for slot, uses in enumerate(objective.incidence.T)
-        if uses.max() == 1
+        [
+            factor.number,
+            *(t.own for t in objective.terms if factor.number not in t.factors),
+        ]
+        for factor in objective.factors
+        if factor.repeats == 1
     ]
     ratios = np.array([lost[way].sum(axis=0) for way in ways]) / (state.q.costs + 1)
     is_even = all(term.block.is_even for term in objective.terms)
     if not ratios.size or not ratios.min() < (_LEEWAY if is_even else _BESIDE_HOLES):
         return None
     best, component = np.unravel_index(ratios.argmin(), ratios.shape)
-    for slot in ways[best]:
-        shares = inverses[slot, component] / inverses[slot, component, component]
-        slots[slot] = slots[slot] - slots[slot][:, [component]] * shares
-        if objective.bounded[slot]:
-            np.maximum(slots[slot], 0, out=slots[slot])
+    for n in ways[best]:
+        shares = inverses[n, component] / inverses[n, component, component]
+        values[n] = values[n] - values[n][:, [component]] * shares
+        if objective.variables[n].is_bounded:
+            np.maximum(values[n], 0, out=values[n])
     others = np.delete(np.arange(len(state.q.costs)), component)
-    return Removal(slots, others, float(state.q.dofs[component]))
+    return Removal(values, others, float(state.q.dofs[component]))

@@ -5,6 +5,7 @@ from typing import TypedDict
 import numpy as np
 from scipy.optimize import nnls
 
+from ..._utils.algebra import TINY
 from ..._utils.roughness import Chains, Roughness
 from ..._utils.support import Array
 
@@ -49,7 +50,7 @@ def fit_covariance(X: Array, axis: int, coordinates: Array | None) -> Covariance
         if error < best and (found.sum() < variance or trial > gaps.min()):
             best, reach, shared = error, trial, found
     parts = np.append(shared, max(variance - shared.sum(), _NUGGET * variance))
-    parts = parts + 1e-6 * variance + 1e-100
+    parts = parts + 1e-6 * variance + TINY
     return Covariance(matrix=None, places=(places - places.min()) / reach, parts=parts)
 
 
@@ -63,7 +64,7 @@ def _covariogram(fibres: Array, places: Array) -> tuple[Array, Array, Array, flo
         paired = fibre[lag:] == fibre[:-lag]
         gaps.append((at[lag:] - at[:-lag])[paired])
         products.append((values[lag:] * values[:-lag])[paired])
-    gap, product = np.concatenate(gaps) + 1e-100, np.concatenate(products)
+    gap, product = np.concatenate(gaps) + TINY, np.concatenate(products)
     bins = (4 * np.log2(gap / gap.max(initial=0))).clip(-80).astype(int) + 80
     counts = np.bincount(bins)
     sums = [np.bincount(bins, each)[counts > 0] for each in (gap, product)]
@@ -85,7 +86,7 @@ def _shrunk(fibres: Array) -> Array:
     seen, values = 1.0 * ~np.isnan(fibres), np.nan_to_num(fibres)
     counts, apart = seen.T @ seen, ~np.eye(fibres.shape[1], dtype=bool)
     sums = values.T @ values
-    variance = np.trace(sums) / max(np.trace(counts), 1) + 1e-100
+    variance = np.trace(sums) / max(np.trace(counts), 1) + TINY
     target = np.where(apart, sums[apart].sum() / max(counts[apart].sum(), 1), variance)
     departures = (sums - counts * target) / counts.clip(1)
     noise = ((values**2).T @ values**2 + variance**2) / counts.clip(1) ** 2
@@ -94,7 +95,7 @@ def _shrunk(fibres: Array) -> Array:
     )
     spread = max(spread, 0)
     found, vectors = np.linalg.eigh(
-        target + departures * spread / (spread + noise + 1e-300)
+        target + departures * spread / (spread + noise + TINY)
     )
     # Pairwise estimates are not consistent. Negative eigenvalues show by how much.
     floor = max(_NUGGET * variance, -2 * found[0])
@@ -128,13 +129,13 @@ def _by_matrix(fibres: Array, matrix: Array) -> Array:
     squares = _dots(residual, residual)
     for _ in range(_STEPS):
         image = direction @ matrix
-        step = squares / (_dots(direction, image) + 1e-300)
+        step = squares / (_dots(direction, image) + TINY)
         image *= step
         found += image
         image *= seen
         residual -= image
         before, squares = squares, _dots(residual, residual)
-        direction *= squares / (before + 1e-300)
+        direction *= squares / (before + TINY)
         direction += residual
     return found
 

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from ..._utils.algebra import TINY
 from ..._utils.support import Array
 
 # An axis is thin if its median index has fewer samples, so that it has no own moments.
@@ -66,7 +67,7 @@ def means(X: Array, thin: Collection[int]) -> Array:
     within = np.nansum((X - additive - departures) ** 2) / spare
     between = np.sum(counts * departures**2 - within * (counts > 0)) / counts.sum()
     between = max(between, 0) * counts
-    return additive + departures * between / (between + within + 1e-200)
+    return additive + departures * between / (between + within + TINY)
 
 
 def variances(deviations: Array, by_cell: bool) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.stats import norm
 
+from ..._utils.algebra import TINY
 from ..._utils.support import Array
 from . import holes
 from .predictors import Guesses, Statistics
@@ -107,7 +108,7 @@ def _weights(predictors: Array, targets: Array, prior: Array, repeats: float) ->
     """Return nonnegative least-squares weights, drawn to a prior as far as they err."""
     triangle = np.asarray(np.linalg.qr(np.c_[predictors, targets], mode="r"))
     design, wanted = triangle[:, :-1], triangle[:, -1]
-    error = nnls(design, wanted)[1] + 1e-9 * np.linalg.norm(wanted) + 1e-100
+    error = nnls(design, wanted)[1] + 1e-9 * np.linalg.norm(wanted) + TINY
     ridge = error * np.sqrt(repeats / len(targets)) / _PRIOR_DEVIATION
     stacked = np.vstack([design / ridge, np.eye(len(prior))])
     return nnls(stacked, np.append(wanted / ridge, prior))[0]
@@ -125,7 +126,7 @@ def deviations(stack: Stack, found: Guesses) -> Array:
 
     As a sample's support falls from the usual to none, so does what is explained.
     """
-    lack = 1 - found.support / (stack["support"][found.kinds] + 1e-100)
+    lack = 1 - found.support / (stack["support"][found.kinds] + TINY)
     widening = stack["unexplained"][found.kinds] ** -lack.clip(-1)
     deviations = np.sqrt(found.scales * stack["inflation"][found.kinds] * widening)
     if (scales := stack["by_feature"]) is not None:

@@ -14,9 +14,11 @@ from ..._data.labels.joining import appended
 from ..._data.labels.labels import Labels, coordinates_of
 from ..._data.parts import copied, with_offsets
 from ..._utils.roughness import bending_at
+from ..._utils.rows import RowEquations
 from ..._utils.support import Array
-from .mapped import extended_maps, place_sums
-from .samples import Parts, SampleModel, blocks_with_a_say, for_rows
+from .mapped import extended_maps, new_sums, place_sums
+from .projection import RowLoss
+from .samples import SampleModel, blocks_with_a_say, for_rows
 
 # Entries between two new labels, offsets by cell, and sums take rounds to settle.
 _TOL, _MAX_ROUNDS = 1e-4, 200
@@ -51,23 +53,23 @@ def extended(
     parts = {
         a: _part(flat, a, labels, targets, sizes[a]) for a in added if a in flat._sizes
     }
-    sums = [
-        (name, mode, axis)
-        for name, each in model.maps.items()
-        for mode in each
-        if (axis := model._axis_name(name, mode)) in added
-    ]
     start = copied(grown, deep=True)
     for _ in range(_MAX_ROUNDS):
         before = copied(grown, deep=True)
-        bounds: dict[str, Parts] = {mode: [] for mode in placers}
-        for name, mode, axis in sums:
-            given = placers.get(mode) or placer(mode), parts[axis], added
-            bounds.get(mode, []).append((name, place_sums(grown, name, *given)))
-        for mode in filter(placers.__contains__, added):
-            _place(
-                grown, start, placers[mode], parts.get(mode), added[mode], bounds[mode]
-            )
+        of_sums: dict[str, list[RowLoss]] = {mode: [] for mode in model.factors}
+        for name, mode, axis in new_sums(model, added):
+            own = placers.get(mode) or placer(mode)
+            of_sums[mode].append(place_sums(grown, name, own, parts[axis], added))
+        for mode, positions in added.items():
+            if mode in placers:
+                _place(
+                    grown,
+                    start,
+                    placers[mode],
+                    part=parts.get(mode),
+                    positions=positions,
+                    of_sums=of_sums[mode],
+                )
         if _has_settled(grown, before):
             break
     return grown
@@ -147,31 +149,33 @@ def _place(
     model: CoupledFactors,
     start: CoupledFactors,
     placer: SampleModel,
+    *,
     part: CoupledDataset | None,
     positions: Array,
-    bounds: Parts,
+    of_sums: list[RowLoss],
 ) -> None:
     """Solve in place for a mode's new rows and their offsets, the rest being fixed."""
-    mode, varying = placer.sample_mode, {}
+    # By block, the offset along the mode, where its new entries lie, and their start.
+    mode, offsets = placer.sample_mode, {}
     for name in blocks_with_a_say(part.modes, mode) if part else ():
         axis = model._axes[name].index(mode)
         where: Any = (*[slice(None)] * axis, positions)
         for number, offset in enumerate(model.offsets.get(name, ())):
             if offset.shape[axis] > 1:
-                varying[name] = offset, where, start.offsets[name][number][where]
-    for name in varying.keys() & placer.own_columns.keys():
-        offset, where, expected = varying[name]
+                offsets[name] = offset, where, start.offsets[name][number][where]
+    for name in offsets.keys() & placer.own_columns.keys():
+        offset, where, expected = offsets[name]
         offset[where] = expected  # since a row holds the whole departure from that
     placer, extra = for_rows(placer, model, positions), None
     if (smoothing := placer.prior["smoothing"]) is not None:
         extra = _pull_of_neighbours(start, placer, smoothing, positions[0])
-    if part and not (extra or bounds):
+    if part and not (extra or of_sums):
         rows = placer.solve(part)[0]
     else:
-        parts = bounds + (placer.parts(part) if part else [])
-        rows = placer.project(parts, len(positions), extra)
+        parts = placer.parts(part) if part else []
+        rows = placer.project(parts, len(positions), others=of_sums, extra=extra)
     model.factors[mode][positions] = placer.factor(rows)
-    for name, (offset, where, expected) in varying.items():
+    for name, (offset, where, expected) in offsets.items():
         if name in placer.own_columns:
             offset[where] += rows[:, placer.own_columns[name]].reshape(expected.shape)
         elif part:
@@ -181,7 +185,7 @@ def _place(
 
 def _pull_of_neighbours(
     model: CoupledFactors, placer: SampleModel, smoothing: Array, n_fitted: int
-) -> tuple[Array, Array]:
+) -> RowEquations:
     """Return what a smooth mode adds to the normal equations of its new rows."""
     mode, (pull, stiffness) = placer.sample_mode, smoothing
     old, new = np.split(coordinates_of(model._labels(mode), mode), [n_fitted])
@@ -189,5 +193,4 @@ def _pull_of_neighbours(
     diagonal, rhs = (stiffness * each for each in bending_at(old, rows, new))
     if not placer.uncertainty:  # or else the prior of any row has it
         diagonal, rhs = diagonal + pull, rhs + pull * rows.mean(axis=0)
-    diagonal, rhs = map(placer.widened, (diagonal, rhs))
-    return diagonal[:, :, None] * np.eye(rhs.shape[1]), rhs
+    return RowEquations.diagonal(placer.widened(diagonal), placer.widened(rhs))

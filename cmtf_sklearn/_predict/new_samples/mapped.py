@@ -1,20 +1,22 @@
 """Extend a mapped axis, such as by a new week of sums over days."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ..._blocks.losses import SQUARED
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
 from ..._data.maps import Maps
 from ..._data.parts import copied
-from ..._utils.algebra import times_rows
+from ..._model.objective.shrinkage import Say
+from ..._utils.algebra import TINY, times_rows
+from ..._utils.rows import RowEquations
 from ..._utils.support import Array
-from .projection import Observations
+from .observations import Observations
+from .projection import QuadraticLoss
 from .samples import SampleModel, for_rows
 
 
@@ -63,48 +65,39 @@ def _flattened(model: CoupledFactors) -> CoupledFactors:
     return flat
 
 
-@dataclass(frozen=True)
-class Bound:
-    """A parabola for each row in some sums, which together lie above the sums' loss.
+def new_sums(
+    model: CoupledFactors, added: Collection[str]
+) -> list[tuple[str, str, str]]:
+    """Return the block, the mode and the name of each mapped axis that grows."""
+    return [
+        (name, mode, axis)
+        for name, each in model.maps.items()
+        for mode in each
+        if (axis := model._axis_name(name, mode)) in added
+    ]
 
-    Solving for the rows one by one then lowers that loss. It stands in for the
-    `Observations` of the rows.
+
+def _bound(sums: Observations, at: Array, H: csr_array, rows: Array) -> QuadraticLoss:
+    """Return a parabola for each row. Together they lie above the sums' loss.
+
+    The sums are `at` some values, and `H` weights the rows in them. By Jensen's
+    inequality, row j may take ``sum_i |H[i, j]| * sum(|H[i]|) * gram[i]`` as its normal
+    matrix. Solving for the rows one by one then lowers that loss.
     """
-
-    gram: Array
-    rhs: Array
-    temperature: float
-    cooling: Array
-    loss = SQUARED
-    origin = 0.0
-
-    @classmethod
-    def of(cls, sums: Observations, at: Array, H: csr_array, rows: Array) -> "Bound":
-        """Return it, given the sums' rows, and the rows in them with their weights."""
-        (gram, rhs), width = sums.equations(at), at.shape[1]
-        slopes = np.zeros((len(at), rows.shape[1]))
-        slopes[:, :width] = times_rows(gram, at) - rhs
-        grams = np.zeros((len(at), rows.shape[1], rows.shape[1]))
-        grams[:, :width, :width] = gram * abs(H).sum(1)[:, None, None]
-        gram = (abs(H).T @ grams.reshape(len(at), -1)).reshape(
-            len(rows), *grams.shape[1:]
-        )
-        rhs = times_rows(gram, rows) - H.T @ slopes
-        cooling = np.pad(sums.cooling, (0, rows.shape[1] - width), constant_values=1)
-        return cls(gram, rhs, sums.temperature, cooling)
-
-    varies = False
-
-    def equations(self, rows: Array) -> tuple[Array, Array]:
-        return self.gram, self.rhs
-
-    def curvatures(self, rows: Array) -> tuple[Array, Array]:
-        return np.einsum("irr->ir", self.gram), np.zeros((1, rows.shape[1]))
-
-    def costs(self, rows: Array) -> Array:
-        return np.sum(
-            rows * ((self.gram @ rows[:, :, None])[:, :, 0] / 2 - self.rhs), 1
-        )
+    equations, width = sums.equations(at), rows.shape[1]
+    own_offsets = (0, width - at.shape[1])  # a row's last columns, which no sum has
+    slopes = np.pad(equations.gradient(at), [(0, 0), own_offsets])
+    grams = equations.gram * abs(H).sum(axis=1)[:, None, None]
+    grams = np.pad(grams, [(0, 0), own_offsets, own_offsets])
+    gram = (abs(H).T @ grams.reshape(len(at), -1)).reshape(len(rows), width, width)
+    say = Say(
+        curvature=np.einsum("irr->ir", gram),
+        ridge=np.zeros((1, width)),
+        temperature=sums.temperature,
+        cooling=np.pad(sums.cooling, own_offsets, constant_values=1),
+        about_mean=False,
+    )
+    return QuadraticLoss(RowEquations(gram, times_rows(gram, rows) - H.T @ slopes), say)
 
 
 def place_sums(
@@ -113,8 +106,8 @@ def place_sums(
     placer: SampleModel,
     part: CoupledDataset,
     added: Mapping[str, Array],
-) -> Any:
-    """Solve for the offsets of a mapped axis's new indices, and `Bound` their loss."""
+) -> QuadraticLoss:
+    """Solve for the offsets of a mapped axis's new indices, and bound their loss."""
     mode, axis = placer.sample_mode, part.sample_mode
     positions, flat = added[axis], _flattened(model)
     along, sums = flat.modes[name].index(axis), flat.factors[axis][positions]
@@ -125,8 +118,9 @@ def place_sums(
         if offset.size == offset.shape[along]:  # it is a row's last column
             own = for_rows(replace(plain, own_offsets=[name]), flat, positions)
             at = own.widened(sums)
-            gram, rhs = (e[:, -1] for e in own.observations(part, name).equations(at))
-            step = (rhs - np.sum(gram * at, axis=1)) / (gram[:, -1] + 1e-200)
+            equations = own.observations(part, name).equations(at)
+            gram, rhs = equations.gram[:, -1], equations.rhs[:, -1]
+            step = (rhs - np.sum(gram * at, axis=1)) / (gram[:, -1] + TINY)
             step = step.reshape([-1 if size > 1 else 1 for size in offset.shape])
         else:
             by_cell = for_rows(plain, flat, positions)
@@ -136,4 +130,4 @@ def place_sums(
     new = added.get(mode, positions[:0])
     observations = for_rows(plain, flat, positions).observations(part, name)
     H, rows = model.maps[name][mode][positions][:, new], model.factors[mode][new]
-    return Bound.of(observations, plain.widened(sums), H, placer.widened(rows))
+    return _bound(observations, plain.widened(sums), H, placer.widened(rows))

@@ -8,20 +8,21 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..._blocks.base import Block
 from ..._blocks.losses import Loss
 from ..._data.align import arrange, axis_order
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
 from ..._data.parts import copied, with_rows
-from ..._fit.results.profiles import with_profiles
 from ..._fit.results.stored import ByFeature, Calibration, ModePrior, Uncertainty
 from ..._model.objective.design import Axes, Design
 from ..._model.preparation.terms import checked_block
-from ..._model.preparation.varying import check_lengths, varying_block
-from ..._utils.algebra import along
+from ..._utils.algebra import TINY, along
+from ..._utils.rows import RowEquations
 from ..._utils.support import Array
 from .calibration import calibrate
-from .projection import Loadings, Observations, RowPrior, project
+from .observations import Loadings, Observations, Part
+from .projection import RowLoss, RowPrior, RowProblem, project
 
 # More samples than this add little to a calibration.
 _MOST_CALIBRATED = 2000
@@ -30,7 +31,7 @@ _MOST_CALIBRATED = 2000
 Parts: TypeAlias = list[tuple[str, Observations]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SampleModel:
     """A sample's *row* holds its living components, then its own offsets."""
 
@@ -44,8 +45,6 @@ class SampleModel:
     by_feature: dict[str, ByFeature]
     uncertainty: Uncertainty | None
     calibrations: dict[str, Calibration]
-    #: By varying mode, what its profiles have in common, and if they are nonnegative.
-    shapes: dict[str, tuple[Array, bool]]
 
     def solve(self, data: CoupledDataset) -> tuple[Array, Array]:
         """Return the samples' rows, and which samples have any data.
@@ -54,13 +53,14 @@ class SampleModel:
         """
         parts = self.parts(data)
         rows, observed = self.project(parts, len(data)), any_data(parts)
-        gram, rhs = np.zeros(1), np.zeros_like(rows)
+        predicted = []
         for name, each in self.calibrations.items():
             if (lacking := _lacking(parts, name) & observed).any():
-                gram = gram + lacking[:, None, None] * each["gram"]
-                rhs[lacking] += _calibrated(rows[lacking], each) @ each["gram"]
-        if gram.any():
-            rows = self.project(parts, len(data), (gram, rhs))
+                gram = lacking[:, None, None] * each["gram"]
+                rhs = lacking[:, None] * (_calibrated(rows, each) @ each["gram"])
+                predicted.append(RowEquations(gram, rhs))
+        if predicted:
+            rows = self.project(parts, len(data), extra=RowEquations.total(predicted))
         return rows, observed
 
     def predictors(
@@ -70,18 +70,14 @@ class SampleModel:
         parts = self.parts(data)
         rows = self.project(parts, len(data))
         models = dict.fromkeys(self.model.modes, self.with_factor(self.factor(rows)))
-        for name, each in parts:
-            models[name] = self._predictor(name, rows, _lacking(parts, name))
-            for mode in self.shapes.keys() & set(data.modes[name]):
-                profiles = each.block.profiles(each.loadings.model(rows))  # type: ignore[attr-defined]
-                given = mode, self.sample_mode, profiles, len(self._columns)
-                models[name] = with_profiles(models[name], *given)
+        for name, _ in parts:
+            models[name] = self.block_model(name, rows, parts)
         return models, any_data(parts)
 
     def factor(self, rows: Array) -> Array:
         """Return rows as a factor, with a column for each component."""
         factor = np.zeros((len(rows), self.model.n_components))
-        factor[:, self._columns] = rows[:, : len(self._columns)]
+        factor[:, self.columns] = rows[:, : len(self.columns)]
         return factor
 
     def with_factor(self, factor: Array, rows: Array | None = None) -> CoupledFactors:
@@ -103,7 +99,7 @@ class SampleModel:
         """Return a Newton step for an offset by cell, which is so far off its mean."""
         order = axis_order(data.modes[name], self.model._axes[name])
         precision, each = self.prior["offset_precisions"], self.observations(data, name)
-        pull = precision.get(name, 0) * each.temperature / each.weight + 1e-100
+        pull = precision.get(name, 0) * each.temperature / each.weight + TINY
         slope, curvature = (a.transpose(order) for a in each.offset_derivatives(rows))
         step = -(slope + pull * departure) / (curvature + pull)
         return step.clip(-1, 1) if each.loss.link else step
@@ -113,7 +109,7 @@ class SampleModel:
     ) -> dict[str, Calibration]:
         """Return the `calibrations`, given which samples each block with a say has."""
         counts = np.sum(present, axis=0)
-        if self.shapes or not (
+        if not (
             self.uncertainty and np.any(counts > 1) and self.row_prior.typical.size
         ):
             return {}
@@ -137,41 +133,43 @@ class SampleModel:
         return names
 
     def observations(
-        self, data: CoupledDataset, name: str, part: tuple[int, Array] | None = None
+        self, data: CoupledDataset, name: str, part: Part | None = None
     ) -> Observations:
         """Return a block with its loadings, or its part at some indices of an axis."""
-        loadings, loss = (
-            self._loadings(name, data.modes[name], len(data)),
-            self.losses[name],
-        )
+        loadings = self._loadings(name, data.modes[name], len(data))
         storage = data._storage(name)
         if part is not None:
             storage, loadings = storage.take(*part), loadings.take(*part)
-        temperature, cooling = 1.0, np.ones(len(self._columns) + len(self.own_columns))
+        temperature, cooling = 1.0, np.ones(len(self.columns) + len(self.own_columns))
         if self.uncertainty:
             temperature = self.uncertainty["temperatures"][name]
-            cooling[self._columns] = self.uncertainty["cooling"][name]
-        block = checked_block(storage, loss, loadings.design.offsets)
-        for mode in self.shapes.keys() & set(data.modes[name]):
-            shape, nonnegative = self.shapes[mode]
-            own = data._holding({name: storage})
-            noise = temperature / self.block_weights[name] if self.uncertainty else 0.0
-            block = varying_block(own, name, mode, len(shape), nonnegative).at_noise(
-                noise
-            )
-            check_lengths(data, name, mode, len(self._columns))
-        weight = self.block_weights[name]
-        origin = self.row_prior.typical * (name in self.prior["about_mean"])
-        return Observations(block, loadings, loss, weight, temperature, cooling, origin)
+            cooling[self.columns] = self.uncertainty["cooling"][name]
+        return Observations(
+            block=checked_block(storage, self.losses[name], loadings.design.offsets),
+            part=part,
+            loadings=loadings,
+            loss=self.losses[name],
+            weight=self.block_weights[name],
+            temperature=temperature,
+            cooling=cooling,
+            about_mean=name in self.prior["about_mean"],
+        )
 
     def project(
-        self, parts: Parts, n_samples: int, extra: tuple[Array, Array] | None = None
+        self,
+        parts: Parts,
+        n_samples: int,
+        *,
+        others: Sequence[RowLoss] = (),
+        extra: RowEquations | None = None,
     ) -> Array:
-        """Return the rows that some observations give."""
-        observations = [each for _, each in parts]
+        """Return the rows that some observations give, with any further costs."""
+        losses = [*others, *(each for _, each in parts)]
         with np.errstate(over="ignore", invalid="ignore"):
-            rows = project(observations, self.row_prior, n_samples, extra)
-            if np.isfinite(rows).all():
+            rows = project(
+                losses, self.row_prior, n_samples, extra=extra, solve=self.solved
+            )
+            if np.isfinite(rows).all() or not parts:
                 return rows
             squares = dict.fromkeys((name for name, _ in parts), 0.0)
             for name, each in parts:
@@ -183,6 +181,25 @@ class SampleModel:
             "was made, make the dataset again."
         )
 
+    def solved(self, problem: RowProblem, rows: Array) -> Array:
+        """Return the best rows, from a start."""
+        return problem.solved(rows)
+
+    def folded_modes(self, data: CoupledDataset, name: str) -> list[str]:
+        """Return the modes of a block along which a score may hide slices."""
+        return [mode for mode in data.modes[name] if mode != self.sample_mode]
+
+    def joined(self, data: CoupledDataset, parts: Parts) -> Parts:
+        """Return parts of blocks in the form in which they can place the samples."""
+        return parts
+
+    def prediction(
+        self, hidden: Observations, seen: Parts, rows: Array
+    ) -> tuple[Block, list[Array]]:
+        """Return a hidden part, and its model at the rows that `seen` parts gave."""
+        design = replace(hidden.loadings.design, whitening=None)
+        return hidden.block, replace(hidden.loadings, design=design).model(rows)
+
     def parts(self, data: CoupledDataset) -> Parts:
         """Return the observations of each block that has a say."""
         return [
@@ -191,26 +208,27 @@ class SampleModel:
         ]
 
     @cached_property
-    def _columns(self) -> Array:
+    def columns(self) -> Array:
         """The components that a row holds: all but the dead, which come last."""
         if (typical := self.prior["typical"]) is not None:
             return np.arange(len(typical))
         return np.arange(np.flatnonzero(self.model._alive).max(initial=-1) + 1)
 
     @cached_property
-    def _factors(self) -> dict[str, Array]:
-        return self.model._seen | {m: shape for m, (shape, _) in self.shapes.items()}
+    def factors(self) -> dict[str, Array]:
+        """What each axis of the blocks sees."""
+        return self.model._seen
 
     @cached_property
     def own_columns(self) -> dict[str, int]:
         """By block, the column of a row that holds the sample's offset in it."""
-        first = len(self._columns)
+        first = len(self.columns)
         return {name: column for column, name in enumerate(self.own_offsets, first)}
 
     def widened(self, array: Array) -> Array:
         """Return an array with a column for each component as one like a row."""
         zeros = np.zeros((*array.shape[:-1], len(self.own_columns)))
-        return np.concatenate([array[..., self._columns], zeros], axis=-1)
+        return np.concatenate([array[..., self.columns], zeros], axis=-1)
 
     @cached_property
     def row_prior(self) -> RowPrior:
@@ -231,7 +249,7 @@ class SampleModel:
         factors = [
             np.zeros((n_samples, 0))
             if mode == self.sample_mode
-            else self.widened(self._factors[mode])
+            else self.widened(self.factors[mode])
             for mode in modes
         ]
         features = [other for other in range(len(modes)) if other != axis]
@@ -246,29 +264,28 @@ class SampleModel:
                 squares[other] += temperature * self.widened(
                     known["variances"][modes[other]]
                 )
-            variances = known["weight_variances"].get(
-                name, np.zeros(len(self._columns))
-            )
+            variances = known["weight_variances"].get(name, np.zeros(len(self.columns)))
             squares[axis - 1] *= weights**2 + temperature * self.widened(variances)
         factors[axis - 1] *= weights
 
         order = axis_order(self.model._axes[name], modes)
         offsets = [o.transpose(order) for o in self.model.offsets.get(name, ())]
         offsets = [offset for offset in offsets if offset.any() or offset.size > 1]
-        axes = list(map(_varying_axes, offsets))
+        axes = list(map(_offset_axes, offsets))
         design = Design(tuple(map(len, factors)), tuple(axes))
         if name in self.by_feature:
             mode, values = self.by_feature[name]
             design = replace(design, feature_axis=modes.index(mode))
-            if self.losses[name].first_shape:
-                design = replace(design, shapes=values)
+            if self.losses[name].first_theta:
+                design = replace(design, thetas=values)
             else:
                 design = replace(design, whitening=values)
         columns = [offset.reshape(-1, 1).astype(float) for offset in offsets]
         return Loadings(axis, factors, squares, design, columns)
 
-    def _predictor(self, name: str, rows: Array, lacking: Array) -> CoupledFactors:
+    def block_model(self, name: str, rows: Array, parts: Parts) -> CoupledFactors:
         """Return a model of one block, calibrated for the samples that lack it."""
+        lacking = _lacking(parts, name)
         shifts: list[Array] = []
         if name in self.calibrations and lacking.any():
             each = self.calibrations[name]
@@ -300,7 +317,7 @@ def blocks_with_a_say(modes: dict[str, tuple[str, ...]], sample_mode: str) -> li
     return [name for name, each in modes.items() if each.count(sample_mode) == 1]
 
 
-def _varying_axes(offset: Array) -> Axes:
+def _offset_axes(offset: Array) -> Axes:
     """Return the `Axes` of an offset that broadcasts against its block."""
     axes = np.flatnonzero(np.greater(offset.shape, 1)).tolist()
     return tuple(range(axes[0], offset.ndim) if len(axes) > 1 else axes)

@@ -1,13 +1,11 @@
 """How well a fitted model predicts entries that are hidden from the projection."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._blocks.base import Block
-from ..._blocks.losses import SQUARED, Huber, Loss, Poisson
+from ..._blocks.losses import SQUARED, Huber, Loss
 from ..._data.dataset import CoupledDataset
 from ..._fit.results.explained import squared_error
 from ..._model.preparation.huber import huber_for
@@ -15,9 +13,8 @@ from ..._model.preparation.offsets import longest_feature_axis
 from ..._model.preparation.terms import checked_block
 from ..._model.preparation.units import Units
 from ..._utils.support import Array
-
-if TYPE_CHECKING:
-    from .samples import Parts, SampleModel
+from .observations import Part
+from .samples import Parts, SampleModel
 
 N_FOLDS = 5
 # The most that dead components add to an error: as a share of it, and of the total.
@@ -25,7 +22,7 @@ _TIE_BREAK = 2e-3, 1e-10
 
 
 def held_out_deviances(
-    samples: "SampleModel", data: CoupledDataset, units: Units
+    samples: SampleModel, data: CoupledDataset, units: Units
 ) -> tuple[float, float]:
     """Return the loss on hidden entries, and that of a model that knows nothing."""
     yardsticks = {
@@ -41,7 +38,7 @@ def held_out_deviances(
 
 
 def held_out_squares(
-    samples: "SampleModel", data: CoupledDataset, units: Units
+    samples: SampleModel, data: CoupledDataset, units: Units
 ) -> tuple[float, float]:
     """Return the squared error on hidden entries, and their sum of squares."""
     error = total = 0.0
@@ -52,7 +49,7 @@ def held_out_squares(
     return _with_tie_broken(samples, error, total), total
 
 
-def _with_tie_broken(samples: "SampleModel", error: float, total: float) -> float:
+def _with_tie_broken(samples: SampleModel, error: float, total: float) -> float:
     """Charge a trifle for dead components, so that a search takes the least rank.
 
     Ranks whose spare components die give one model, up to the fit's tolerance.
@@ -68,13 +65,13 @@ def _yardstick(data: CoupledDataset, name: str, loss: Loss) -> tuple[Loss, float
     block = checked_block(data._storage(name), loss)
     if isinstance(loss, Huber):
         return huber_for(block), 0.0
-    loss = Poisson() if loss.first_shape else loss
+    loss = loss.for_scoring()
     count = block.n_observed * (block.mean_weight or 1)
     return loss, loss.baseline(block.total(lambda x, m: x) / (count or 1))
 
 
 def _held_out(
-    samples: "SampleModel", data: CoupledDataset
+    samples: SampleModel, data: CoupledDataset
 ) -> Iterator[tuple[str, Block, list[Array]]]:
     """Yield each part of each block, with a model of it made without its fold.
 
@@ -82,49 +79,25 @@ def _held_out(
     complete block complete and a sparse one sparse.
     """
     folds: list[Parts] = [[] for _ in range(N_FOLDS)]
-    axes = {}
     for name in (names := samples.blocks_with_a_say(data)):
         modes, shape = data.modes[name], data.blocks[name].shape
-        features = set(modes) - {data.sample_mode, *samples.shapes}
-        axes[name] = axis = longest_feature_axis(modes, shape, list(features)) or 0
+        axis = longest_feature_axis(modes, shape, samples.folded_modes(data, name)) or 0
         for fold, positions in zip(folds, _fold_positions(shape[axis]), strict=True):
             if positions.size:
-                fold.append((name, samples.observations(data, name, (axis, positions))))
+                part = Part(axis, positions)
+                fold.append((name, samples.observations(data, name, part)))
     if not any(each.block.n_observed for fold in folds for _, each in fold):
         raise ValueError(
             f"The blocks {names} have no observed entry, "
             "so there is nothing to score. Check the masks (1 means observed)."
         )
-    for number, hidden in enumerate(folds):
-        seen = [part for fold in folds if fold is not hidden for part in fold]
-        # One set of profiles serves all of a block's features, so it is not cut.
-        whole = {}
-        for name in {name for name, each in seen if each.varies}:
-            parts = _fold_positions(data.blocks[name].shape[axes[name]])
-            part = (
-                axes[name],
-                np.sort(np.concatenate(parts[:number] + parts[number + 1 :])),
-            )
-            whole[name] = samples.observations(data, name, part)
-        seen = [part for part in seen if part[0] not in whole] + list(whole.items())
-        rows = samples.project(seen, len(data)) if hidden else np.zeros(0)
+    for hidden in filter(None, folds):
+        others = [part for fold in folds if fold is not hidden for part in fold]
+        seen = samples.joined(data, others)
+        rows = samples.project(seen, len(data))
         for name, each in hidden:
-            if not each.block.n_observed:
-                continue
-            design = replace(each.loadings.design, whitening=None)
-            model = replace(each.loadings, design=design).model(rows)
-            if each.varies:
-                yield name, *_unfolded(each.block, model, whole.get(name), rows)
-            else:
-                yield name, each.block, model
-
-
-def _unfolded(
-    block: Any, model: list[Array], seen: Any, rows: Array
-) -> tuple[Block, list[Array]]:
-    """Return a block's hidden part, and its model with the `seen` part's profiles."""
-    profiles = seen.block.profiles(seen.loadings.model(rows)) if seen else 0.0
-    return block.unfolded(model, profiles * np.ones((*block.present.shape, 1)))
+            if each.block.n_observed:
+                yield name, *samples.prediction(each, seen, rows)
 
 
 def _loss_of_constant(block: Block, loss: Loss, constant: float) -> float:

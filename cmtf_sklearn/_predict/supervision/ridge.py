@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._utils.algebra import TINY
 from ..._utils.support import Array
 from .folds import deal
 
@@ -78,6 +79,6 @@ def _leave_groups_out(
 
 def ridge_weights(ridges: Sequence[Ridge], n_independent: int) -> Array:
     """Return each one's weight in their average, for each target."""
-    errors = np.array([each.errors for each in ridges]) + 1e-100
+    errors = np.array([each.errors for each in ridges]) + TINY
     weights = (errors.min(axis=0) / errors) ** (TEMPERING * n_independent / 2)
     return weights / weights.sum(axis=0)

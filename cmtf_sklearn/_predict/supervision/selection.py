@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from ..._utils.algebra import column_squares
+from ..._utils.algebra import TINY, column_squares
 from ..._utils.support import Array
 
 # The chance that targets of pure noise pass for predictable.
@@ -13,7 +13,7 @@ _FALSE_ALARM = 0.025
 def is_predictable(left_out: Array, Y: Array, n_independent: int) -> bool:
     """Tell whether held-out predictions correlate with a target beyond chance."""
     centred = left_out - left_out.mean(axis=0)
-    norms = np.sqrt(column_squares(centred) * column_squares(Y)) + 1e-200
+    norms = np.sqrt(column_squares(centred) * column_squares(Y)) + TINY
     best = min(float(np.max(np.sum(centred * Y, axis=0) / norms)), 1 - 1e-12)
     limit = stats.norm.isf(_FALSE_ALARM / max(np.linalg.matrix_rank(Y), 1))
     return bool(np.arctanh(max(best, 0)) * np.sqrt(max(n_independent - 3, 0)) > limit)
@@ -25,7 +25,7 @@ def forward_selection(scores: Array, Y: Array, count: int) -> tuple[Array, Array
     A share is what a column adds to those before it, less what chance would add.
     """
     left, rest, total = scores - scores.mean(axis=0), Y.copy(), float(np.sum(Y**2)) or 1
-    least, shares = 1e-12 * column_squares(left) + 1e-200, []
+    least, shares = 1e-12 * column_squares(left) + TINY, []
     chosen: list[int] = []
     for step in range(count):
         sizes = column_squares(left)

@@ -240,7 +240,9 @@ def two_blocks():
     reference = problem(shapes=[(80, 60, 50), (80, 50, 60)], missing={"block1": 0.2})
     data = lazy(reference, block0=(20, -1, -1), block1=(40, 25, -1))
     objective = Objective(make_terms(data, dict.fromkeys(data.blocks, SQUARED), {})[0])
-    x = np.random.default_rng(0).standard_normal(sum(objective.lengths) * 2)
+    x = np.random.default_rng(0).standard_normal(
+        2 * sum(f.length for f in objective.factors)
+    )
     return objective, x, 20 * 60 * 50 * 8
 
 

@@ -10,7 +10,6 @@ from cmtf_sklearn._blocks.losses import LOSSES, Huber
 from cmtf_sklearn._fit.results.conversion import (
     canonical,
     to_factors,
-    to_offsets,
     to_point,
 )
 from cmtf_sklearn._model.objective import penalties
@@ -20,14 +19,8 @@ from cmtf_sklearn._model.variational.identifiability import with_plain_offsets
 
 
 def as_model(data, objective, x):
-    slots = objective.split(with_plain_offsets(objective, x))
-    occupancy = whole(objective)
-    offsets = {
-        t.name: to_offsets(t, [slots[s] for s in own], data.modes[t.name], occupancy)
-        for t, own in zip(objective.terms, objective.offset_slots, strict=True)
-        if own
-    }
-    return to_factors(objective, slots, data, RANK, offsets)
+    values = objective.split(with_plain_offsets(objective, x))
+    return to_factors(objective, values, data, rank=RANK, occupancy=whole(objective))
 
 
 def whole(objective):
@@ -97,11 +90,10 @@ def test_value_is_the_weighted_sum_of_squared_residuals(layout, extra):
 def test_normal_equations_have_the_gradient_as_their_residual(layout, extra, loss):
     _, objective, x = problem(layout, loss=loss, **PENALTIES["all"], **EXTRAS[extra])
     gradients = objective.split(objective.value_and_gradient(x)[1])
-    for slot, factor in enumerate(objective.split(x)):
-        gram, rhs = normal_equations(objective, slot, x)
-        assert_allclose(
-            (gram @ factor[:, :, None])[:, :, 0] - rhs, gradients[slot], atol=1e-10
-        )
+    for variable, rows in zip(objective.variables, objective.split(x), strict=True):
+        found = normal_equations(objective, variable, x)
+        residual = (found.gram @ rows[:, :, None])[:, :, 0] - found.rhs
+        assert_allclose(residual, gradients[variable.number], atol=1e-10)
 
 
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
@@ -112,12 +104,10 @@ def test_diagonals_are_the_second_derivatives(layout, extra, loss, mapped):
     _, objective, x = problem(layout, loss=loss, mapped=mapped, **EXTRAS[extra])
     # A centred factor's diagonals leave out that one row moves the mean a little.
     objective = objective.with_whole_factors()
-    slots, found = objective.split(x), np.zeros_like(x)
-    for index, term in enumerate(objective.terms):
-        seen = objective.seen(index, slots)
-        parts = term.unmapped(term.diagonals(seen, [each**2 for each in seen]), 2)
-        for slot, part in zip(objective.all_slots[index], parts, strict=True):
-            objective.split(found)[slot] += term.weight / objective.unit * part
+    found = np.zeros_like(x)
+    for use, part in objective.diagonals(x).items():
+        weight = objective.terms[use.term].weight / objective.unit
+        objective.split(found)[use.variable] += weight * use.curvature(part)
     expected = [
         (
             objective.value_and_gradient(x + h)[1]
@@ -208,8 +198,8 @@ def test_one_pass_gives_the_value_and_the_derivative(name, largest):
     loss, rng = LOSSES[name], np.random.default_rng(0)
     x = rng.integers(2 if name == "bernoulli" else 30, size=200) * 1.0
     m = np.linspace(-largest, largest, 200)
-    shape = [rng.uniform(0.1, 1e4, 200)] if loss.first_shape else []
-    values, slopes = loss.evaluate(x, m.copy(), *shape)
-    expected = loss.value(x, m, *shape)
-    assert_allclose(values + loss.constant(x, *shape), expected, 1e-10, 1e-11)
-    assert_allclose(slopes, loss.derivative(x, m, *shape), 1e-10, 1e-12)
+    theta = [rng.uniform(0.1, 1e4, 200)] if loss.first_theta else []
+    values, slopes = loss.evaluate(x, m.copy(), *theta)
+    expected = loss.value(x, m, *theta)
+    assert_allclose(values + loss.constant(x, *theta), expected, 1e-10, 1e-11)
+    assert_allclose(slopes, loss.derivative(x, m, *theta), 1e-10, 1e-12)

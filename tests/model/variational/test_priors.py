@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
+from cmtf_sklearn._model.variational.priors import Prior
 from numpy.testing import assert_allclose
 from scipy import stats
-
-from cmtf_sklearn._model.variational.priors import Prior
 
 
 def covariance(prior):

@@ -5,11 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 from problems import RANK, problem
 
-from cmtf_sklearn._model.variational.updates import Hyperparameters, Updates
+from cmtf_sklearn._model.variational.noise import Noise
+from cmtf_sklearn._model.variational.updates import Updates
+from cmtf_sklearn._model.variational.vague import with_vague_priors
 
 
 class Dense:
-    """Every cell's model and variance, from the means and variances of the slots."""
+    """Every cell's model and variance, from the means and variances of the variables."""
 
     def __init__(self, data, objective):
         self.objective, self.blocks = objective, []
@@ -19,14 +21,14 @@ class Dense:
             both = data.blocks[term.name], weights
             self.blocks.append([each.transpose(order) for each in both])
 
-    def model(self, index, slots, power=1):
-        term, own = self.objective.terms[index], self.objective.all_slots[index]
-        order = len(term.modes)
-        operands = [x for n in range(order) for x in (slots[own[n]], [n, 9])]
+    def model(self, index, values, power=1):
+        term = self.objective.terms[index]
+        own, order = [use.variable for use in term.uses], len(term.modes)
+        operands = [x for n in range(order) for x in (values[own[n]], [n, 9])]
         model = term.scale**power * np.einsum(*operands, range(order))
         parts = own[order:], term.offset_units, term.design.offset_shapes
-        for slot, unit, shape in zip(*parts, strict=True):
-            model = model + unit**power * slots[slot].reshape(shape)
+        for number, unit, shape in zip(*parts, strict=True):
+            model = model + unit**power * values[number].reshape(shape)
         return model
 
     def sums(self, x, variances):
@@ -57,22 +59,25 @@ def derivatives(function, x, step=1e-4):
 @pytest.mark.parametrize("offsets", [None, "features", "modes"])
 def test_a_round_is_that_of_the_textbook(offsets):
     data, objective, x = problem("scenario 2", True, offsets=offsets, weighted=True)
-    x, dense, updates = x / 2, Dense(data, objective), Updates(True, False, False)
+    x, dense = x / 2, Dense(data, objective)
+    updates = Updates(shrinkage=True, block_noise=False, feature_noise=False)
     counts = np.array([np.count_nonzero(W) for _, W in dense.blocks])
     squares = dense.sums(x, 0 * x)[0]
-    norms = np.random.default_rng(1).uniform(0.1, 0.3, (objective.n_wide, RANK))
-    before = Hyperparameters.vague(objective, x, norms)
+    norms = np.random.default_rng(1).uniform(0.1, 0.3, (len(objective.factors), RANK))
+    objective = with_vague_priors(objective, x, norms)
     # With these weights all temperatures are one, and the model is not tempered.
     noise = np.minimum(squares, [np.sum(W * X**2) for X, W in dense.blocks]) / counts
     objective = objective.with_settings([{"weight": 1 / each} for each in noise])
-    state = updates.at(objective, x, before)
-    after = state.q.hyperparameters
-    assert_allclose(after.noise, noise)
+    state = updates.at(objective, x, [Noise.unknown()] * len(noise))
+    before, after = (
+        [v.prior for v in o.variables] for o in (objective, state.objective)
+    )
+    assert_allclose([each.variance for each in state.q.noise], noise)
 
     information = derivatives(lambda y: dense.expected_loss(y, 0, noise), x, 0.1)[1]
     variances, prior_slopes, divergence = 0 * x, 0 * x, 0
     views = map(objective.split, (x, information, variances, prior_slopes))
-    for old, new, *arrays in zip(before.priors, after.priors, *views, strict=True):
+    for old, new, *arrays in zip(before, after, *views, strict=True):
         for r, (m, h, v, slope) in enumerate(zip(*(a.T for a in arrays), strict=True)):
             centring = np.eye(len(m)) - joint(old, r)[1]
             covariance = np.linalg.inv(joint(old, r)[0] + np.diag(h))
@@ -90,7 +95,7 @@ def test_a_round_is_that_of_the_textbook(offsets):
             divergence += (np.linalg.slogdet(covariance)[1] + log_det(new, r)) / -2
 
     model_variances = dense.sums(x, variances)[1]
-    assert_allclose([each.sum() for each in after.dofs], model_variances / noise)
+    assert_allclose([each.dof for each in state.q.noise], model_variances / noise)
     elbo = -dense.expected_loss(x, variances, noise) - counts @ np.log(noise) / 2
     assert state.q.elbo == pytest.approx(elbo - divergence)
     slopes = derivatives(lambda y: dense.expected_loss(y, variances, noise), x, 0.1)[0]
@@ -99,11 +104,11 @@ def test_a_round_is_that_of_the_textbook(offsets):
 
     # At its fixed point, the noise is the mean expected squared residual.
     for _ in range(60):
-        state = updates.at(state.objective, x, state.q.hyperparameters, learn=False)
-    dofs = [each.sum() for each in state.q.hyperparameters.dofs]
+        state = updates.at(state.objective, x, state.q.noise, learn=False)
+    dofs = [each.dof for each in state.q.noise]
     loudest = [np.sum(W * X**2) for X, W in dense.blocks] / counts
     expected = np.minimum(squares / (counts - dofs), loudest)
-    assert_allclose(state.q.hyperparameters.noise, expected, rtol=1e-4)
+    assert_allclose([each.variance for each in state.q.noise], expected, rtol=1e-4)
 
 
 def joint(prior, r):

@@ -5,24 +5,28 @@ scores begin positive, and their signs are then chosen by trial and by the other
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._blocks.base import pair_products, unpack_pairs
-from ..._model.objective.design import Design
-from ..._model.objective.equations import normal_equations
-from ..._model.objective.objective import Objective
-from ..._model.objective.term import Term
-from ..._utils.algebra import total, unit_columns
-from ..._utils.rows import best_signs, solve_rows
-from ..._utils.support import Array
-from ..solvers.lbfgs import lbfgs
-from ..solvers.point import Point
-from ..solvers.stopping import Run
-from .points import at_rank
-from .scree import last_elbow
-from .singular_vectors import leading_spectra
+from .._blocks.base import pair_products, unpack_pairs
+from .._fit.solvers.lbfgs import lbfgs
+from .._fit.solvers.point import Point
+from .._fit.solvers.stopping import Run
+from .._fit.starts.points import at_rank
+from .._fit.starts.scree import last_elbow
+from .._fit.starts.singular_vectors import Spectrum, leading_spectra
+from .._model.objective.design import Design
+from .._model.objective.equations import solve_in_turn
+from .._model.objective.objective import Objective
+from .._model.objective.term import CPTerm
+from .._utils.algebra import unit_columns
+from .._utils.support import Array
+from .block import Parafac2Block
+from .signs import best_signs
+
+if TYPE_CHECKING:
+    from .term import Parafac2Term
 
 _ROUGH = Run(lbfgs, tol=1e-4, max_iter=100)
 # The most fits that follow a change of signs.
@@ -34,61 +38,82 @@ _FAINT = 0.01
 _PRICES = 0.001, 0.03, 1.0
 
 
-def varying_start(
-    objective: Objective, rank: int, seed: int | None, may_drop: bool
+def parafac2_start(
+    objective: Objective,
+    term: "Parafac2Term",
+    *,
+    rank: int,
+    seed: int | None,
+    may_drop: bool,
 ) -> tuple[Array, bool]:
     """Return a point of a least-squares objective, and whether it is near a minimum.
 
     A seed gives random loadings.
     """
-    (term,) = (each for each in objective.terms if each.block.roles)
-    samples, varying, features = (term.modes[axis] for axis in term.block.roles)
-    others = [mode for mode in objective.modes if mode not in (samples, varying)]
-    spectra = leading_spectra(objective, rank, map(objective.modes.index, others))
-    bases, rng = [each.vectors for each in spectra], np.random.default_rng(seed or 0)
+    samples, varying, features = term.modes_by_role
+    n_samples = term.block.shape[term.block.roles.samples]
+    spectra, rng = _spectra(objective, term, rank), np.random.default_rng(seed or 0)
+    bases = [each.vectors for each in spectra.values()]
     if seed is not None:
         bases = [rng.standard_normal(basis.shape) for basis in bases]
-    whole = dict(zip(others, at_rank(bases, rank), strict=True))
-    whole[samples] = rng.uniform(
-        0.5, 1.5, (term.lengths[term.modes.index(samples)], rank)
-    )
-    whole[varying] = np.eye(term.block.shape[term.block.roles[1]], rank)
+    whole = dict(zip(spectra, at_rank(bases, rank), strict=True))
+    whole[samples] = rng.uniform(0.5, 1.5, (n_samples, rank))
+    whole[varying] = np.eye(term.block.shape[term.block.roles.varying], rank)
     whole = {mode: unit_columns(factor)[0] for mode, factor in whole.items()}
 
     # Least squares would split real components over the spare ones.
-    spectrum = spectra[others.index(features)]
+    spectrum = spectra[features]
     visible = last_elbow(spectrum, rank)
     count = visible if may_drop and visible else rank
     factors = {mode: factor[:, :count] for mode, factor in whole.items()}
-    factors[samples] = np.full_like(factors[samples], len(factors[samples]) ** -0.5)
-    sizes = np.sqrt(abs(np.resize(spectrum.values, count)) / spectrum.values.sum())
-    factors[varying] = factors[varying] * (sizes.clip(_FAINT) if term.energy else 1)
+    factors[samples] = np.full_like(factors[samples], n_samples**-0.5)
+    if term.energy:
+        sizes = np.sqrt(abs(np.resize(spectrum.values, count)) / spectrum.values.sum())
+        factors[varying] = factors[varying] * sizes.clip(_FAINT)
     factors |= _of_the_block_alone(objective, term, factors, spectrum.vectors)
     if len(objective.terms) > 1:
-        starts = [factors, *_signed_by_the_others(objective, factors, samples)]
+        starts = [factors, *_signed_by_the_others(objective, term, factors)]
         points = (
             _fitted(objective, _point(objective, f, term.modes), samples)
             for f in starts
         )
         factors = _factors(objective, min(points, key=lambda point: point.value))
     whole[varying] = _FAINT * whole[varying]
-    wide = {m: np.hstack([factors[m], whole[m][:, count:]]) for m in objective.modes}
-    return _point(objective, wide, term.modes), visible == rank
+    padded = {m: np.hstack([factors[m], whole[m][:, count:]]) for m in objective.modes}
+    return _point(objective, padded, term.modes), visible == rank
+
+
+def _spectra(
+    objective: Objective, term: "Parafac2Term", rank: int
+) -> dict[str, Spectrum]:
+    """Return those of the modes that all samples share, with the runs stacked."""
+    samples, varying, features = term.modes_by_role
+    stacked = CPTerm(
+        name=term.name,
+        modes=(varying, features),
+        block=term.cells,
+        design=Design(term.cells.shape),
+        scale=term.scale,
+        energy=term.energy,
+        weight=term.weight,
+    )
+    plain = Objective([stacked if each is term else each for each in objective.terms])
+    modes = [mode for mode in objective.modes if mode not in (samples, varying)]
+    return dict(zip(modes, leading_spectra(plain, rank, modes), strict=True))
 
 
 def _of_the_block_alone(
-    objective: Objective, term: Term, factors: dict[str, Array], basis: Array
+    objective: Objective, term: "Parafac2Term", factors: dict[str, Array], basis: Array
 ) -> dict[str, Array]:
     """Fit first without bounds on the loadings, which would trap singular vectors."""
-    block: Any = term.block
-    samples, varying, features = (term.modes[axis] for axis in block.roles)
+    block, (samples, varying, features) = term.block, term.modes_by_role
     small, basis = block.compressed(basis)
     bounded = objective.nonnegative & {varying, features}
     terms = [replace(term, block=small, design=Design(small.shape))]
-    alone = Objective(terms, objective.nonnegative - bounded)
+    alone = Objective(terms, nonnegative=objective.nonnegative - bounded)
     x = _point(alone, factors | {features: basis.T @ factors[features]}, term.modes)
     # A long first step could carry a score past zero, from where it would not return.
-    x = replace(_ROUGH).minimize(Objective(terms, [samples]), x).x
+    x = replace(_ROUGH).minimize(Objective(terms, nonnegative=[samples]), x).x
     factors = _factors(alone, _fitted(alone, x, samples))
     factors[features] = basis @ factors[features]
     if not bounded:
@@ -101,7 +126,7 @@ def _of_the_block_alone(
         factors[mode] = factors[mode] * np.where(sums < 0, -1, 1)
     for share in _PRICES if varying in bounded else _PRICES[-1:]:
         terms = [replace(term, block=block.relaxed(share))]
-        alone = Objective(terms, objective.nonnegative)
+        alone = Objective(terms, nonnegative=objective.nonnegative)
         x = _point(alone, factors, term.modes)
         factors = _factors(alone, replace(_ROUGH).minimize(alone, x))
     return factors
@@ -117,32 +142,34 @@ def _point(
     """Return the point of some factors, with the rest fitted to the `known` modes."""
     x = objective.stack([factors[mode] for mode in objective.modes])
     np.abs(x, out=x, where=objective.bounds(x))
-    held = list(map(objective.modes.index, known))
-    for slot in [slot for slot in range(objective.n_wide) if slot not in held] * 3:
-        rows, equations = objective.split(x)[slot], normal_equations(objective, slot, x)
-        # With a trace of what it was, so that no column is zero.
-        rows[:] = solve_rows(*equations, objective.bounded[slot]) + _FAINT * rows
+    rest = [factor for factor in objective.factors if factor.mode not in known]
+    solve_in_turn(objective, rest, x, trace=_FAINT)
     return x
 
 
 def _fitted(objective: Objective, x: Array, samples: str) -> Point:
     """Fit, and change signs, until no sample gains by other signs."""
-    slot = objective.modes.index(samples)
+    scores = objective.mode_factors[samples]
 
     def costs(rows: Array) -> Array:
-        slots = objective.split(point.x)
-        slots[slot] = rows
-        return total(
-            term.weight
-            * term.block.row_sums(axis, term.loss.value, objective.model(n, slots))
-            for n, axis in objective.users[slot]
-            for term in [objective.terms[n]]
-        )
+        values, found = objective.split(point.x), np.zeros(len(rows))
+        values[scores.number] = rows
+        for use in scores.uses:
+            term = objective.terms[use.term]
+            model = term.model(term.seen(values))
+            if isinstance(term.block, Parafac2Block):
+                found += term.weight * term.block.sample_losses(model)
+            else:
+                found += term.weight * term.cells.row_sums(
+                    use.place, term.loss.value, model
+                )
+        return found
 
     for _ in range(_MAX_ROUNDS):
         point = replace(_ROUGH).minimize(objective, x)
-        rows = objective.split(x := point.x.copy())[slot]
-        free = np.full(rows.shape[1], not objective.bounded[slot])
+        x = point.x.copy()
+        rows = objective.split(x)[scores.number]
+        free = np.full(rows.shape[1], not scores.is_bounded)
         noise = 2 * point.value * objective.unit / objective.n_observed
         if (signs := best_signs(costs, rows, free, noise)).min() > 0:
             break
@@ -151,7 +178,7 @@ def _fitted(objective: Objective, x: Array, samples: str) -> Point:
 
 
 def _signed_by_the_others(
-    objective: Objective, factors: dict[str, Array], samples: str
+    objective: Objective, term: "Parafac2Term", factors: dict[str, Array]
 ) -> list[dict[str, Array]]:
     """Return factors with the scores that the other blocks suggest, if signs differ.
 
@@ -159,13 +186,12 @@ def _signed_by_the_others(
     products of pairs. That tells the combination without the signs (phase retrieval).
     The basis itself is tried too, which rescues one problem of signed scores in ten.
     """
-    terms = [t for t in objective.terms if samples in t.modes and not t.block.roles]
+    samples = term.modes_by_role[0]
+    terms = [t for t in objective.terms if samples in t.modes and t is not term]
     if not terms or samples in objective.nonnegative:
         return []
-    scores, others = factors[samples], Objective(terms)
-    (spectrum,) = leading_spectra(
-        others, scores.shape[1], [others.modes.index(samples)]
-    )
+    scores = factors[samples]
+    (spectrum,) = leading_spectra(Objective(terms), scores.shape[1], [samples])
     basis = spectrum.vectors[:, : scores.shape[1]]
     pairs = np.linalg.lstsq(pair_products(basis), scores**2, rcond=None)[0]
     squares = unpack_pairs(pairs.T, basis.shape[1]) * (1 + np.eye(basis.shape[1]))

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..._data.factors import CoupledFactors
-from ..._data.parts import copied
-from ..._utils.algebra import unit_columns
-from ..._utils.support import Array
+from .._data.factors import CoupledFactors
+from .._data.parts import copied
+from .._utils.algebra import unit_columns
+from .._utils.support import Array
 
 
 def with_profiles(
-    model: CoupledFactors, mode: str, sample_mode: str, profiles: Array, rank: int
+    model: CoupledFactors, profiles: Array, *, mode: str, sample_mode: str, rank: int
 ) -> CoupledFactors:
     """Return a model with these profiles, and their mean direction as the factor.
 

@@ -1,4 +1,4 @@
-"""The Gaussian prior on the rows of one slot, and its update.
+"""The Gaussian prior on the rows of one variable, and its update.
 
 *Information* is the loss's expected curvature along an entry, over the noise variance.
 """
@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._utils.algebra import column_means, column_squares
+from ..._utils.algebra import TINY, column_means, column_squares
 from ..._utils.support import Array
 
 #: The precisions of a mean row that is free, and of one that is zero.
@@ -18,7 +18,7 @@ _MOST_PRECISE = 1e3
 
 
 class Marginals(NamedTuple):
-    """A slot's posterior, apart from its means. Each has an item for each column."""
+    """A variable's posterior, apart from its means, column by column."""
 
     #: The variance of each entry; one row if all rows share it.
     variances: Array
@@ -42,8 +42,9 @@ class Prior:
 
     def select(self, components: Array) -> "Prior":
         """Return the prior of some columns."""
-        both = self.precision[components], self.mean_precision[components]
-        return Prior(self.length, *both)
+        return Prior(
+            self.length, self.precision[components], self.mean_precision[components]
+        )
 
     def mean(self, rows: Array) -> Array:
         """Return the likeliest mean row."""
@@ -81,10 +82,13 @@ class Prior:
     ) -> Self:
         mean = self.mean(rows)
         squares, average = column_squares(rows - mean), column_means(information)
-        return self.fitted(mean, squares, average, dof, mean_dof)
+        return self.fitted(
+            mean=mean, squares=squares, information=average, dof=dof, mean_dof=mean_dof
+        )
 
     def fitted(
         self,
+        *,
         mean: Array,
         squares: Array,
         information: Array,
@@ -121,6 +125,6 @@ def _precision(
     Two dead columns of a tensor each find the other too small to matter. If both
     priors then widened at will, their product would swamp the block.
     """
-    squares = squares + 1e-200
+    squares = squares + TINY
     least = np.minimum(before / 2, count / squares)
     return np.minimum(np.maximum(dof / squares, least), np.maximum(most, before))

@@ -1,14 +1,14 @@
-"""The prior on a smooth slot: rows stay near their mean, and bend little."""
+"""The prior on a smooth variable: rows stay near their mean, and bend little."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._utils.algebra import column_means, column_sums
+from ..._utils.algebra import TINY, column_means, column_sums
 from ..._utils.roughness import Chains
 from ..._utils.support import Array
-from ..objective.smoothing import Smoothness
 from .priors import Marginals, Prior
+from .smoothing import Smoothness
 
 # The stiffness over the precision is the fourth power of how many rows vary together.
 _RATIOS = 1e-4, 1e9
@@ -26,12 +26,17 @@ class SmoothPrior(Prior):
     @classmethod
     def like(cls, prior: Prior, smoothness: Smoothness, rows: Array) -> "SmoothPrior":
         """Return a first guess: as smooth as some rows, and as wide as a prior."""
-        ratio = len(rows) * rows.var(axis=0) / (smoothness.roughness(rows) + 1e-200)
+        ratio = len(rows) * rows.var(axis=0) / (smoothness.roughness(rows) + TINY)
         ratio = ratio.clip(*_RATIOS)
         # A smooth column has few parameters, so each needs a wider prior.
         precision = prior.precision * np.maximum(ratio, 1) ** -0.25
-        parts = prior.length, precision, prior.mean_precision
-        return cls(*parts, smoothness, precision * ratio)
+        return cls(
+            length=prior.length,
+            precision=precision,
+            mean_precision=prior.mean_precision,
+            smoothness=smoothness,
+            stiffness=precision * ratio,
+        )
 
     def select(self, components: Array) -> Prior:
         if not len(components):
@@ -70,7 +75,7 @@ class SmoothPrior(Prior):
         of_scatter = of_scatter.clip(0, dof)
         prior = self._with_dof(rows, information, of_scatter, marginals.mean_dof)
         # Smoothness pays a parameter for itself, or chance would often pass for it.
-        stiffness = (dof - of_scatter - 1) / (self.smoothness.roughness(rows) + 1e-200)
+        stiffness = (dof - of_scatter - 1) / (self.smoothness.roughness(rows) + TINY)
         stiffness = stiffness.clip(self.stiffness / _STEP, self.stiffness * _STEP)
         limits = np.multiply.outer(_RATIOS, prior.precision)
         return replace(prior, stiffness=stiffness.clip(*limits))

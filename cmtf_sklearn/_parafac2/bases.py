@@ -1,7 +1,7 @@
 """Each sample's own loadings in PARAFAC2, given all the other factors.
 
-A sample's *profiles* are ``basis @ shape``, where its basis has orthonormal columns and
-`shape` is common to all samples. Arrays here are stacks, with a matrix for each sample.
+A sample's profiles are ``basis @ blueprint``. Arrays here have the shape (samples,
+indices, columns).
 """
 
 from collections.abc import Callable
@@ -43,13 +43,13 @@ def procrustes(targets: Array, noise: float, lengths: Array) -> Bases:
 
 
 def fixed_point(
-    step: Callable[[Array], Bases], shape: Array, start: Array, is_final: bool
+    step: Callable[[Array], Bases], blueprint: Array, start: Array, *, is_final: bool
 ) -> Bases:
     """Iterate a step from profiles to bases, with Nesterov's momentum and restarts."""
     ahead, before, ages = start, start, np.zeros((len(start), 1, 1))
     for _ in range(_MANY_STEPS if is_final else _FEW_STEPS):
         bases = step(ahead)
-        profiles = bases.means @ shape
+        profiles = bases.means @ blueprint
         change, move = profiles - ahead, profiles - before
         if (_inner(change, change) <= _TOL**2 * _inner(profiles, profiles)).all():
             break

@@ -1,0 +1,50 @@
+"""Check all of an estimator's parameters against the data, once."""
+
+from typing import Any
+
+from .._data.dataset import CoupledDataset
+from .._fit.options import Options
+from .._model.preparation.weights import NOISE_WEIGHTS
+from .._model.variational.updates import Updates
+from .._parafac2.checks import check_varying
+from . import mode_options, parameters
+from .inputs import check_size
+
+
+def check_options(estimator: Any, data: CoupledDataset) -> Options:
+    """Return those of a `CMTF` or a `CMTFALS`, or raise."""
+    names = list(data.blocks)
+    rank = parameters.check_count(estimator.n_components, "n_components")
+    check_size(data, rank)
+    loss, sparsity = estimator._loss_and_sparsity()
+    weights = parameters.check_block_weights(estimator.block_weights, names)
+    nonnegative = mode_options.check_nonnegative(
+        estimator.nonnegative, list(data._sizes)
+    )
+    fixed = mode_options.check_fixed(estimator.fixed, data, rank)
+    options = Options(
+        rank=rank,
+        losses=parameters.check_losses(loss, names),
+        offsets=parameters.check_offsets(estimator.offsets, names),
+        block_weights=weights,
+        alpha=parameters.check_alpha(estimator.alpha),
+        sparsity=sparsity,
+        updates=Updates(
+            shrinkage=estimator.alpha == "auto",
+            block_noise=weights in NOISE_WEIGHTS,
+            feature_noise=weights == "feature_noise",
+        ),
+        nonnegative=nonnegative,
+        fixed=fixed,
+        smooth=mode_options.check_smooth(estimator.smooth, data, fixed),
+        varying=estimator.varying,
+        run=estimator._run(constrained=bool(nonnegative)),
+        init=parameters.check_init(estimator.init),
+        n_init=parameters.check_count(estimator.n_init, "n_init"),
+        warm_start=parameters.check_flag(estimator.warm_start, "warm_start"),
+        rng=parameters.check_seed(estimator.random_state),
+        n_jobs=parameters.check_n_jobs(estimator.n_jobs),
+        verbose=parameters.check_verbose(estimator.verbose),
+    )
+    check_varying(options, data)
+    return options

@@ -1,0 +1,107 @@
+"""Make the procedure that fits some data under some options."""
+
+from dataclasses import asdict
+from typing import NamedTuple
+
+from .._data.dataset import CoupledDataset
+from .._data.factors import CoupledFactors
+from .._distributed.procedure import (
+    ProjectedProcedure,
+    can_project,
+    cut_alike,
+    sample_chunks,
+)
+from .._distributed.updates import ProjectedUpdates
+from .._fit.options import Options
+from .._fit.procedure import Fit, Procedure
+from .._fit.results.attributes import Result
+from .._fit.results.conversion import to_point
+from .._model.objective.objective import Objective
+from .._model.preparation.occupancy import Occupancy
+from .._model.preparation.terms import Terms, make_terms, reweighted
+from .._model.preparation.units import Units
+from .._model.preparation.weights import first_weights
+from .._parafac2.term import parafac2_terms
+from .._utils.algebra import unit_columns
+from .._utils.support import Array
+from .inputs import in_working_order, working_rank
+
+
+class Plan(NamedTuple):
+    """A procedure, with the indices that it keeps of the data, and its units."""
+
+    procedure: Procedure
+    occupancy: Occupancy
+    units: Units
+
+    def point(self, model: CoupledFactors) -> Array:
+        """Return a user's model as a point to start from."""
+        standard = self.units.standard_model(model)
+        return to_point(self.procedure.objective, standard, self.occupancy)
+
+    def result(self, fit: Fit) -> Result:
+        """Return the end of a fit in its standard form."""
+        return Result(self.procedure, fit, self.occupancy, self.units)
+
+
+def make_plan(data: CoupledDataset, options: Options) -> Plan:
+    """Return the way to fit the data: in one process, or with its rows on workers."""
+    data = in_working_order(data, options.offsets, data.modes, data.sample_mode)
+    may_project = can_project(options, data)
+    made = _terms(data, options, may_project)
+    objective, surrogate, units = _objectives(made, options)
+    rank = working_rank([term.block.shape for term in made.terms], options.rank)
+    procedure = Procedure(
+        objective=objective,
+        surrogate=surrogate,
+        rank=options.rank if options.fixed else rank,
+        updates=options.updates,
+        run=options.run,
+        prunes=options.updates.shrinkage and not options.fixed,
+    )
+    if may_project and sample_chunks(data) and sample_chunks(made.data):
+        procedure = ProjectedProcedure(
+            objective=objective.with_whole_factors(),  # no chunk knows the rows' mean
+            surrogate=surrogate,
+            rank=procedure.rank,
+            updates=ProjectedUpdates(**asdict(options.updates)),
+            run=options.run,
+            prunes=procedure.prunes,
+            sample_mode=data.sample_mode,
+        )
+    return Plan(procedure, made.occupancy, units)
+
+
+def _terms(data: CoupledDataset, options: Options, may_project: bool) -> Terms:
+    if options.varying is not None:
+        return parafac2_terms(data, options, options.varying)
+    return make_terms(
+        data,
+        options.losses,
+        options.offsets,
+        whole=options.fixed,
+        smooth=options.smooth,
+        standardize=options.updates.feature_noise,
+        cut=cut_alike if may_project else None,
+    )
+
+
+def _objectives(made: Terms, options: Options) -> tuple[Objective, Objective, Units]:
+    """Return the objective and its surrogate, and the units with their own."""
+    fixed = dict(options.fixed)
+    for term in made.terms:  # known loadings are standardized as their features are
+        mode = term.modes[term.design.axis]
+        if term.units is not None and mode in fixed:
+            fixed[mode] = unit_columns(options.fixed[mode] / term.units[:, None])[0]
+    weights, units = first_weights(options.block_weights, made.terms, made.units)
+    objective, surrogate = (
+        Objective(
+            reweighted(terms, weights, options.alpha),
+            nonnegative=options.nonnegative,
+            sparsity=options.sparsity,
+            fixed=fixed,
+            smooth=options.smooth,
+        )
+        for terms in (made.terms, made.surrogates)
+    )
+    return objective, surrogate, units

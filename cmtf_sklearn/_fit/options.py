@@ -1,0 +1,44 @@
+"""What a user asks of a fit, once it has been checked against the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._blocks.losses import Loss
+from .._data.factors import CoupledFactors
+from .._model.objective.smoothing import Smoothness
+from .._model.variational.updates import Updates
+from .._utils.support import Array
+from .solvers.stopping import Run
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """An estimator's parameters, each in one form."""
+
+    rank: int
+    #: By block. One without offsets is left out.
+    losses: Mapping[str, Loss]
+    offsets: Mapping[str, str]
+    #: The weight of each block, or the name of the way to find them.
+    block_weights: Mapping[str, float] | str
+    #: The strengths of the fixed penalties. That of ``alpha="auto"`` is zero.
+    alpha: float
+    sparsity: float
+    updates: Updates
+
+    #: By mode.
+    nonnegative: frozenset[str]
+    fixed: Mapping[str, Array]
+    smooth: Mapping[str, Smoothness]
+    varying: str | None
+
+    #: The solver with its stopping rules.
+    run: Run
+    init: str | CoupledFactors
+    n_init: int
+    warm_start: bool
+    rng: np.random.RandomState
+    n_jobs: int | None
+    verbose: bool
