@@ -38,6 +38,10 @@ class Roles(NamedTuple):
     varying: int
     features: int
 
+    def names(self, modes: Sequence[str]) -> list[str]:
+        """Return the sample mode, the varying mode, and that of the features."""
+        return [modes[axis] for axis in self]
+
     @classmethod
     def of(cls, modes: Sequence[str], sample_mode: str, varying: str) -> "Roles":
         """Return those of a block of three modes."""

@@ -5,7 +5,6 @@ scores begin positive, and their signs are then chosen by trial and by the other
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,14 +18,11 @@ from .._fit.starts.singular_vectors import Spectrum, leading_spectra
 from .._model.objective.design import Design
 from .._model.objective.equations import solve_in_turn
 from .._model.objective.objective import Objective
-from .._model.objective.term import CPTerm
+from .._model.objective.term import CPTerm, Term
 from .._utils.algebra import unit_columns
 from .._utils.support import Array
 from .block import Parafac2Block
 from .signs import best_signs
-
-if TYPE_CHECKING:
-    from .term import Parafac2Term
 
 _ROUGH = Run(lbfgs, tol=1e-4, max_iter=100)
 # The most fits that follow a change of signs.
@@ -40,7 +36,8 @@ _PRICES = 0.001, 0.03, 1.0
 
 def parafac2_start(
     objective: Objective,
-    term: "Parafac2Term",
+    term: Term,
+    block: Parafac2Block,
     *,
     rank: int,
     seed: int | None,
@@ -50,15 +47,18 @@ def parafac2_start(
 
     A seed gives random loadings.
     """
-    samples, varying, features = term.modes_by_role
-    n_samples = term.block.shape[term.block.roles.samples]
-    spectra, rng = _spectra(objective, term, rank), np.random.default_rng(seed or 0)
+    samples, varying, features = block.roles.names(term.modes)
+    n_samples = block.shape[block.roles.samples]
+    spectra, rng = (
+        _spectra(objective, term, block, rank),
+        np.random.default_rng(seed or 0),
+    )
     bases = [each.vectors for each in spectra.values()]
     if seed is not None:
         bases = [rng.standard_normal(basis.shape) for basis in bases]
     whole = dict(zip(spectra, at_rank(bases, rank), strict=True))
     whole[samples] = rng.uniform(0.5, 1.5, (n_samples, rank))
-    whole[varying] = np.eye(term.block.shape[term.block.roles.varying], rank)
+    whole[varying] = np.eye(block.shape[block.roles.varying], rank)
     whole = {mode: unit_columns(factor)[0] for mode, factor in whole.items()}
 
     # Least squares would split real components over the spare ones.
@@ -70,9 +70,9 @@ def parafac2_start(
     if term.energy:
         sizes = np.sqrt(abs(np.resize(spectrum.values, count)) / spectrum.values.sum())
         factors[varying] = factors[varying] * sizes.clip(_FAINT)
-    factors |= _of_the_block_alone(objective, term, factors, spectrum.vectors)
+    factors |= _of_the_block_alone(objective, term, block, factors, spectrum.vectors)
     if len(objective.terms) > 1:
-        starts = [factors, *_signed_by_the_others(objective, term, factors)]
+        starts = [factors, *_signed_by_the_others(objective, term, factors, samples)]
         points = (
             _fitted(objective, _point(objective, f, term.modes), samples)
             for f in starts
@@ -84,10 +84,10 @@ def parafac2_start(
 
 
 def _spectra(
-    objective: Objective, term: "Parafac2Term", rank: int
+    objective: Objective, term: Term, block: Parafac2Block, rank: int
 ) -> dict[str, Spectrum]:
     """Return those of the modes that all samples share, with the runs stacked."""
-    samples, varying, features = term.modes_by_role
+    samples, varying, features = block.roles.names(term.modes)
     stacked = CPTerm(
         name=term.name,
         modes=(varying, features),
@@ -103,10 +103,14 @@ def _spectra(
 
 
 def _of_the_block_alone(
-    objective: Objective, term: "Parafac2Term", factors: dict[str, Array], basis: Array
+    objective: Objective,
+    term: Term,
+    block: Parafac2Block,
+    factors: dict[str, Array],
+    basis: Array,
 ) -> dict[str, Array]:
     """Fit first without bounds on the loadings, which would trap singular vectors."""
-    block, (samples, varying, features) = term.block, term.modes_by_role
+    samples, varying, features = block.roles.names(term.modes)
     small, basis = block.compressed(basis)
     bounded = objective.nonnegative & {varying, features}
     terms = [replace(term, block=small, design=Design(small.shape))]
@@ -178,7 +182,7 @@ def _fitted(objective: Objective, x: Array, samples: str) -> Point:
 
 
 def _signed_by_the_others(
-    objective: Objective, term: "Parafac2Term", factors: dict[str, Array]
+    objective: Objective, term: Term, factors: dict[str, Array], samples: str
 ) -> list[dict[str, Array]]:
     """Return factors with the scores that the other blocks suggest, if signs differ.
 
@@ -186,7 +190,6 @@ def _signed_by_the_others(
     products of pairs. That tells the combination without the signs (phase retrieval).
     The basis itself is tried too, which rescues one problem of signed scores in ten.
     """
-    samples = term.modes_by_role[0]
     terms = [t for t in objective.terms if samples in t.modes and t is not term]
     if not terms or samples in objective.nonnegative:
         return []

@@ -36,11 +36,6 @@ class Parafac2Term(Term):
     #: The noise variance that the bases allow for. With none, they are exact.
     noise: float = 0.0
 
-    @property
-    def modes_by_role(self) -> list[str]:
-        """The sample mode, the varying mode, and that of the features."""
-        return [self.modes[axis] for axis in self.block.roles]
-
     @cached_property
     def data(self) -> Parafac2Block:
         return self.block.at_noise(self.noise) if self.noise else self.block
@@ -58,13 +53,16 @@ class Parafac2Term(Term):
 
     def own_factor(self, unshared: Sequence[Variable]) -> Variable:
         """Choose the blueprint. It is the profiles that keep to any bound."""
-        (blueprint,) = (f for f in unshared if f.mode == self.modes_by_role[1])
+        varying = self.modes[self.block.roles.varying]
+        (blueprint,) = (factor for factor in unshared if factor.mode == varying)
         return replace(blueprint, is_bounded=False, has_zero_mean=True)
 
     def start(
         self, surrogate: Objective, *, rank: int, seed: int | None, may_drop: bool
     ) -> tuple[Array, bool]:
-        return parafac2_start(surrogate, self, rank=rank, seed=seed, may_drop=may_drop)
+        return parafac2_start(
+            surrogate, self, self.block, rank=rank, seed=seed, may_drop=may_drop
+        )
 
     def loss_of_residuals(self, model: list[Array], loss: float) -> float:
         return self.data.loss_of_residuals(model) if self.noise else loss
@@ -76,7 +74,7 @@ class Parafac2Term(Term):
         self, model: CoupledFactors, values: Sequence[Array]
     ) -> dict[str, Any]:
         """Return the model with its profiles, and the blueprint for new samples."""
-        samples, varying, _ = self.modes_by_role
+        samples, varying, _ = self.block.roles.names(self.modes)
         profiles = self.block.profiles(self.model(self.seen(values)))
         profiles = self.occupancy.expand(profiles, samples, np.nan)
         shown = with_profiles(

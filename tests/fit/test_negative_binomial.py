@@ -41,7 +41,7 @@ def test_the_likelihood_and_its_score_are_scipys(shape):
         ours(shape), exact(np.exp(m)) - stats.poisson.logpmf(x, x), atol=0.03
     )
     slope = (ours(shape * 1.001) - ours(shape / 1.001)) / (2 * np.log(1.001))
-    assert_allclose(loss.shape_score(x, m, shape), slope, rtol=1e-4, atol=1e-6)
+    assert_allclose(loss.theta_score(x, m, shape), slope, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("dispersion", [0.2, 2])

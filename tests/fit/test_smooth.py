@@ -4,12 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
-from cmtf_sklearn._model.variational.smooth_prior import SmoothPrior
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.model_selection import GridSearchCV
 
 from cmtf_sklearn import CMTF, CoupledDataset, SparseBlock
+from cmtf_sklearn._model.objective.smooth_prior import SmoothPrior
 from cmtf_sklearn._model.objective.smoothing import Smoothness
 from cmtf_sklearn._utils.roughness import Chains, CoupledRows, Roughness, bending_at
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +17,6 @@ from ..._utils.support import Array
 from .design import Axes, Design
 from .maps import Map
 from .variables import Use, Variable
-
-if TYPE_CHECKING:
-    from .objective import Objective
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,9 +88,12 @@ class Term(ABC):
         return (free or unshared)[-1]
 
     def start(
-        self, surrogate: "Objective", *, rank: int, seed: int | None, may_drop: bool
+        self, surrogate: Any, *, rank: int, seed: int | None, may_drop: bool
     ) -> tuple[Array, bool] | None:
-        """Return a start and whether it is near a minimum, or None for the usual."""
+        """Return a point of its `Objective`, and whether that is near a minimum.
+
+        None asks for the usual start.
+        """
         return None
 
     def loss_of_residuals(self, model: list[Array], loss: float) -> float:

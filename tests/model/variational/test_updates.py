@@ -11,7 +11,7 @@ from cmtf_sklearn._model.variational.vague import with_vague_priors
 
 
 class Dense:
-    """Every cell's model and variance, from the means and variances of the variables."""
+    """Every cell's model and variance, from the variables' means and variances."""
 
     def __init__(self, data, objective):
         self.objective, self.blocks = objective, []

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from cmtf_sklearn._model.variational.priors import Prior
 from numpy.testing import assert_allclose
 from scipy import stats
+
+from cmtf_sklearn._model.objective.priors import Prior
 
 
 def covariance(prior):
