@@ -151,7 +151,7 @@ def test_subspaces_are_those_of_the_unfoldings_side_by_side(size):
     tensor, matrix = data.blocks.values()
     unfoldings = np.hstack([tensor.swapaxes(0, 1).reshape(size, -1), matrix])
     expected = np.linalg.svd(unfoldings, full_matrices=False)[0][:, :3]
-    found = leading_spectra(objective, 3, objective.modes)[0].vectors[:, :3]
+    found = leading_spectra(objective, 3, objective.modes[1:2])[0].vectors[:, :3]
     assert_allclose(abs(expected.T @ found), np.eye(3), atol=1e-3)
 
 
