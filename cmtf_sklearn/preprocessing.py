@@ -16,7 +16,8 @@ from ._data.labelled import Labelled
 from ._data.storage import Storage
 from ._utils.limits import check_dense_size
 from ._utils.nearest import nearest
-from ._utils.support import Array, is_a_step
+from ._utils.spread import Spread
+from ._utils.support import Array
 
 __all__ = ["BlockScaler"]
 
@@ -26,8 +27,8 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
 
     Without this, the block with the largest numbers decides a coupled fit.
     Missing entries are ignored and stay missing. The result has the input's
-    kind of container, storage and labels. As a step of a pipeline or a union, it
-    passes on a single table with its columns in the order that `fit` saw.
+    kind of container, storage and labels. A single table comes back with its
+    columns in the order that `fit` saw, as later steps of a pipeline expect.
 
     Parameters
     ----------
@@ -214,19 +215,15 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
                 _check_centrable(storages[name])
                 arrays.append(self.mean_[name])
             storages[name] = storages[name].map(function, *arrays)
-        # Steps take columns in the order of `get_feature_names_out`; users, their own.
-        result = restore(
-            data._holding(storages),
-            given,
-            fitted_order=adapter.is_table and is_a_step(),
-        )
+        # A table's columns must be in the order of `get_feature_names_out`.
+        result = restore(data._holding(storages), given, fitted_order=adapter.is_table)
         return give_back(result, like=X)
 
     def _check_within(self, data: CoupledDataset, names: Sequence[str]) -> list[str]:
         within = _names("within", self.within, data._sizes)
         if within and not self.scale:
             raise ValueError("within chooses how to scale, so it needs scale=True.")
-        if mapped := set(within) & set().union(*data.maps.values()):
+        if mapped := set(within) & data._mapped_modes:
             raise ValueError(
                 f"within names the mapped mode {min(mapped)!r}, but scaling its "
                 "indices apart would make the map untrue. Name another mode."
@@ -308,24 +305,21 @@ def _scale(
     keep = [axis for axis, mode in enumerate(data.modes[name]) if mode in within]
     counts, squares = values.moments(keep, 2, mean)
     _check_observed(name, counts)
-    spread = np.sqrt(squares / np.maximum(counts, 1))
-    varies = spread > _rounding_error(mean, keep, len(data), values.is_single)
+    sizes = squares
+    if mean is not None:
+        others = tuple(axis for axis in range(mean.ndim) if axis not in keep)
+        sizes = counts * np.mean(mean**2, others, keepdims=True)
+    # The mean is exact, so little rounding is left: that of its sum, and of the type.
+    rounding = len(data) * np.finfo(float).eps
+    if values.is_single:
+        rounding += float(np.finfo(np.float32).eps)
+    spread = Spread(counts=counts, squares=squares, sizes=sizes, rounding=rounding)
+    varies, deviations = spread.varies, spread.deviations
     if not varies.any():
-        return np.ones_like(spread)
+        return np.ones_like(deviations)
     # A slice without spread gives no scale for new data; it borrows the largest.
-    spread[~varies] = spread[varies].max()
-    return spread * math.sqrt(counts[varies].sum() / len(data))
-
-
-def _rounding_error(
-    mean: Array | None, keep: Collection[int], n_samples: int, single: bool
-) -> Any:
-    """Return the spread that centring can leave in data that is constant."""
-    if mean is None:
-        return 0.0
-    relative = n_samples * np.finfo(float).eps + single * np.finfo(np.float32).eps
-    axes = tuple(axis for axis in range(mean.ndim) if axis not in keep)
-    return relative * np.sqrt(np.mean(mean**2, axes, keepdims=True))
+    deviations[~varies] = deviations[varies].max()
+    return deviations * math.sqrt(counts[varies].sum() / len(data))
 
 
 def _check_observed(name: str, counts: Array) -> None:

@@ -127,13 +127,15 @@ def test_importing_the_package_imports_no_optional_one():
 
 
 @pytest.mark.parametrize("name", [n for n in cmtf_sklearn.__all__ if n[0].isupper()])
-def test_a_public_class_shows_its_source_and_its_examples(name):
+def test_a_public_class_has_its_public_name_and_examples_that_run(name):
     cls = getattr(cmtf_sklearn, name)
-    assert f"class {name}" in inspect.getsource(cls)
     assert repr(cls) == f"<class 'cmtf_sklearn.{name}'>"
-    tests = doctest.DocTestFinder().find(inspect.getmodule(cls))
+    # Pytest collects no examples of a class whose module is not that of its file.
+    tests = doctest.DocTestFinder().find(cls, module=False, globs={name: cls})
     examples = {test.name.rpartition(".")[2] for test in tests if test.examples}
     assert examples >= ({name, "from_frames"} if name == "CoupledDataset" else {name})
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    assert not any(runner.run(test).failed for test in tests)
 
 
 def public_names():

@@ -3,13 +3,11 @@
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .._utils.nearest import nearest
 from .._utils.support import Array
 from .dataset import CoupledDataset
-from .labels.labels import Labels
-from .maps import Mapped
+from .labels.labels import Labels, positions_among
 
 
 def align(
@@ -20,13 +18,14 @@ def align(
     labels: Mapping[str, Labels],
     sample_mode: str,
     fitted_by: str,
-    varying: Collection[str] = (),
+    unaligned: Collection[str] = (),
 ) -> CoupledDataset:
     """Return data with the fitted axes, and the fitted indices of each feature mode.
 
     Indices are matched by label where both sides have labels, and otherwise by
     position. A fitted label that the data lacks becomes absent cells. Mapped axes
-    count as modes, in the arguments and in the result. A `varying` mode stays as it is.
+    count as modes, in the arguments and in the result. The `unaligned` modes stay as
+    they are, like the samples.
     """
     data = data._flat
     check_blocks(data, modes, fitted_by)
@@ -34,7 +33,7 @@ def align(
     data = arrange(data, modes)
     given = data._labelling
     for mode, size in data._sizes.items():
-        if mode == sample_mode or mode in varying:
+        if mode == sample_mode or mode in unaligned:
             continue
         if (targets := positions_among(given.get(mode), labels.get(mode))) is not None:
             _refuse_unseen(data, mode, targets, labels[mode], fitted_by)
@@ -90,15 +89,6 @@ def axis_order(given: Sequence[str], wanted: Sequence[str]) -> list[int]:
     return order
 
 
-def positions_among(given: Labels | None, fitted: Labels | None) -> Array | None:
-    """Return where the given labels are among the fitted; None means by position."""
-    if given is None or fitted is None:
-        return None
-    if given.numbered or fitted.numbered:
-        return given.order_of(fitted)
-    return fitted.find(given)
-
-
 def check_blocks(
     data: CoupledDataset, modes: Mapping[str, Sequence[str]], fitted_by: str
 ) -> None:
@@ -115,46 +105,6 @@ def check_blocks(
                 f"Block {name!r} has the modes {given}, but {fitted_by} was fitted "
                 f"with {tuple(modes[name])}. Give it the same modes."
             )
-
-
-def check_maps(data: CoupledDataset, fitted: Mapped, fitted_by: str) -> None:
-    """Raise unless the data's blocks have the maps that were fitted, by label."""
-    if not (data.maps or fitted.maps):
-        return
-    given, known = data._labelling, fitted._labelling
-    for name in data.blocks.keys() & fitted.modes.keys():
-        ours, theirs = fitted.maps.get(name, {}), data.maps.get(name, {})
-        for mode in ours.keys() | theirs.keys():
-            if same := mode in ours and mode in theirs:
-                axis = data._axis_name(name, mode)
-                places = (
-                    positions_among(given.get(e), known.get(e)) for e in (axis, mode)
-                )
-                same = _same_rows(theirs[mode], ours[mode], *places)
-            if not same:
-                raise ValueError(
-                    f"Block {name!r} does not map mode {mode!r} as it did when "
-                    f"{fitted_by} was fitted. Pass a CoupledDataset with the same maps."
-                )
-
-
-def _same_rows(
-    given: csr_array, fitted: csr_array, rows: Array | None, columns: Array | None
-) -> bool:
-    """Tell whether a map is some rows of another. None stands for all, in order."""
-    if rows is not None and (rows < 0).any():
-        return False
-    fitted = fitted if rows is None else fitted[rows]
-    if columns is not None:
-        if (targets := columns[given.indices]).min(initial=0) < 0:
-            return False
-        given = csr_array(
-            (given.data, targets, given.indptr), (given.shape[0], fitted.shape[1])
-        )
-    return (
-        given.shape == fitted.shape
-        and abs(given - fitted).max() <= 1e-9 * abs(fitted).max()
-    )
 
 
 def _check_sample_mode(data: CoupledDataset, sample_mode: str, fitted_by: str) -> None:

@@ -1,7 +1,7 @@
 """The model of one block, and its predictions by position."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,15 +10,14 @@ from .._utils.algebra import at_cells, cp_entries, cp_to_dense
 from .._utils.support import Array
 
 
-class BlockModel(NamedTuple):
+@dataclass(frozen=True)
+class BlockModel:
     """A CP tensor plus offsets, on the scale of a link."""
 
     #: What each axis sees. One of them has the weights in it.
     factors: list[Array]
     offsets: Sequence[Array]
     link: str | None
-    #: With a varying mode, the axes of the samples and of that mode, and the profiles.
-    varying: tuple[int, int, Array] | None = None
 
     @property
     def shape(self) -> list[int]:
@@ -27,11 +26,6 @@ class BlockModel(NamedTuple):
 
     def dense(self) -> Array:
         """Return all cells, on the data's scale."""
-        if self.varying:
-            samples, axis, profiles = self.varying
-            scores, loadings = self.factors[samples], self.factors[3 - samples - axis]
-            model = (profiles * scores[:, None]) @ loadings.T
-            return np.moveaxis(model, (0, 1), (samples, axis))
         model = cp_to_dense(self.factors)
         for offset in self.offsets:
             model += offset
@@ -39,14 +33,7 @@ class BlockModel(NamedTuple):
 
     def entries(self, coords: Sequence[Array]) -> Array:
         """Return some cells, on the data's scale."""
-        factors, cells = list(self.factors), list(coords)
-        if self.varying:
-            samples, axis, profiles = self.varying
-            factors[axis] = profiles.reshape(-1, profiles.shape[2])
-            cells[axis] = np.ravel_multi_index(
-                (cells[samples], cells[axis]), profiles.shape[:2]
-            )
-        model = cp_entries(factors, cells)
+        model = cp_entries(self.factors, coords)
         for offset in self.offsets:
             model += at_cells(offset, coords)
         return self._on_data_scale(model)
@@ -65,3 +52,27 @@ class BlockModel(NamedTuple):
 
     def _on_data_scale(self, model: Array) -> Array:
         return INVERSE_LINKS[self.link](model) if self.link else model
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProfileModel(BlockModel):
+    """A three-way model in which each sample has its own factor on one axis."""
+
+    #: Of shape (samples, indices, components).
+    profiles: Array
+    sample_axis: int
+    profile_axis: int
+
+    def dense(self) -> Array:
+        axes = self.sample_axis, self.profile_axis
+        (loadings,) = (f for axis, f in enumerate(self.factors) if axis not in axes)
+        scores = self.factors[self.sample_axis]
+        return np.moveaxis((self.profiles * scores[:, None]) @ loadings.T, (0, 1), axes)
+
+    def entries(self, coords: Sequence[Array]) -> Array:
+        # Stacked, the profiles are a factor with a row for each sample and index.
+        factors, cells = list(self.factors), list(coords)
+        factors[self.profile_axis] = self.profiles.reshape(-1, self.profiles.shape[2])
+        pairs = coords[self.sample_axis], coords[self.profile_axis]
+        cells[self.profile_axis] = np.ravel_multi_index(pairs, self.profiles.shape[:2])
+        return cp_entries(factors, cells)

@@ -11,14 +11,14 @@ from .adapters.base import ONLY_BLOCK
 from .adapters.xarray import dims_of
 from .align import arrange, positions_among
 from .containers import adapter_of, as_dataset
+from .coupled import Coupled
 from .dataset import CoupledDataset
 from .labels.labels import Labels
-from .maps import Mapped
 from .tables.long import find_column
 
 
 def locate(
-    model: Mapped, block: str, cells: Any, what: str, optional: str | None = None
+    model: Coupled, block: str, cells: Any, what: str, optional: str | None = None
 ) -> dict[str, Array]:
     """Return the positions that a table's labels name, for each axis of a block.
 
@@ -40,7 +40,7 @@ def locate(
     return dict(zip(positions, np.broadcast_arrays(*positions.values()), strict=True))
 
 
-def rows_by_dim(model: Mapped, block: str) -> dict[str, Labels]:
+def rows_by_dim(model: Coupled, block: str) -> dict[str, Labels]:
     """Return the labels or positions of a block's axes, by their columns' names."""
     dims = dims_of(model.modes[block])
     return dict(zip(dims, map(model._rows, model._axes[block]), strict=True))
@@ -52,7 +52,7 @@ def _find(known: Labels, labels: Labels) -> Array:
     return found if (found >= 0).any() else known.as_points().find(labels)
 
 
-def excluded_cells(model: Mapped, block: str, exclude: Any) -> list[Array]:
+def excluded_cells(model: Coupled, block: str, exclude: Any) -> list[Array]:
     """Return the model's cells that a long table names, or that data has entries in."""
     rows = rows_by_dim(model, block)
     if has_columns(exclude) and not _is_wide(model, block, exclude):
@@ -78,7 +78,7 @@ def excluded_cells(model: Mapped, block: str, exclude: Any) -> list[Array]:
     return [index[kept] for index in coords]
 
 
-def _is_wide(model: Mapped, block: str, exclude: Any) -> bool:
+def _is_wide(model: Coupled, block: str, exclude: Any) -> bool:
     """Tell whether a table's columns are the indices of a matrix's second mode."""
     if len(model.modes[block]) > 2 or not adapter_of(exclude).is_table:
         return False
@@ -91,7 +91,7 @@ def _is_wide(model: Mapped, block: str, exclude: Any) -> bool:
     )
 
 
-def _observed_cells(model: Mapped, block: str, data: CoupledDataset) -> list[Array]:
+def _observed_cells(model: Coupled, block: str, data: CoupledDataset) -> list[Array]:
     """Return where a dataset's entries are in the model, with -1 for unknown labels."""
     check_known([block], data.blocks, "block", "For exclude, top")
     if sorted(data.modes[block]) != sorted(model.modes[block]):

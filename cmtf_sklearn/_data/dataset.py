@@ -14,16 +14,17 @@ from .adapters import read_frame
 from .adapters.base import Contents
 from .adapters.scverse import MuDataAdapter
 from .adapters.xarray import DatasetAdapter
+from .coupled import Coupled, axis_names
 from .coupling import couple, store
 from .labelled import check_labels
 from .labels.labels import Labels
-from .maps import Mapped, at_columns, axis_names, placed_maps, read_maps
+from .maps import at_columns, placed_maps, read_maps
 from .storage import Storage, storage_type
 from .tables.assemble import read_frames
 
 
 @public
-class CoupledDataset(Mapped):
+class CoupledDataset(Coupled):
     """Matrices and tensors that share modes, sliceable by sample.
 
     Arrays of float32 or float64 are held without a copy and never written to.
@@ -200,13 +201,13 @@ class CoupledDataset(Mapped):
         parts = read_frames(
             read_frame,
             frames,
-            modes,
-            values,
-            columns,
-            aggregate,
-            sparse,
-            weights,
-            sample_mode,
+            modes=modes,
+            values=values,
+            columns=columns,
+            aggregate=aggregate,
+            sparse=sparse,
+            weights=weights,
+            sample_mode=sample_mode,
         )
         return cls(**parts, sample_mode=sample_mode)
 
@@ -329,7 +330,7 @@ class CoupledDataset(Mapped):
         flat.maps = {}
         return flat._only(flat.modes)
 
-    def _mapped_as(self, other: Mapped) -> Self:
+    def _mapped_as(self, other: Coupled) -> Self:
         """Undo `_flat`, for data that has another's maps."""
         if not other.maps:
             return self

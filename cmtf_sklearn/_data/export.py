@@ -7,11 +7,11 @@ import numpy as np
 
 from .._utils.support import Array, import_extra
 from .adapters.xarray import dims_of, with_coordinates
-from .maps import Mapped
+from .coupled import Coupled
 
 
 def to_xarray(
-    layout: Mapped,
+    layout: Coupled,
     factors: Mapping[str, Array],
     weights: Mapping[str, Array],
     offsets: Mapping[str, Sequence[Array]],

@@ -16,15 +16,16 @@ from .._utils.nearest import check_known
 from .._utils.support import Array, public
 from . import export, queries
 from .adapters.tables import labelled_frame
-from .block_model import BlockModel
+from .block_model import BlockModel, ProfileModel
 from .cells import locate
+from .coupled import Coupled, axis_names
 from .labelled import check_labels
-from .maps import Mapped, axis_names, placed_maps, read_maps
+from .maps import placed_maps, read_maps
 from .storage.base import to_numpy
 
 
 @public
-class CoupledFactors(Mapped):
+class CoupledFactors(Coupled):
     """One factor matrix for each mode, and component weights for each block.
 
     A block is modelled as the CP tensor of its modes' factors with its weights,
@@ -292,7 +293,15 @@ class CoupledFactors(Mapped):
         check_known([block], self.modes, "block")
         check_scalar(k, "k", Integral, min_val=1)
         self._check_has_no_profiles("top", block)
-        return queries.top(self, self._block(block), block, mode, given, k, exclude)
+        return queries.top(
+            self,
+            self._block(block),
+            block=block,
+            mode=mode,
+            given=given,
+            k=k,
+            exclude=exclude,
+        )
 
     def to_frame(self, mode: str) -> Any:
         """Return a copy of one factor, with its labels.
@@ -365,15 +374,20 @@ class CoupledFactors(Mapped):
 
     def _block(self, name: str) -> BlockModel:
         factors, modes = self._factors_of(name), self.modes[name]
-        weighted, varying = -1, None
         for mode in self._profiles.keys() & set(modes):
             sample_mode, profiles = self._profiles[mode]
-            weighted = modes.index(sample_mode)
-            varying = weighted, modes.index(mode), profiles
-        factors[weighted] = factors[weighted] * self.weights[name]
-        return BlockModel(
-            factors, self.offsets.get(name, ()), self.links.get(name), varying
-        )
+            axis = modes.index(sample_mode)
+            factors[axis] = factors[axis] * self.weights[name]
+            return ProfileModel(
+                factors,
+                (),
+                None,
+                profiles=profiles,
+                sample_axis=axis,
+                profile_axis=modes.index(mode),
+            )
+        factors[-1] = factors[-1] * self.weights[name]
+        return BlockModel(factors, self.offsets.get(name, ()), self.links.get(name))
 
     def __repr__(self) -> str:
         lines = [f"CoupledFactors with {self.n_components} components"]

@@ -14,61 +14,10 @@ from .._utils.nearest import check_known
 from .._utils.support import Array, Modes
 from .adapters import unpack
 from .adapters.base import Piece
+from .coupled import Coupled, Maps, axis_names
 from .coupling import matched
-from .labelled import Labelled
-from .labels.labels import Labels
+from .labels.labels import Labels, positions_among
 from .storage import storage_type
-
-#: By block and mode, a matrix with a row for each index of the block's axis.
-Maps = dict[str, dict[str, csr_array]]
-
-
-class Mapped(Labelled):
-    """What the containers for data and for models have in common: blocks of modes."""
-
-    modes: Modes
-    maps: Maps
-
-    @property
-    def _axes(self) -> Modes:
-        """The `modes`, with a name of its own for each mapped axis."""
-        return axis_names(self.modes, self.maps) if self.maps else self.modes
-
-    def _axis_name(self, block: str, mode: str) -> str:
-        """Return the name of the axis on which a block sees a mode."""
-        return self._axes[block][self.modes[block].index(mode)]
-
-    def _size(self, axis: str) -> int:
-        """Return the number of indices of a mode, or of a mapped axis."""
-        raise NotImplementedError
-
-    def _rows(self, axis: str) -> Labels:
-        """Return a mode's labels, or else its positions."""
-        if axis in self.labels:
-            return self._labels(axis)
-        return Labels.numbers(self._size(axis))
-
-    def __getstate__(self) -> dict[str, Any]:
-        plain = {
-            name: {m: (H.data, H.indices, H.indptr, H.shape) for m, H in each.items()}
-            for name, each in self.maps.items()
-        }
-        return super().__getstate__() | {"maps": plain}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        maps = {
-            name: {mode: csr_array(H[:3], H[3]) for mode, H in each.items()}
-            for name, each in state.get("maps", {}).items()  # since format 4
-        }
-        super().__setstate__(state | {"maps": maps})
-
-
-def axis_names(modes: Modes, maps: Mapping[str, Any]) -> Modes:
-    """Return each block's modes, with a mapped one as "<mode>@<block>"."""
-    return {
-        name: tuple(f"{m}@{name}" if m in maps.get(name, ()) else m for m in each)
-        for name, each in modes.items()
-    }
 
 
 def at_columns(maps: Maps, mode: str, positions: Array) -> Maps:
@@ -141,6 +90,46 @@ def placed_maps(
                 orders.append(matched(f"The data and {what}", given, known, [end]))
             maps.setdefault(name, {})[mode] = piece.values[orders[0]][:, orders[1]]
     return maps
+
+
+def check_maps(data: Coupled, fitted: Coupled, fitted_by: str) -> None:
+    """Raise unless the data's blocks have the maps that were fitted, by label."""
+    if not (data.maps or fitted.maps):
+        return
+    given, known = data._labelling, fitted._labelling
+    for name in data.modes.keys() & fitted.modes.keys():
+        ours, theirs = fitted.maps.get(name, {}), data.maps.get(name, {})
+        for mode in ours.keys() | theirs.keys():
+            if same := mode in ours and mode in theirs:
+                axis = data._axis_name(name, mode)
+                places = (
+                    positions_among(given.get(e), known.get(e)) for e in (axis, mode)
+                )
+                same = _same_rows(theirs[mode], ours[mode], *places)
+            if not same:
+                raise ValueError(
+                    f"Block {name!r} does not map mode {mode!r} as it did when "
+                    f"{fitted_by} was fitted. Pass a CoupledDataset with the same maps."
+                )
+
+
+def _same_rows(
+    given: csr_array, fitted: csr_array, rows: Array | None, columns: Array | None
+) -> bool:
+    """Tell whether a map is some rows of another. None stands for all, in order."""
+    if rows is not None and (rows < 0).any():
+        return False
+    fitted = fitted if rows is None else fitted[rows]
+    if columns is not None:
+        if (targets := columns[given.indices]).min(initial=0) < 0:
+            return False
+        given = csr_array(
+            (given.data, targets, given.indptr), (given.shape[0], fitted.shape[1])
+        )
+    return (
+        given.shape == fitted.shape
+        and abs(given - fitted).max() <= 1e-9 * abs(fitted).max()
+    )
 
 
 def _what(name: str, mode: str) -> str:

@@ -1,6 +1,7 @@
 """Ask a model by label for its highest predictions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._utils.support import Array, warn
 from .adapters import write_answers
 from .block_model import BlockModel
 from .cells import excluded_cells, locate, rows_by_dim
-from .maps import Mapped
+from .coupled import Coupled
 
 # So many predictions are held at once.
 _CHUNK = 2**21
@@ -22,8 +23,9 @@ _Skipped = tuple[csr_array, Array]
 
 
 def top(
-    model: Mapped,
+    model: Coupled,
     values: BlockModel,
+    *,
     block: str,
     mode: str,
     given: Any,
@@ -45,7 +47,9 @@ def top(
     if candidates is None:
         rows, best = _best_of_all(values, axis, asked, k, skipped)
     else:
-        rows = _best_candidates(values, axis, asked, candidates, k, skipped)
+        rows = _best_candidates(
+            values, axis, asked, candidates=candidates, k=k, skipped=skipped
+        )
         best = candidates[rows]
     coords = _with([index[rows] for index in asked], axis, best)
     columns = {d: (labels[d], index) for d, index in zip(labels, coords, strict=True)}
@@ -80,6 +84,7 @@ def _best_candidates(
     values: BlockModel,
     axis: int,
     asked: Sequence[Array],
+    *,
     candidates: Array,
     k: int,
     skipped: _Skipped | None,
@@ -98,7 +103,7 @@ def _best_candidates(
         rows = rows[~np.isin(cells, row.astype(np.int64) * size + column)]
     coords = _with([index[rows] for index in asked], axis, candidates[rows])
     # Before the link, which may round different scores to one.
-    scores = values._replace(link=None).entries(coords)
+    scores = replace(values, link=None).entries(coords)
     return rows[_highest(query[rows], scores, k)]
 
 

@@ -127,11 +127,12 @@ class CoupledTransformer(
         check_is_fitted(self)
         self.decomposition_._check_has_no_profiles("inverse_transform")
         scores = check_array(X, dtype=[np.float64, np.float32], input_name="X")
-        if (adapter := adapter_of(X)).is_table:
-            given, names = list(X.columns), list(self.get_feature_names_out())
-            if all(isinstance(each, str) for each in given) and sorted(given) == sorted(
-                names
-            ):
+        adapter, rows = adapter_of(X), None
+        if adapter.is_table:
+            rows, columns = adapter.unpack("X", X, None).axes
+            given = columns.shown() if columns else []
+            names = list(self.get_feature_names_out())
+            if len(given) == len(names) and set(given) == set(names):
                 scores = scores[:, [given.index(name) for name in names]]
         if scores.shape[1] != self._n_features_out:
             raise ValueError(
@@ -149,9 +150,8 @@ class CoupledTransformer(
         )
         labels = model._labelling
         # Not through the constructor: a bootstrap sample repeats its labels.
-        if adapter.is_table:
-            rows = adapter.unpack("X", X, None).axes[0]
-            labels |= {self.sample_mode_: rows} if rows else {}
+        if rows:
+            labels[self.sample_mode_] = rows
         data._set_labelling(labels)
         return as_container(data, self._container)
 

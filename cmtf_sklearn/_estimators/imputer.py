@@ -1,6 +1,7 @@
 """The estimator that fills holes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -131,9 +132,8 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         # A sample's own offset is common to all features, so they need one unit.
         kinds = parameters.check_offsets(model.offsets, list(data.blocks))
         tied = {m for n in kinds if kinds[n] == "modes" for m in data.modes[n]}
-        tied.update(
-            mode_options.check_smooth(model.smooth, data, ()), *data.maps.values()
-        )
+        tied |= data._mapped_modes
+        tied.update(mode_options.check_smooth(model.smooth, data, fixed=()))
         layouts = fit_layouts(data, linked_blocks(model, list(data.blocks)), tied)
         self._bounds = fit_bounds(data, layouts, self.min_value, self.max_value)
         _warn_of_unknown_features(data, layouts)
@@ -145,8 +145,9 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         narrow = narrow_cells(
             {n: X for n, X in blocks.items() if layouts[n]["axis"] is not None}
         )
-        calls = [(model, data, blocks, layouts, narrow, h) for h in (None, *hidden)]
-        whole, *others = in_parallel(_run_quietly, calls, n_jobs, False)
+        trial = partial(trials.run_trial, model, data, blocks, layouts, narrow=narrow)
+        calls = [(trial, each) for each in (None, *hidden)]
+        whole, *others = in_parallel(_run_quietly, calls, n_jobs, share_memory=False)
         self.estimator_, self._statistics = whole.estimator, whole.statistics
         self.sample_mode_, self._layouts = data.sample_mode, layouts
         self._gaussian = whole.gaussian
@@ -156,8 +157,8 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
                 X,
                 layouts[name],
                 whole.statistics[name],
-                [each[name] for each in hidden],
-                [each.guesses[name] for each in others],
+                hidden=[each[name] for each in hidden],
+                guessed=[each.guesses[name] for each in others],
                 is_joint=name in narrow,
             )
 
@@ -233,8 +234,15 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         wanted = {name: np.isnan(block) for name, block in blocks.items()}
         with quietly():
             models = trials.model_of(model, data, blocks, layouts)
-        known = self._statistics, self._gaussian, layouts
-        guesses = trials.guess(model, blocks, models, *known, wanted)
+        guesses = trials.guess(
+            model,
+            blocks,
+            models,
+            known=self._statistics,
+            gaussian=self._gaussian,
+            layouts=layouts,
+            wanted=wanted,
+        )
         for name, storage in data._storages.items():
             values, deviations = self._at_holes(name, guesses[name], wanted[name])
             cells = np.zeros(wanted[name].shape)
@@ -285,9 +293,9 @@ def _warn_of_unknown_features(
         )
 
 
-def _run_quietly(*arguments: Any) -> trials.Trial:
+def _run_quietly(trial: Callable[..., trials.Trial], hidden: Any) -> trials.Trial:
     with quietly():
-        return trials.run_trial(*arguments)
+        return trial(hidden=hidden)
 
 
 class _Values(NamedTuple):

@@ -7,10 +7,11 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.align import align, check_maps
+from .._data.align import align
 from .._data.containers import adapter_of, check_features, has_features, read_input
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
+from .._data.maps import check_maps
 from .inputs import check_size
 
 
@@ -66,7 +67,7 @@ class CoupledEstimator(BaseEstimator):
             labels=model._labelling,
             sample_mode=self.sample_mode_,
             fitted_by=type(self).__name__,
-            varying=model._profiles,
+            unaligned=model._profiles,
         )
         return data._mapped_as(model), given
 

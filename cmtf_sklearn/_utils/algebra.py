@@ -145,13 +145,3 @@ def at_cells(array: Array, coords: Sequence[Array]) -> Array:
     """Return some cells of an array that broadcasts against a block."""
     indices = coords[len(coords) - array.ndim :]
     return array.ravel()[np.ravel_multi_index(indices, array.shape, mode="clip")]
-
-
-def varies(X: Array, is_single: bool = False) -> Array:
-    """Tell which cells differ over the first axis by more than rounding.
-
-    NaN is skipped. With `is_single`, the values have been held as float32.
-    """
-    low, high = np.fmin.reduce(X, axis=0), np.fmax.reduce(X, axis=0)
-    rounding = float(np.finfo(np.float32 if is_single else float).eps) ** 0.75
-    return high - low > rounding * abs(high)

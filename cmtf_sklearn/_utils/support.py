@@ -17,31 +17,9 @@ _PACKAGE = "cmtf_sklearn"
 _EXTRAS = {"matplotlib": "plot", "anndata": "mudata"}
 
 
-class _PublicHome(str):
-    """The package's name, which as a key of `sys.modules` finds another module.
-
-    Pickle and skops store a class's `__module__`, which must not change when a file
-    moves. `inspect` and `doctest` look it up, and must find the class's source.
-    """
-
-    defined_in: str
-
-    def __hash__(self) -> int:
-        return hash(self.defined_in)
-
-    def __eq__(self, other: object) -> bool:
-        return other in (self.defined_in, self[:])
-
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return str, (self[:],)
-
-
 def public(cls: _Class) -> _Class:
-    """Make a class be saved under its public name, so that its file may move."""
-    home, line = _PublicHome(_PACKAGE), getattr(cls, "__firstlineno__", None)
-    home.defined_in, cls.__module__ = cls.__module__, home
-    if line is not None:  # Python 3.13 forgets it when the module changes
-        setattr(cls, "__firstlineno__", line)  # noqa: B010
+    """Give a class its public name, so that saved objects survive a move of its file."""
+    cls.__module__ = _PACKAGE
     return cls
 
 
@@ -64,18 +42,12 @@ def comes_from(value: object, package: str) -> bool:
     )
 
 
-def _callers() -> list[str]:
-    """Return the package of each function on the stack, from the caller's caller up."""
-    frames = traceback.walk_stack(sys._getframe(2))
-    return [f.f_globals.get("__name__", "").partition(".")[0] for f, _ in frames]
-
-
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package and scikit-learn."""
-    outside = (i for i, p in enumerate(_callers()) if p not in (_PACKAGE, "sklearn"))
-    warnings.warn(message, category, stacklevel=next(outside, 0) + 2)
-
-
-def is_a_step() -> bool:
-    """Tell whether this package was called by scikit-learn, as in a pipeline."""
-    return next((p for p in _callers() if p != _PACKAGE), None) == "sklearn"
+    level = 2  # that of the caller
+    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in (_PACKAGE, "sklearn"):
+            break
+        level += 1
+    warnings.warn(message, category, stacklevel=level)

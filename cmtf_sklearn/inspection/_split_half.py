@@ -92,11 +92,11 @@ def _fit(estimator: Any, X: Any, data: Any, rows: Any) -> Any:
     model = final_step(estimator)[0]
     # Parameters that have a row for each sample are cut as the data is.
     init = model.init
-    if isinstance(init, CoupledFactors) and len(init.factors.get(mode, ())) == len(
-        data
-    ):
+    n_rows = len(init.factors.get(mode, ())) if isinstance(init, CoupledFactors) else 0
+    if n_rows == len(data):
         model.init = with_rows(init, mode, rows)
     if isinstance(model.fixed, Mapping) and mode in model.fixed:
-        given = f"fixed[{mode!r}]", model.fixed[mode], data._labelling.get(mode), mode
-        model.fixed = {**model.fixed, mode: rows_by_label(*given)[rows]}
+        labels = data._labelling.get(mode)
+        known = rows_by_label(f"fixed[{mode!r}]", model.fixed[mode], labels, mode)
+        model.fixed = {**model.fixed, mode: known[rows]}
     return final_step(estimator.fit(_safe_indexing(X, rows)))[0]

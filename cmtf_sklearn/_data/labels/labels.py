@@ -245,3 +245,12 @@ def _narrowest(values: Array) -> Array:
             if narrow.tolist() == values.tolist():
                 return narrow
     return values
+
+
+def positions_among(given: Labels | None, fitted: Labels | None) -> Array | None:
+    """Return where the given labels are among the fitted; None means by position."""
+    if given is None or fitted is None:
+        return None
+    if given.numbered or fitted.numbered:
+        return given.order_of(fitted)
+    return fitted.find(given)

@@ -227,21 +227,21 @@ class SparseStorage(Storage):
 
     def block(self, loss: Loss, shift_axes: int = 0) -> Block:
         block, by_cell = self.values, self._by_cell
-        parts = block.coords, block.values, block.shape
+        coords, values, shape = block.coords, block.values, block.shape
         if block.absent == "missing":
-            return EntriesBlock(*parts, self._by_entry)
+            return EntriesBlock(coords, values, shape, self._by_entry)
         slices = {axis: 1.0 * present for axis, present in self._present.items()}
         if loss != SQUARED:
             need, other = f"loss={loss.name!r}", "loss='squared'"
         elif shift_axes:
             need, other = "offsets='features'", "offsets='modes'"
         elif by_cell is None:
-            return ZeroFilledBlock(*parts, self._by_entry, slices)
+            return ZeroFilledBlock(coords, values, shape, self._by_entry, slices)
         elif by_cell.size == max(by_cell.shape):
             axis = int(np.argmax(by_cell.shape))
             weights = np.broadcast_to(by_cell.ravel(), self.shape[axis]).astype(float)
             slices[axis] = weights * slices.get(axis, 1)
-            return ZeroFilledBlock(*parts, slices=slices)
+            return ZeroFilledBlock(coords, values, shape, slices=slices)
         else:
             need, other = "An array of weights", "one weight for each stored entry"
         if math.prod(self.shape) > _MOST_WRITTEN_OUT:

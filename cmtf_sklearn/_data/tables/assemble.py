@@ -27,6 +27,7 @@ _CELLS_PER_ROW = 20
 def read_frames(
     as_table: Callable[[str, Any], Any],
     frames: Any,
+    *,
     modes: Any,
     values: Any,
     columns: Any,
@@ -57,14 +58,20 @@ def read_frames(
 
     tables: dict[str, Any] = {}
     for name, frame in frames.items():
-        given = columns.get(name, modes[name]), values.get(name), weights.get(name)
+        keys, value, weight = (
+            columns.get(name, modes[name]),
+            values.get(name),
+            weights.get(name),
+        )
         if isinstance(frame, LazyTable):
             _check_lazy(name, sparse.get(name))
-            read = partial(_read_partition, as_table, name, modes[name], *given)
-            needed = [*given[0], *(each for each in given[1:] if each is not None)]
+            read = partial(
+                _read_partition, as_table, name, modes[name], keys, value, weight
+            )
+            needed = [*keys, *(each for each in (value, weight) if each is not None)]
             tables[name] = LazyCells(frame, needed, read)
         elif name in long:
-            tables[name] = read_long(frame, modes[name], *given)
+            tables[name] = read_long(frame, modes[name], keys, value, weight)
         else:
             tables[name] = read_wide(frame, modes[name])
     labels, positions = _join_tables(tables)
@@ -86,7 +93,12 @@ def read_frames(
         _refuse_infinite(name, table)
         if name in long:
             blocks[name], entry_weights[name] = _long_block(
-                name, table, positions[name], shape, aggregate[name], sparse[name]
+                name,
+                table,
+                positions[name],
+                shape,
+                aggregate=aggregate[name],
+                sparse=sparse[name],
             )
         else:
             limits.check_dense_size(
@@ -124,7 +136,9 @@ def _chunk_block(
     name: str, aggregate: str | None, absent: str, cells: Cells, shape: tuple[int, ...]
 ) -> tuple[Any, Array | None]:
     positions = list(map(np.arange, shape))
-    return _long_block(name, cells, positions, shape, aggregate, absent)
+    return _long_block(
+        name, cells, positions, shape, aggregate=aggregate, sparse=absent
+    )
 
 
 def _for_long(what: str, given: dict[str, Any], long: Sequence[str]) -> dict[str, Any]:
@@ -237,6 +251,7 @@ def _long_block(
     table: Cells,
     positions: Sequence[Array],
     shape: tuple[int, ...],
+    *,
     aggregate: str | None,
     sparse: Any,
 ) -> tuple[Array | SparseBlock, Array | None]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._blocks.base import Block
 from ..._blocks.losses import SQUARED, Loss
+from ..._utils.spread import Spread, rounding_of
 from ..._utils.support import Array, Modes
 from ..objective.design import Design
 from .offsets import fit_offsets
@@ -58,17 +59,22 @@ def _log_spreads(block: Block, design: Design) -> tuple[Array, Array]:
     Without a spread, its size serves. The log is minus infinity if it has only zeros.
     """
     offsets = fit_offsets(block, design, SQUARED)
-    squares, spread = (
+    sizes, squares = (
         block.row_sums(design.axis, SQUARED.value, design.offsets_alone(each))
         for each in ([0 * offset for offset in offsets], offsets)
     )
-    eps = float(np.finfo(block.dtype).eps)
     counts = block.row_counts[design.axis].clip(1)
-    has_no_spread = spread <= eps**1.5 * squares
+    spread = Spread(
+        counts=counts,
+        squares=squares,
+        sizes=sizes,
+        rounding=rounding_of(block.dtype == np.float32),
+    )
     # With no more entries than offsets, a feature has had no chance to vary.
-    is_constant = has_no_spread & (counts > sum(design.offset_lengths) / len(counts))
-    spread = np.where(has_no_spread, squares, spread)
+    is_constant = ~spread.varies & (counts > sum(design.offset_lengths) / len(counts))
     # A constant gets a unit so small that no error in its offset is worth noticing.
-    spread[is_constant] *= eps
+    squares = spread.unit_squares * np.where(
+        is_constant, np.finfo(block.dtype).eps, 1.0
+    )
     with np.errstate(divide="ignore"):
-        return np.log(spread / counts) / 2, has_no_spread
+        return np.log(squares / counts) / 2, ~spread.varies

@@ -94,7 +94,7 @@ def make_terms(
         )
         for n, b in blocks.items()
     }
-    tied = set(smooth).union(*data.maps.values())
+    tied = {*smooth, *data._mapped_modes}
     spreads = (
         feature_units(blocks, designs, losses, data.modes, tied) if standardize else {}
     )

@@ -5,7 +5,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from ..._utils.algebra import varies
+from ..._utils.spread import Spread
 from ..._utils.support import Array
 from .moments import others
 
@@ -34,7 +34,7 @@ def find_constants(
     """
     counts = np.sum(~np.isnan(X), axis=0, keepdims=True)
     low, high = (f.reduce(X, axis=0, keepdims=True) for f in (np.fmin, np.fmax))
-    has_varied = varies(X, is_single)[None]
+    has_varied = Spread.of(X, is_single=is_single).varies
     constant, unknown = np.zeros((2, *counts.shape), bool)
     for axis in axes:
         over = others(axis, X.ndim)

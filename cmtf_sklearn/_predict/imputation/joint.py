@@ -10,7 +10,8 @@ from typing import TypedDict
 
 import numpy as np
 
-from ..._utils.algebra import spans, varies
+from ..._utils.algebra import spans
+from ..._utils.spread import Spread
 from ..._utils.support import Array
 
 # Each hole pattern costs a cubic solve, so wider data is left to the other predictors.
@@ -42,7 +43,7 @@ class Gaussian(TypedDict):
 
 def narrow_cells(blocks: Mapping[str, Array]) -> dict[str, Array]:
     """Return the cells that vary over the samples, or nothing if they are too many."""
-    cells = {name: varies(X) for name, X in blocks.items()}
+    cells = {name: Spread.of(X).varies[0] for name, X in blocks.items()}
     counts = [np.sum(~np.isnan(blocks[n]), axis=0)[each] for n, each in cells.items()]
     n_features = sum(map(len, counts))
     if not 1 < n_features <= _MOST_FEATURES:

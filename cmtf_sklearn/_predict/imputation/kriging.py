@@ -142,7 +142,7 @@ def _by_matrix(fibres: Array, matrix: Array) -> Array:
 
 def _by_gaps(fibres: Array, covariance: Covariance) -> tuple[Array, Array]:
     """Use that an exponential covariance has a tridiagonal inverse."""
-    (constant, varying, white), places = covariance["parts"], covariance["places"]
+    (constant, drifting, white), places = covariance["parts"], covariance["places"]
     order = np.argsort(places)
     near = np.exp(-np.diff(places[order]).clip(1e-6))
     links = 1 / (1 - near**2)
@@ -151,7 +151,7 @@ def _by_gaps(fibres: Array, covariance: Covariance) -> tuple[Array, Array]:
     bands[1, :-1] = -near * links
     information, values = ~np.isnan(fibres.T) / white, np.nan_to_num(fibres.T)
     chains = Chains(
-        Roughness(order, bands), information, np.full(len(fibres), 1 / varying)
+        Roughness(order, bands), information, np.full(len(fibres), 1 / drifting)
     )
     found, rest = chains.solve(information * values), 1 - chains.solve(information)
     of_level = 1 / (1 / constant + np.sum(information * rest, axis=0))

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from ..._utils.algebra import TINY
+from ..._utils.spread import Spread
 from ..._utils.support import Array
 
 # An axis is thin if its median index has fewer samples, so that it has no own moments.
@@ -34,14 +35,12 @@ def units(X: Array, axes: Collection[int], thin: Collection[int]) -> Array:
 
     Dividing by it keeps the rank, and removes the unit of each index of those axes.
     """
-    pooled = (0, *thin)
-    counts = np.sum(~np.isnan(X), pooled, keepdims=True)
-    means = np.nansum(X, pooled, keepdims=True) / counts.clip(1)
-    squares = np.nansum((X - means) ** 2, pooled, keepdims=True)
-    sizes = counts * means**2
-    squares = np.where(squares > 1e-24 * sizes, squares, sizes)  # for a constant
+    spread = Spread.of(X, (0, *thin))
+    counts, squares = spread.counts, spread.unit_squares
     variances = np.ones([1] * X.ndim)
-    for axis in [*axes] * (_SWEEPS if len(axes) > 1 else 1) + [0]:
+    # Each axis takes what the others leave. Axis 0 stands for the whole block.
+    sweeps = _SWEEPS if len(axes) > 1 else 1
+    for axis in [*list(axes) * sweeps, 0]:
         over = others(axis, X.ndim)
         ratios = np.sum(squares / variances, over, keepdims=True)
         ratios /= counts.sum(over, keepdims=True).clip(1)
@@ -52,10 +51,8 @@ def units(X: Array, axes: Collection[int], thin: Collection[int]) -> Array:
 
 def means(X: Array, thin: Collection[int]) -> Array:
     """Return each cell's mean, shrunk toward a sum of effects of its indices."""
-    counts, sums = (
-        np.sum(~np.isnan(X), 0, keepdims=True),
-        np.nansum(X, 0, keepdims=True),
-    )
+    counts = np.sum(~np.isnan(X), 0, keepdims=True)
+    sums = np.nansum(X, 0, keepdims=True)
     additive = np.zeros([1] * X.ndim)
     for axis in [0, *(a for a in range(1, X.ndim) if a not in thin)] * 3:
         over = others(axis, X.ndim)

@@ -62,6 +62,7 @@ def statistics(X: Array, model: Array, layout: Layout) -> Statistics:
 def guesses(
     X: Array,
     model: Array,
+    *,
     known: Statistics,
     layout: Layout,
     support: Array,

@@ -52,6 +52,7 @@ def run_trial(
     data: CoupledDataset,
     blocks: Blocks,
     layouts: Mapping[str, Layout],
+    *,
     narrow: Blocks,
     hidden: Blocks | None,
 ) -> Trial:
@@ -70,7 +71,15 @@ def run_trial(
         name: statistics(X, models[name], layouts[name]) for name, X in blocks.items()
     }
     gaussian = fit_gaussian(blocks, narrow) if narrow else None
-    found = guess(estimator, blocks, models, known, gaussian, layouts, hidden or {})
+    found = guess(
+        estimator,
+        blocks,
+        models,
+        known=known,
+        gaussian=gaussian,
+        layouts=layouts,
+        wanted=hidden or {},
+    )
     return Trial(estimator, known, gaussian, found)
 
 
@@ -90,6 +99,7 @@ def guess(
     estimator: Any,
     blocks: Blocks,
     models: Blocks,
+    *,
     known: Mapping[str, Statistics],
     gaussian: Gaussian | None,
     layouts: Mapping[str, Layout],
@@ -104,8 +114,15 @@ def guess(
         # It is a half with as many entries as components, in this block and in all.
         support = (counts[name] / (counts[name] + rank) + in_all / (in_all + rank)) / 2
         support = np.ones(1) if layouts[name]["axis"] is None else support
-        given = blocks[name], models[name], known[name], layouts[name], support
-        found[name] = guesses(*given, where, joint.get(name))
+        found[name] = guesses(
+            blocks[name],
+            models[name],
+            known=known[name],
+            layout=layouts[name],
+            support=support,
+            wanted=where,
+            conditional=joint.get(name),
+        )
     return found
 
 
@@ -113,6 +130,7 @@ def judge(
     X: Array,
     layout: Layout,
     known: Statistics,
+    *,
     hidden: list[Array],
     guessed: list[Guesses],
     is_joint: bool,
@@ -127,9 +145,8 @@ def judge(
     stack = fit_stack(found, truth, X, known, is_joint)
     # Each kind counts as often as the block has it; all alike if it has no holes.
     shares = holes.shares(holes.kinds(~np.isnan(X), layout["coordinates"])) + 1e-6
-    weights = (shares / np.bincount(found.kinds, minlength=len(shares)).clip(1))[
-        found.kinds
-    ]
+    counts = np.bincount(found.kinds, minlength=len(shares))
+    weights = (shares / counts.clip(1))[found.kinds]
     ours, means = (
         weights @ (units * (each - truth)) ** 2
         for each in (predictions(stack, found), plain)

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from ..._data.align import positions_among
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
 from ..._data.labels.joining import appended
-from ..._data.labels.labels import Labels, coordinates_of
+from ..._data.labels.labels import Labels, coordinates_of, positions_among
 from ..._data.parts import copied, with_offsets
 from ..._utils.roughness import bending_at
 from ..._utils.rows import RowEquations
 from ..._utils.support import Array
-from .mapped import extended_maps, new_sums, place_sums
+from .mapped import extend_maps, new_sums, place_sums
 from .projection import RowLoss
 from .samples import SampleModel, blocks_with_a_say, for_rows
 
@@ -45,7 +44,7 @@ def extended(
     grown = copied(model, deep=True)
     grown._set_labelling(labels)
     lengths = sizes | {axis: len(labels[axis]) for axis in added}
-    grown.maps = extended_maps(model, data, targets, lengths)
+    extend_maps(grown, data, targets, lengths)
     placers = {mode: placer(mode) for mode in added.keys() & model.factors.keys()}
     for axis, positions in added.items():
         _add_expected_rows(grown, axis, len(positions), placers.get(axis))

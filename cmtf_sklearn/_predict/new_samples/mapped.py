@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from ..._data.coupled import Maps
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
-from ..._data.maps import Maps
 from ..._data.parts import copied
 from ..._model.objective.shrinkage import Say
 from ..._utils.algebra import TINY, times_rows
@@ -20,13 +20,13 @@ from .projection import QuadraticLoss
 from .samples import SampleModel, for_rows
 
 
-def extended_maps(
+def extend_maps(
     model: CoupledFactors,
     data: CoupledDataset,
     targets: Mapping[str, Array],
     sizes: Mapping[str, int],
-) -> Maps:
-    """Return a model's maps at their new `sizes`, with the data's new rows.
+) -> None:
+    """Bring a model's maps to their new `sizes`, with the data's new rows.
 
     `targets` tells where the data's indices lie, unless they go by position.
     """
@@ -55,7 +55,7 @@ def extended_maps(
                     f"Block {name!r} does not map mode {mode!r} as it did in fit. Pass "
                     "a CoupledDataset whose maps agree with those on the fitted labels."
                 )
-    return maps
+    model.maps = maps
 
 
 def _flattened(model: CoupledFactors) -> CoupledFactors:

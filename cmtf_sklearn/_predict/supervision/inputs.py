@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.algebra import varies
+from ..._utils.spread import Spread
 from ..._utils.support import Array
 
 # Up to so many cells, and fewer than the samples, data is taken for a table.
@@ -48,10 +48,9 @@ def of_cells(
     """
     values, spreads, by_block = np.hstack(completed), [], []
     for block, given in zip(completed, observed, strict=True):
-        kept = varies(given, is_single)
-        spread = np.full(len(kept), np.inf)
-        spread[kept] = np.nanstd(given[:, kept], axis=0)
-        spreads.append(spread)
+        spread = Spread.of(given, is_single=is_single)
+        kept = spread.varies[0]
+        spreads.append(np.where(kept, spread.deviations[0], np.inf))
         total = np.sqrt(block[:, kept].var(axis=0).sum())
         by_block.append(np.where(kept, total, np.inf))
     standardized = Inputs(values, np.hstack(spreads), are_cells=True)
