@@ -18,7 +18,7 @@ _EXTRAS = {"matplotlib": "plot", "anndata": "mudata"}
 
 
 def public(cls: _Class) -> _Class:
-    """Give a class its public name, so that saved objects survive a move of its file."""
+    """Give a class its public name, so that pickles survive a move of its file."""
     cls.__module__ = _PACKAGE
     return cls
 
