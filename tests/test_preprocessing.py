@@ -193,10 +193,10 @@ def test_new_data_is_aligned_by_label_and_returned_in_its_own_order():
         scaler.transform(given.assign_coords(v=list("qxyz")))
 
 
-def test_a_frame_keeps_its_index_and_columns():
+def test_a_frame_keeps_its_index_and_gets_the_fitted_order_of_columns():
     frame = pd.DataFrame(arrays()[1], ["p", "q"] * 10, list("wxyz"))
     scaler = BlockScaler().fit(frame)
-    expected = scaler.transform(frame)[list("zxy")]
+    expected = scaler.transform(frame)[list("xyz")]
     pd.testing.assert_frame_equal(scaler.transform(frame[list("zxy")]), expected)
     assert expected.index.equals(frame.index)
     assert scaler.get_feature_names_out().tolist() == list("wxyz")

@@ -33,7 +33,7 @@ def fit_logistic(
 
     Within a class, samples are dealt to the folds by their `order`, from -1 to 1.
     """
-    # LogisticRegressionCV fails if a fold lacks a rare class.
+    # Not LogisticRegressionCV: these folds keep groups whole, and ignore the row order.
     classes, n_classes = flags.argmax(axis=1), flags.shape[1]
     likelihoods = np.zeros(len(_INVERSE_PENALTIES))
     for test in deal(3 * classes + order, groups, _N_FOLDS):

@@ -210,6 +210,13 @@ def test_reordered_columns_give_the_same_scores(table, Estimator):
         Estimator().fit(pd.DataFrame(COLUMNS)).transform(pd.DataFrame(REVERSED))
 
 
+def test_inverse_transform_takes_columns_by_name(table):
+    model = CMTF(2).fit(X)
+    scores = dict(zip(model.get_feature_names_out(), model.transform(X).T, strict=True))
+    found = model.inverse_transform(table(dict(reversed(scores.items()))))
+    assert_allclose(found, model.inverse_transform(model.transform(X)))
+
+
 @pytest.mark.parametrize("output", ["pandas", "default"])
 def test_a_union_has_each_column_under_its_own_name(output):
     union = make_union(BlockScaler()).set_output(transform=output)
