@@ -127,7 +127,7 @@ def within(
 
 def truncated_moments(low: Array, high: Array) -> tuple[Array, Array]:
     """Return the mean and the variance of a standard normal between two limits."""
-    # scipy.stats.truncnorm takes 0.1 ms a hole, and its variances go negative in a tail.
+    # scipy.stats.truncnorm takes 0.1 ms a hole, and gives negative variances in tails.
     is_mirrored = low > -high
     a = np.where(is_mirrored, -high, low).clip(-1e6, 30)
     b = np.where(is_mirrored, -low, high).clip(-1e6, 30)
