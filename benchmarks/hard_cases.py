@@ -94,3 +94,32 @@ def large(seed: int, rank: int) -> bool:
     shapes = [(150, 120, 95), (150, 100)]
     data, truth = make_coupled(shapes, n_components=10, random_state=seed)
     return recovery(truth, CMTF(rank).fit(data))[1]
+
+
+def mixtures(seed: int) -> tuple[np.ndarray, int]:
+    """Return the fluorescence of mixtures of 2 to 6 substances, and their number.
+
+    It has two ridges of scatter, and noise that grows with the signal.
+    """
+    rng, count = np.random.default_rng(seed), 2 + seed % 5
+    emission, excitation = np.arange(280, 551, 5.0), np.arange(240, 441, 8.0)
+    absorbed = rng.permutation(np.linspace(260, 400, count)) + rng.uniform(-8, 8, count)
+    emitted = absorbed + rng.uniform(40, 110, count)
+
+    def peaks(wavelengths: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        widths = rng.uniform(14, 30, count)
+        return np.exp(-(((wavelengths[:, None] - centres) / widths) ** 2) / 2)
+
+    n_samples = rng.integers(15, 41)
+    amounts = rng.uniform(0, 1, (n_samples, count)) * rng.uniform(0.4, 1, count)
+    signal = np.einsum(
+        "ir,jr,kr->ijk", amounts, peaks(emission, emitted), peaks(excitation, absorbed)
+    )
+    raman = 1 / (1 / excitation - 3.4e-4)  # water's shift is 3,400 per cm
+    ridges = sum(
+        height * np.exp(-(((emission[:, None] - centres) / 5) ** 2) / 2)
+        for height, centres in ((1.0, excitation), (0.3, raman))
+    )
+    scatter = rng.uniform(0.03, 0.2) * rng.uniform(0.7, 1.3, (n_samples, 1, 1)) * ridges
+    light = signal + scatter
+    return rng.normal(light, 0.003 + rng.uniform(0.01, 0.06) * light), count

@@ -10,6 +10,9 @@ from .._utils.support import Array
 from .factors import CoupledFactors
 from .labels.labels import Labels
 
+#: Components that match at least this well are taken for the same.
+STABLE = 0.9
+
 
 def worst_match(
     first: CoupledFactors,

@@ -15,9 +15,8 @@ from .._predict.new_samples.samples import blocks_with_a_say
 from .._predict.supervision.chances import fit_logistic, fit_softmax
 from .._predict.supervision.inputs import Inputs
 from .._predict.supervision.ridge import TEMPERING
-from .._utils.support import Array, public
+from .._utils.support import Array, public, quietly
 from .fitted import SampleIndexMixin
-from .meta import quietly
 from .supervised import SupervisedCMTF
 
 # So many samples show well enough what a block adds.

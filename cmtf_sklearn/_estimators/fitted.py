@@ -311,6 +311,14 @@ class CoupledTransformer(
         )
         return with_blueprints(samples, self._profile_shapes, self._priors)
 
+    def _feature_scales(self) -> dict[str, Array]:
+        """Return by axis what brings each row of a factor to one level of noise."""
+        return {
+            axis: scales[:, None]
+            for name, (axis, scales) in self._by_feature.items()
+            if not LOSSES[self._loss_names[name]].link
+        }
+
     def _score_scale(self) -> Array:
         """Return each component's weight over the blocks that place a sample."""
         squares = np.zeros(self._n_features_out)

@@ -23,9 +23,9 @@ from .._predict.imputation.layout import (
     thin_ordered_modes,
 )
 from .._predict.imputation.predictors import Guesses
-from .._utils.support import Array, public, warn
+from .._utils.support import Array, public, quietly, warn
 from . import mode_options, parameters
-from .meta import MetaEstimator, inner_estimator, linked_blocks, quietly
+from .meta import MetaEstimator, inner_estimator, linked_blocks
 from .migration import migrated_imputer
 from .restarts import in_parallel
 

@@ -1,8 +1,6 @@
 """What the estimators on top of a factorization share."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 from sklearn.base import TransformerMixin, clone
@@ -54,12 +52,3 @@ def linked_blocks(estimator: Any, names: Sequence[str]) -> list[str]:
     """Return the blocks that a factorization takes as counts or flags."""
     losses = parameters.check_losses(estimator._loss_and_sparsity()[0], names)
     return [name for name, loss in losses.items() if loss.link]
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Hide the warnings about components that nobody is going to read."""
-    with warnings.catch_warnings():
-        for start in "The fit is degenerate", "The data supports no", "Nothing is obs":
-            warnings.filterwarnings("ignore", start)
-        yield

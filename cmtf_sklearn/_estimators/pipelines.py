@@ -45,6 +45,16 @@ def model_and_input(
     return model, X
 
 
+def fitted_sample_mode(estimator: Any) -> str | None:
+    """Return the sample mode that a fitted estimator's first step knows, if any."""
+    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
+        is_pipeline = isinstance(estimator, Pipeline)
+        estimator = estimator.steps[0][1] if is_pipeline else estimator.best_estimator_
+    if hasattr(estimator, "_layout"):  # a BlockScaler
+        return str(estimator._layout["sample_mode"])
+    return getattr(estimator, "sample_mode_", None)
+
+
 def _refuse_supervised(estimator: Any) -> None:
     if isinstance(estimator, SupervisedCMTF):
         raise TypeError(

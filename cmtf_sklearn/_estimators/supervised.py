@@ -15,9 +15,9 @@ from .._predict.supervision.outcomes import read_groups, read_target
 from .._predict.supervision.ridge import fit_ridge, ridge_weights
 from .._predict.supervision.selection import forward_selection, is_predictable
 from .._utils.algebra import spans
-from .._utils.support import Array
+from .._utils.support import Array, quietly
 from . import parameters
-from .meta import MetaEstimator, inner_estimator, quietly
+from .meta import MetaEstimator, inner_estimator
 
 # The least rank of the model that predicts.
 _RANK = 30

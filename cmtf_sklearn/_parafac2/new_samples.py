@@ -124,6 +124,18 @@ class Parafac2SampleModel(SampleModel):
         is_last_better = last < first - 1e-6 * abs(first)
         return np.where(is_last_better[:, None], ends[-1], ends[0])
 
+    def squared_residuals(
+        self, data: CoupledDataset, name: str, axes: Sequence[int]
+    ) -> Array:
+        if self.mode not in data.modes[name]:
+            return super().squared_residuals(data, name, axes)
+        model = self.predictors(data)[0][name].reconstruct(name)
+        squares = np.moveaxis(
+            (data._storage(name).with_nan() - model) ** 2, axes, (1, 2)
+        )
+        counts = np.sum(~np.isnan(squares), axis=0)
+        return np.where(counts, np.nansum(squares, axis=0), np.nan) / counts.clip(1)
+
     def folded_modes(self, data: CoupledDataset, name: str) -> list[str]:
         return [m for m in super().folded_modes(data, name) if m != self.mode]
 

@@ -4,6 +4,8 @@ import importlib
 import sys
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -51,3 +53,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
             break
         level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hide the warnings about a fit or a sample that nobody is going to read."""
+    with warnings.catch_warnings():
+        for start in "The fit is degenerate", "The data supports no", "Nothing is obs":
+            warnings.filterwarnings("ignore", start)
+        yield

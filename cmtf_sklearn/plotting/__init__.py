@@ -5,6 +5,7 @@ from ._factors import FactorDisplay
 from ._loadings import LoadingDisplay
 from ._outliers import OutlierDisplay
 from ._ranks import RankCurveDisplay
+from ._residuals import ResidualDisplay
 from ._scores import ScoreDisplay
 from ._weights import ExplainedDisplay, WeightDisplay
 
@@ -15,6 +16,7 @@ __all__ = [
     "LoadingDisplay",
     "OutlierDisplay",
     "RankCurveDisplay",
+    "ResidualDisplay",
     "ScoreDisplay",
     "WeightDisplay",
 ]

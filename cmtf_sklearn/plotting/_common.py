@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._data.factors import CoupledFactors
+from .._data.matching import STABLE
 from .._utils.support import Array, import_extra
 
 _MAX_CHARACTERS = 32
@@ -46,6 +47,20 @@ def chosen_components(given: Any, alive: Array) -> list[int]:
             f"components must be numbers from 0 to {len(alive) - 1}; got {given!r}."
         )
     return list(map(int, chosen))
+
+
+def unstable_components(stability: Any, count: int) -> Array:
+    """Return True for the components whose stability is given, and too low."""
+    if stability is None:
+        return np.zeros(count, bool)
+    values = np.asarray(stability)
+    is_valid = values.dtype.kind in "fi" and ((values >= 0) & (values <= 1)).all()
+    if values.shape != (count,) or not is_valid:
+        raise ValueError(
+            f"stability must have a number from 0 to 1 for each of the {count} "
+            "components. Pass what component_stability gave for this fit."
+        )
+    return values < STABLE
 
 
 def interval_ends(

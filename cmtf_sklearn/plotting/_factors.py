@@ -25,6 +25,7 @@ from ._common import (
     open_frame,
     row_texts,
     side_legend,
+    unstable_components,
 )
 
 _MAX_LABELS, _MAX_PROFILES = 45, 30
@@ -90,6 +91,7 @@ class FactorDisplay:
         kind: str = "auto",
         components: int | Sequence[int] | None = None,
         intervals: Any = None,
+        stability: Any = None,
         top: int | None = None,
         axes: Any = None,
     ) -> Self:
@@ -106,6 +108,9 @@ class FactorDisplay:
             By default, the living ones.
         intervals : FactorIntervals, optional
             Drawn as bands around the lines. `LoadingDisplay` shows them on bars.
+        stability : array-like of shape (n_components,), optional
+            From `inspection.component_stability`. A component under 0.9 gets a dashed
+            line, and a star beside its number.
         top : int, optional
             Show only this many rows of a heat map: the components take turns to
             pick their largest loading. By default all rows are shown, with as many
@@ -124,6 +129,9 @@ class FactorDisplay:
         if top is not None:
             check_scalar(top, "top", Integral, min_val=1)
         columns = chosen_components(components, model._alive)
+        is_unstable = unstable_components(stability, model.n_components)
+        names = [f"{n}*" if is_unstable[n] else str(n) for n in columns]
+        title = "Component (* unstable)" if is_unstable[columns].any() else "Component"
         ends = {m: interval_ends(intervals, m, model.factors[m]) for m in modes}
         automatic = kind == "auto" and top is None
         lines = [m for m in ends if kind == "line" or (automatic and self._is_axis(m))]
@@ -137,12 +145,19 @@ class FactorDisplay:
         for ax, mode in zip(self.axes_, ends, strict=True):
             if mode in rows:
                 self._draw_map(ax, mode, rows[mode], columns)
+                # With stars, every number is written.
+                step = 1 if is_unstable[columns].any() else math.ceil(len(columns) / 10)
+                ax.set_xticks(range(0, len(columns), step), names[::step])
+                ax.tick_params("x", labelrotation=90 if len(names[::step]) > 10 else 0)
+                ax.set_xlabel(title)
                 continue
             handles = self._draw_lines(ax, mode, columns, ends[mode])
+            for handle, column in zip(handles, columns, strict=True):
+                handle.set_linestyle("--" if is_unstable[column] else "-")
             if rows and axes is None:  # a heat map may have made the figure tall
                 ax.set(box_aspect=0.8, anchor="N")
             if mode == lines[-1]:
-                side_legend(ax, handles, columns, "Component")
+                side_legend(ax, handles, names, title.replace(" (", "\n("))
         return self
 
     def _is_axis(self, mode: str) -> bool:
@@ -228,9 +243,6 @@ class FactorDisplay:
         if step > 1:
             notes.append(f"1 label in {step:,} shown")
         ax.set_title("\n".join([label_text(mode), *notes]), size=10)
-        step = math.ceil(len(columns) / 10)
-        ax.set_xticks(range(0, len(columns), step), columns[::step])
-        ax.set_xlabel("Component")
 
 
 def _strongest_rows(factor: Array, top: int | None) -> Array:

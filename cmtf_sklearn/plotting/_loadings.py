@@ -19,6 +19,7 @@ from ._common import (
     make_axes,
     open_frame,
     row_texts,
+    unstable_components,
 )
 
 # The two ends of the heat maps' colours.
@@ -69,6 +70,7 @@ class LoadingDisplay:
         top: int = 10,
         components: int | Sequence[int] | None = None,
         intervals: Any = None,
+        stability: Any = None,
         axes: Any = None,
     ) -> Self:
         """Draw the bars.
@@ -83,6 +85,9 @@ class LoadingDisplay:
             By default, the living ones.
         intervals : FactorIntervals, optional
             Drawn as error bars.
+        stability : array-like of shape (n_components,), optional
+            From `inspection.component_stability`. A component under 0.9 is drawn pale,
+            and its title says so.
         axes : array-like of matplotlib.axes.Axes, optional
             One for each component. By default, a new figure.
 
@@ -93,10 +98,9 @@ class LoadingDisplay:
         model = self.decomposition
         check_known([mode], model.factors, "mode")
         check_scalar(top, "top", Integral, min_val=1)
-        factor, chosen = (
-            model.factors[mode],
-            chosen_components(components, model._alive),
-        )
+        factor = model.factors[mode]
+        chosen = chosen_components(components, model._alive)
+        is_unstable = unstable_components(stability, model.n_components)
         ends = interval_ends(intervals, mode, factor)
         shown = []
         for values in factor.T[chosen]:
@@ -118,11 +122,15 @@ class LoadingDisplay:
                 values,
                 xerr=ends and [abs(end[rows, column] - values) for end in ends],
                 color=np.where(values < 0, _NEGATIVE, _POSITIVE),
+                alpha=0.3 if is_unstable[column] else None,
                 error_kw={"linewidth": 0.9},
             )
             ax.axvline(0, color="black", linewidth=0.8)
             ax.set_yticks(range(len(rows)), names, size=8)
-            ax.set_title(f"Component {column}", size=10)
+            title = f"Component {column}"
+            if is_unstable[column]:
+                title += f": unstable ({np.asarray(stability)[column]:.2f})"
+            ax.set_title(title, size=10)
             ax.set(
                 xlabel=f"Loading of {label_text(mode)}", ylim=(-0.7, len(rows) - 0.3)
             )

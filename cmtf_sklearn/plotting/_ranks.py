@@ -55,7 +55,7 @@ class RankCurveDisplay:
         return cls(select_rank(estimator, X, ranks, **options)).plot(axes=axes)
 
     def plot(self, *, axes: Any = None) -> Self:
-        """Draw the three curves, and mark the recommended rank.
+        """Draw the three curves, and mark the recommended rank and the elbow.
 
         Parameters
         ----------
@@ -91,9 +91,16 @@ class RankCurveDisplay:
 
         for ax in self.axes_:
             ax.axvline(found.recommended_rank, color="grey", linestyle="--", zorder=0)
+            if found.elbow_rank:
+                ax.axvline(
+                    found.elbow_rank, color="C3", linestyle=":", linewidth=2, zorder=0
+                )
             ax.set_xlabel("Number of components")
             integer_ticks(ax.xaxis)
-        score.set_title(f"Recommended rank: {found.recommended_rank}", size=10)
+        elbow = (
+            f"Elbow (dotted): {found.elbow_rank}" if found.elbow_rank else "No elbow"
+        )
+        score.set_title(f"Recommended rank: {found.recommended_rank}\n{elbow}", size=10)
         stable = found.largest_stable_rank or "none"
         stability.set_title(f"Largest stable rank: {stable}", size=10)
         return self

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._blocks.base import Block
 from ..._blocks.losses import Loss
+from ..._utils.algebra import along
 from ..._utils.checks import as_floats, check_weights
 from ..._utils.limits import format_shape
 from ..._utils.support import Array, comes_from
@@ -113,6 +114,23 @@ class Storage(ABC):
             weights = _take(weights, axis, positions)
         values = _take(self.values, axis, positions)
         return replace(self, values=values, mask=mask, weights=weights)
+
+    def with_slice_shuffled(
+        self, axis: int, index: int, *, over: int, order: Array
+    ) -> "Storage":
+        """Return storage with one slice taken in another order `over` an axis."""
+        moved, ndim = self.take(over, order), len(self.shape)
+        is_in_slice = along(np.arange(self.shape[axis]) == index, axis, ndim)
+
+        def merged(ours: Any, theirs: Any) -> Any:
+            return ours if ours is theirs else np.where(is_in_slice, theirs, ours)
+
+        return replace(
+            self,
+            values=merged(self.values, moved.values),
+            mask=merged(self.mask, moved.mask),
+            weights=merged(self.weights, moved.weights),
+        )
 
     def transpose(self, order: Sequence[int]) -> Self:
         """Reorder the axes, without a copy."""

@@ -97,6 +97,13 @@ class LazySparseStorage(SparseStorage):
         )
         return _storage_of(self.name, values, self.mask, weights)
 
+    def with_slice_shuffled(
+        self, axis: int, index: int, *, over: int, order: Array
+    ) -> Storage:
+        return self._in_memory().with_slice_shuffled(
+            axis, index, over=over, order=order
+        )
+
     def entries(self) -> tuple[Array, ...]:
         return self._in_memory().entries()
 

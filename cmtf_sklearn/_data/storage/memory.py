@@ -111,6 +111,15 @@ class TorchStorage(ArrayStorage):
         tensors = map(self.values.new_tensor, arrays)
         return replace(self, values=function(self.values, *tensors))
 
+    def with_slice_shuffled(
+        self, axis: int, index: int, *, over: int, order: Array
+    ) -> Storage:
+        host = ArrayStorage(self.name, to_numpy(self.values), self.mask, self.weights)
+        new = host.with_slice_shuffled(axis, index, over=over, order=order)
+        return TorchStorage(
+            self.name, self.values.new_tensor(new.values), new.mask, new.weights
+        )
+
     def filled(self, model: Predictor) -> Storage:
         values = self.values.new_tensor(super().filled(model).values)
         return TorchStorage(self.name, values)

@@ -101,6 +101,22 @@ class SparseStorage(Storage):
         }
         return Storage.take(self._having({}), axis, positions)._having(present)
 
+    def with_slice_shuffled(
+        self, axis: int, index: int, *, over: int, order: Array
+    ) -> Storage:
+        """Move the slice's entries. Weights that broadcast stay where they are."""
+        coords = list(self.values.coords)
+        targets = np.argsort(order).astype(coords[over].dtype)
+        coords[over] = np.where(
+            coords[axis] == index, targets[coords[over]], coords[over]
+        )
+        weights = self.weights
+        if self._by_entry is not None:
+            weights = weights._replace(coords=tuple(coords))
+        return replace(
+            self, values=self.values._replace(coords=tuple(coords)), weights=weights
+        )
+
     def transpose(self, order: Sequence[int]) -> Self:
         present = {list(order).index(n): each for n, each in self._present.items()}
         return Storage.transpose(self._having({}), order)._having(present)

@@ -200,6 +200,38 @@ class SampleModel:
         design = replace(hidden.loadings.design, whitening=None)
         return hidden.block, replace(hidden.loadings, design=design).model(rows)
 
+    def squared_residuals(
+        self, data: CoupledDataset, name: str, axes: Sequence[int]
+    ) -> Array:
+        """Return a block's mean squared residual at each cell of one or two axes.
+
+        It is NaN where nothing is observed. A sparse block is not made dense.
+        """
+        parts = self.parts(data)
+        rows, loss = self.project(parts, len(data)), self.losses[name]
+
+        def means(observations: Observations) -> Array:
+            block, model = self.prediction(observations, parts, rows)
+            squares = block.row_sums(
+                axes[0], lambda x, m: (loss.prediction(m) - x) ** 2, model
+            )
+            ones = [np.ones((size, 1)) for size in block.shape]
+            weights = block.row_sums(axes[0], lambda x, m: m * m, ones)
+            is_seen = block.row_counts[axes[0]] > 0
+            return np.where(is_seen, squares.clip(0), np.nan) / np.where(
+                is_seen, weights, 1
+            )
+
+        if len(axes) == 1:
+            return means(dict(parts)[name])
+        slices = (
+            Part(axes[1], np.array([n]))
+            for n in range(data.blocks[name].shape[axes[1]])
+        )
+        return np.column_stack(
+            [means(self.observations(data, name, p)) for p in slices]
+        )
+
     def parts(self, data: CoupledDataset) -> Parts:
         """Return the observations of each block that has a say."""
         return [

@@ -1,7 +1,6 @@
-"""Choose the number of components."""
+"""Compare ranks by held-out score, stability and fit."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -12,118 +11,12 @@ from sklearn.model_selection import GridSearchCV, KFold, check_cv
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.parallel import Parallel, delayed
 
-from ._data.containers import adapter_of, as_dataset
-from ._data.matching import worst_match
-from ._estimators.pipelines import final_step
-from ._fit.procedure import is_better
-from ._utils.support import Array, import_extra, warn
-
-__all__ = ["RankSelection", "select_rank"]
-
-# Scores this close differ by where the solver stopped, as on exact data.
-_TIE = 1e-6
-# Starts that agree less than this have not found the same components.
-_STABLE = 0.9
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class RankSelection:
-    """What `select_rank` found for each rank.
-
-    Attributes
-    ----------
-    ranks : ndarray of shape (n_ranks,)
-        The numbers of components, in rising order.
-    scores : ndarray of shape (n_ranks, n_splits)
-        The held-out score on each split. Higher is better.
-    stability : ndarray of shape (n_ranks,)
-        The mean factor match score between the best start and the others, in which
-        a block counts as far as it holds the component. Near 1, every start found
-        the same components.
-    r2 : dict of str to ndarray of shape (n_ranks,)
-        By block, the R2 of the best start on all the data.
-    """
-
-    ranks: Array
-    scores: Array
-    stability: Array
-    r2: dict[str, Array]
-    #: How many components each rank's best start kept; None stands for all.
-    _n_living: Array | None = None
-
-    @property
-    def mean_score(self) -> Array:
-        """Mean held-out score of each rank."""
-        return self.scores.mean(axis=1)
-
-    @property
-    def standard_error(self) -> Array:
-        """Standard error of `mean_score` over the splits."""
-        return self.scores.std(axis=1, ddof=1) / np.sqrt(self.scores.shape[1])
-
-    @property
-    def recommended_rank(self) -> int:
-        """Smallest rank whose score is within one standard error of the best."""
-        best = self.mean_score.argmax()
-        enough = self.mean_score[best] - max(self.standard_error[best], _TIE)
-        return int(self.ranks[self.mean_score >= enough].min())
-
-    @property
-    def largest_stable_rank(self) -> int | None:
-        """Most living components with a stability of 0.9 or more; None if none."""
-        living = self.ranks if self._n_living is None else self._n_living
-        return int(living[self.stability >= _STABLE].max(initial=0)) or None
-
-    def to_frame(self) -> Any:
-        """Return the results as a table.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each rank, with the columns "mean_score", "standard_error",
-            "stability", and "r2_<block>" for each block.
-        """
-        pandas = import_extra("pandas", "RankSelection.to_frame")
-        return pandas.DataFrame(self._columns(), pandas.Index(self.ranks, name="rank"))
-
-    def _columns(self) -> dict[str, Array]:
-        return {
-            "mean_score": self.mean_score,
-            "standard_error": self.standard_error,
-            "stability": self.stability,
-            **{f"r2_{name}": r2 for name, r2 in self.r2.items()},
-        }
-
-    def __repr__(self) -> str:
-        columns = {name.rjust(6): values for name, values in self._columns().items()}
-        lines = [
-            f"RankSelection: rank {self.recommended_rank} is recommended",
-            "  ".join(["  rank", *columns]),
-        ]
-        for row, rank in enumerate(self.ranks):
-            mark = "*" if rank == self.recommended_rank else " "
-            cells = (f"{v[row]:{len(name)}.3f}" for name, v in columns.items())
-            lines.append("  ".join([f"{mark}{rank:5}", *cells]))
-        return "\n".join([*lines, self._stable_note()])
-
-    def _stable_note(self) -> str:
-        rank = self.largest_stable_rank
-        return f"The largest stable rank is {rank}." if rank else "No rank is stable."
-
-    def _warn_of_doubts(self) -> None:
-        rank, doubts = self.recommended_rank, []
-        if rank == self.ranks[-1] > self.ranks[0]:
-            doubts.append("is the largest rank tried, so a larger one may score better")
-        if (stability := self.stability[self.ranks == rank][0]) < _STABLE:
-            doubts.append(
-                f"is unstable (stability {stability:.2f}), so its components may "
-                "predict well but should not be interpreted"
-            )
-        if doubts:
-            warn(
-                f"The recommended rank, {rank}, {', and it '.join(doubts)}. "
-                + self._stable_note()
-            )
+from .._data.containers import adapter_of, as_dataset
+from .._data.matching import worst_match
+from .._estimators.pipelines import final_step
+from .._fit.procedure import is_better
+from .._utils.support import Array
+from ._selection import RankSelection
 
 
 def select_rank(
@@ -168,22 +61,28 @@ def select_rank(
     Returns
     -------
     RankSelection
-        Print it for a table. Its `recommended_rank` is the smallest within one
-        standard error of the best held-out score. To interpret the components, go
-        no higher than its `largest_stable_rank`.
+        Print it for a table. Predict with its `recommended_rank`, the smallest within
+        one standard error of the best held-out score. Read the components at its
+        `elbow_rank`, if it has one.
 
     Warns
     -----
     UserWarning
         If the recommended rank is the largest that was tried, or is unstable.
 
+    See Also
+    --------
+    refit_at_elbow : The elbow of a `GridSearchCV`, without the further fits.
+    cmtf_sklearn.inspection.component_stability : Which components of one fit repeat.
+
     Examples
     --------
     >>> from cmtf_sklearn import CMTF
     >>> from cmtf_sklearn.datasets import make_coupled
     >>> data, _ = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)
-    >>> select_rank(CMTF(), data, [1, 2, 3], cv=3, random_state=0).recommended_rank
-    2
+    >>> found = select_rank(CMTF(), data, [1, 2, 3], cv=3, random_state=0)
+    >>> found.recommended_rank, found.elbow_rank
+    (2, 2)
     """
     candidates = _check_ranks(ranks)
     check_scalar(n_starts, "n_starts", Integral, min_val=2)
