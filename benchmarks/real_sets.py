@@ -187,16 +187,40 @@ def citeseq(count: int) -> Blocks:
     return {"rna": citeseq_genes(count)[1], "protein": proteins}
 
 
+#: Data sets with known groups: their blocks, and the array that holds the groups.
+LABELLED = {
+    "breast_tcga": (COHORTS["breast_tcga"][1], "subtype_train"),
+    "citeseq": (["rna", "protein"], "cell_type"),
+    "digits": (["fou", "fac", "kar", "pix", "zer", "mor"], "digit"),
+    "liver": (["gene", "clinic"], "hours"),
+    "nci60": (["transporters", "drugs"], "tissue"),
+}
+
+
+def labelled(name: str) -> tuple[Blocks, np.ndarray]:
+    """Return the blocks of such a set, and each sample's group."""
+    names, groups = LABELLED[name]
+    if name == "citeseq":
+        return citeseq(2000), labels_of(name, groups)
+    return {block: array_of(name, block) for block in names}, labels_of(name, groups)
+
+
 def kinetic() -> np.ndarray:
     """Return TensorLy's Kinetic set (Nikolajsen et al. 2003), NaN where missing."""
     bunch = load_kinetic()
     return np.where(bunch.missing_values_position, np.nan, bunch.tensor)
 
 
+def dorrit() -> np.ndarray:
+    """Return its spectra, with NaN for the removed scatter that is stored as zeros."""
+    spectra = array_of("dorrit")
+    return np.where(spectra == 0, np.nan, spectra)
+
+
 #: Fluorescence tensors, with the samples on the first axis.
 SPECTRA = {
     "amino": partial(array_of, "amino"),
-    "dorrit": partial(array_of, "dorrit"),
+    "dorrit": dorrit,
     "dorrit, raw": partial(array_of, "dorrit", "eem_raw"),
     "sugar": partial(array_of, "sugar"),
     "Kinetic": kinetic,

@@ -15,6 +15,8 @@ from .._utils.support import Array
 _FALSE_ALARM = 0.005
 # The median absolute deviation of a normal distribution.
 _MAD = 0.6745
+# Counting the parameters overstates what shrunken ones can fit, so this caps it.
+_MOST_HAT = 0.75
 
 
 def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
@@ -67,6 +69,8 @@ def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
             f"Samples are compared with those of {what}, so it needs three or more. "
             "Pass the training data as reference."
         )
+    if usual.were_fitted and not judged.were_fitted:
+        usual, judged = _studentized(usual, judged)
     misfits = []
     for name, (costs, counts) in judged.costs.items():
         if counts.any() and not (name in usual.costs and usual.costs[name][1].any()):
@@ -80,7 +84,7 @@ def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
     residual, surprise = np.array(misfits)[worst, :, np.arange(count)].T
     leverage, extreme = np.full(count, np.nan), np.zeros(count, bool)
     leverage[seen], extreme[seen] = _leverage(
-        judged.scores, usual.scores, usual is not judged
+        judged.scores, usual.scores, reference is not None
     )
     misfit = surprise > stats.norm.isf(_FALSE_ALARM / len(misfits))
     columns = {"residual": residual, "leverage": leverage, "outlier": misfit | extreme}
@@ -95,6 +99,10 @@ class _Samples(NamedTuple):
     scores: Array
     #: By block, each sample's loss and its number of entries.
     costs: dict[str, tuple[Array, Array]]
+    #: Whether they are the samples of the fit.
+    were_fitted: bool
+    #: By block, how many loadings and how many offsets all samples share.
+    n_shared: dict[str, tuple[int, int]]
 
     @classmethod
     def of(cls, estimator: Any, X: Any) -> "_Samples":
@@ -102,9 +110,49 @@ class _Samples(NamedTuple):
         data, samples = model._arranged(model._aligned(X)[0]), model._sample_model()
         parts = samples.parts(data)
         rows, seen = samples.project(parts, len(data)), any_data(parts)
-        scores = samples.factor(rows)[np.ix_(seen, model.decomposition_._alive)]
+        fitted = model.decomposition_
+        scores = samples.factor(rows)[np.ix_(seen, fitted._alive)]
         costs = {name: (each.costs(rows).clip(0), each.counts) for name, each in parts}
-        return cls(data, seen, scores, costs)
+        own = fitted.factors[data.sample_mode][:, fitted._alive]
+        # The fit's rows have columns of unit norm, and its samples are placed at them.
+        were_fitted = len(own) == len(data) and bool(
+            np.linalg.norm(own[seen] - scores) <= 0.5 * np.linalg.norm(own)
+        )
+        n_shared = {}
+        for name, each in parts:
+            design, axis = each.loadings.design, each.loadings.axis
+            n_rows = sum(design.shape) - design.shape[axis]
+            n_shared[name] = n_rows * scores.shape[1], sum(design.offset_lengths)
+        return cls(data, seen, scores, costs, were_fitted, n_shared)
+
+
+def _studentized(fitted: _Samples, new: _Samples) -> tuple[_Samples, _Samples]:
+    """Put the losses of the fit's samples and of new ones on one scale.
+
+    As in regression, a residual has the variance ``1 - h`` within the fit, and
+    ``1 + h`` outside. The mean of `h` is a block's parameters over its entries. The
+    loadings' part of it goes with the sample's leverage.
+    """
+    average = _hat_values(fitted.scores, fitted.scores)[0].mean() or 1.0
+
+    def scaled(samples: _Samples, sign: int) -> _Samples:
+        leverages = np.zeros(len(samples.seen))
+        leverages[samples.seen] = (
+            _hat_values(samples.scores, fitted.scores)[0] / average
+        )
+        costs = dict(samples.costs)
+        for name in costs.keys() & fitted.costs.keys():
+            n_loadings, n_offsets = fitted.n_shared[name]
+            h = (n_loadings * leverages + n_offsets) / max(
+                fitted.costs[name][1].sum(), 1
+            )
+            costs[name] = (
+                costs[name][0] / (1 + sign * h.clip(0, _MOST_HAT)),
+                costs[name][1],
+            )
+        return samples._replace(costs=costs)
+
+    return scaled(fitted, -1), scaled(new, 1)
 
 
 def _misfit(costs: Array, counts: Array, usual: Array, usual_counts: Array) -> Array:
@@ -124,13 +172,18 @@ def _misfit(costs: Array, counts: Array, usual: Array, usual_counts: Array) -> A
     return result
 
 
-def _leverage(scores: Array, usual: Array, are_new: bool) -> tuple[Array, Array]:
-    """Return the hat values of scores, and which are too high for normal ones."""
+def _hat_values(scores: Array, usual: Array) -> tuple[Array, int]:
+    """Return ``z @ inv(Z.T @ Z) @ z`` of each row, for the `usual` Z, and Z's rank."""
     _, values, turn = np.linalg.svd(usual, full_matrices=False)
     kept = values > 1e-10 * values.max(initial=0)
-    hats = np.sum((scores @ turn[kept].T / values[kept]) ** 2, axis=1)
+    return np.sum((scores @ turn[kept].T / values[kept]) ** 2, axis=1), int(kept.sum())
+
+
+def _leverage(scores: Array, usual: Array, are_new: bool) -> tuple[Array, Array]:
+    """Return the hat values of scores, and which are too high for normal ones."""
+    hats, rank = _hat_values(scores, usual)
     hats = hats / (1 + hats) if are_new else hats
-    count, rank = len(usual) + are_new, int(kept.sum())
+    count = len(usual) + are_new
     if not 0 < rank < count:
         return hats, np.zeros(len(hats), bool)
     return hats, hats > stats.beta.isf(_FALSE_ALARM, rank / 2, (count - rank) / 2)

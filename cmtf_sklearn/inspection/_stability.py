@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.special import betaln
 
 from .._estimators.pipelines import model_and_input
 from .._estimators.supervised import SupervisedCMTF
@@ -46,8 +47,9 @@ def component_stability(
     ndarray of shape (n_components,)
         From 0 to 1, for each column of `transform`. It is the median over the splits
         of the halves' congruence: the product of the loadings' cosines over a block's
-        modes, without the samples. Blocks count by their `component_r2_`. Above 0.9, a
-        component repeats. One that has died, or that a half lacks, has 0.
+        modes, without the samples, scaled so that random loadings would give 0. Blocks
+        count by their `component_r2_`. Above 0.9, a component repeats. One that has
+        died, or that a half lacks, has 0.
 
     See Also
     --------
@@ -88,16 +90,27 @@ class _Congruence:
             )
         if not hasattr(model, "component_r2_"):
             raise ValueError("This model was saved by an early version. Fit it again.")
+        own, seen = {model.sample_mode_, *fitted._profiles}, fitted._seen
         # Any other block goes whole into both halves, or has no loadings to compare.
-        names = blocks_with_a_say(fitted.modes, model.sample_mode_)
-        if not names:
-            raise ValueError(
-                f"No block has the sample mode {model.sample_mode_!r} exactly once, so "
-                "halves of the samples have no loadings to agree on."
+        self._axes = {
+            name: axes
+            for name in blocks_with_a_say(fitted.modes, model.sample_mode_)
+            if (
+                axes := [
+                    a for a in fitted._axes[name] if a not in own and len(seen[a]) > 1
+                ]
             )
-        own = {model.sample_mode_, *fitted._profiles}
-        self._axes = {n: [a for a in fitted._axes[n] if a not in own] for n in names}
-        shares = {name: abs(model.component_r2_[name]) for name in names}
+        }
+        if not self._axes:
+            raise ValueError(
+                f"No block has the sample mode {model.sample_mode_!r} once and two or "
+                "more features, so halves of the samples have no loadings to agree on."
+            )
+        self._by_chance = {
+            name: np.prod([_cosine_by_chance(len(seen[axis])) for axis in axes])
+            for name, axes in self._axes.items()
+        }
+        shares = {name: abs(model.component_r2_[name]) for name in self._axes}
         whole = total(shares.values()) + TINY
         self._shares = {name: each / whole for name, each in shares.items()}
         # A feature in a large unit may decide a cosine only if it decided the fit.
@@ -108,14 +121,20 @@ class _Congruence:
         """Return that of the two halves' versions of each component."""
         first, second = self._paired(one), self._paired(other)
         cosines = {a: abs(np.sum(first[a] * second[a], axis=0)) for a in first}
-        return self._combined(cosines)
+        return total(
+            self._shares[name]
+            * ((product - self._by_chance[name]) / (1 - self._by_chance[name])).clip(0)
+            for name, product in self._products(cosines).items()
+        )
 
     def _paired(self, half: Any) -> dict[str, Array]:
         """Return a half's loadings in the fit's order, with zeros where it has none."""
         columns = self._loadings(half)
         # Each has a row for a component of the half, and a column for one of the fit.
         cosines = {a: abs(columns[a].T @ self._columns[a]) for a in columns}
-        theirs, ours = linear_sum_assignment(self._combined(cosines), maximize=True)
+        products = self._products(cosines)
+        matches = total(self._shares[name] * each for name, each in products.items())
+        theirs, ours = linear_sum_assignment(matches, maximize=True)
         paired = {axis: np.zeros_like(each) for axis, each in self._columns.items()}
         for axis, each in paired.items():
             each[:, ours] = columns[axis][:, theirs] * self._alive[ours]
@@ -132,8 +151,13 @@ class _Congruence:
             for axis in axes
         }
 
-    def _combined(self, cosines: dict[str, Array]) -> Array:
-        return total(
-            self._shares[name] * np.prod([cosines[axis] for axis in axes], axis=0)
+    def _products(self, cosines: dict[str, Array]) -> dict[str, Array]:
+        return {
+            name: np.prod([cosines[axis] for axis in axes], axis=0)
             for name, axes in self._axes.items()
-        )
+        }
+
+
+def _cosine_by_chance(length: int) -> float:
+    """Return the mean absolute cosine between two random directions."""
+    return float(np.exp(betaln(length / 2, 0.5)) / np.pi)
