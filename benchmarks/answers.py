@@ -69,10 +69,9 @@ def resampling(quick: bool) -> None:
 def checks(quick: bool) -> None:
     problems = [
         make_coupled(noise=noise, missing=missing, random_state=seed)[0]
-        for seed, (noise, missing) in enumerate(KINDS * 10)
+        for seed, (noise, missing) in enumerate(KINDS * 3)
     ][: 1 if quick else None]
-    flags = [sample_diagnostics(CMTF(3).fit(d), d)["outlier"] for d in problems]
-    rows = [["Planted samples that are flagged", f"{np.mean(flags):.1%}"]]
+    rows = []
     for rank, (first, kind) in itertools.product(
         (3, 4), enumerate(KINDS[: len(problems)])
     ):

@@ -15,13 +15,13 @@ from common import in_parallel, main, print_table
 from peers import peer
 from real_data import FOR_COHORTS
 from real_sets import (
+    LABELLED,
     RATINGS,
-    Blocks,
+    SPECTRA,
     Unavailable,
     array_of,
-    citeseq,
     citeseq_genes,
-    cohort,
+    labelled,
     labels_of,
 )
 from scipy.optimize import linear_sum_assignment
@@ -30,14 +30,24 @@ from sklearn.decomposition import NMF, PCA, TruncatedSVD
 from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
-from sklearn.preprocessing import scale
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import normalize
 from tensorly.decomposition import parafac
 
 from cmtf_sklearn import CMTF, CoupledDataset
-from cmtf_sklearn.datasets import load_covid_serology
-from cmtf_sklearn.inspection import split_half
+from cmtf_sklearn.preprocessing import BlockScaler
 
 BALANCED = {"offsets": "features", "block_weights": "balanced"}
+#: The blocks whose features have no common unit, by their sources' descriptions.
+IN_MIXED_UNITS = {"digits": ["mor", "fac", "zer"], "liver": ["clinic"]}
+EMBEDDINGS = [
+    "The recipe",
+    "With Normalizer",
+    "Without within",
+    "With every feature standardized",
+    "feature_noise",
+    "PCA after the same BlockScaler",
+]
 
 
 def attempt(trial: Callable[[], Any]) -> list[str]:
@@ -62,59 +72,53 @@ def agreement(scores: np.ndarray, labels: np.ndarray) -> float:
     return adjusted_rand_score(labels, clusters)
 
 
-def by_cmtf(blocks: Blocks, **options: Any) -> np.ndarray:
-    return CMTF(10, **options).fit_transform(CoupledDataset(blocks))
-
-
-def by_pca(blocks: Blocks, prepare: Callable[..., np.ndarray]) -> np.ndarray:
-    return PCA(10, random_state=0).fit_transform(
-        np.hstack(list(map(prepare, blocks.values())))
-    )
+def agreements(name: str, seed: int | None) -> list[float]:
+    """Return that of each of the `EMBEDDINGS`. With a seed, half lack one block."""
+    blocks, labels = labelled(name)
+    if seed is not None:
+        rng = np.random.default_rng(seed)
+        lost = np.where(
+            rng.random(len(labels)) < 0.5,
+            rng.integers(len(blocks), size=len(labels)),
+            -1,
+        )
+        for number, block in enumerate(blocks):
+            blocks[block] = np.where((lost == number)[:, None], np.nan, blocks[block])
+    data = CoupledDataset(blocks)
+    every = [f"{block}_1" for block in blocks]
+    mixed = [f"{block}_1" for block in IN_MIXED_UNITS.get(name, [])] or None
+    with warnings.catch_warnings(action="ignore"):
+        recipe, plain, standardized = (
+            make_pipeline(
+                BlockScaler(within=within), CMTF(10, **BALANCED)
+            ).fit_transform(data)
+            for within in (mixed, None, every)
+        )
+        by_noise = CMTF(10, **FOR_COHORTS).fit_transform(data)
+    scaled = BlockScaler(within=mixed).fit_transform(data).blocks.values()
+    pca = PCA(10, random_state=0).fit_transform(np.nan_to_num(np.hstack(list(scaled))))
+    embeddings = recipe, normalize(recipe), plain, standardized, by_noise, pca
+    return [agreement(each, labels) for each in embeddings]
 
 
 def clusters(quick: bool) -> None:
-    def trial(embed: Callable[[Blocks], np.ndarray]) -> list[float]:
-        sets = [(cohort("breast_tcga"), labels_of("breast_tcga", "subtype_train"))]
-        if not quick:
-            sets.append((citeseq(2000), labels_of("citeseq", "cell_type")))
-        return [agreement(embed(blocks), labels) for blocks, labels in sets]
-
-    methods = {
-        "CMTF, balanced": partial(by_cmtf, **BALANCED),
-        "CMTF, feature_noise": partial(by_cmtf, **FOR_COHORTS),
-        "CMTF, no weights": partial(by_cmtf, offsets="features"),
-        "PCA of standardized features": partial(by_pca, prepare=scale),
-        "PCA of blocks of equal size": partial(
-            by_pca, prepare=lambda x: x / np.linalg.norm(x - x.mean(axis=0))
-        ),
-    }
-    table(
-        "Clusters of 10 components: adjusted Rand index",
-        ["Method", "breast_tcga subtypes", "citeseq cell types"],
-        {name: partial(trial, embed) for name, embed in methods.items()},
-        quick,
-    )
-
-
-def readable(name: str, ranks: list[int]) -> list[float]:
-    if name == "The packaged serology":
-        data, options = load_covid_serology().data, {}
-    else:
-        data, options = CoupledDataset(cohort(name)), BALANCED
-    models = [CMTF(rank, **options) for rank in ranks]
-    halves = [split_half(model, data, n_splits=3, random_state=0) for model in models]
-    return [*halves, models[-1].fit(data).n_components_]
-
-
-def components(quick: bool) -> None:
-    names = "The packaged serology", "mrsa", "breast_tcga", "hiv_serology"
-    ranks = [1, 2] if quick else [1, 2, 3, 4, 30]
-    table(
-        "split_half by rank",
-        ["Data", *map(str, ranks), f"Alive of {ranks[-1]}"],
-        {name: partial(readable, name, ranks) for name in names},
-        quick,
-    )
+    names = list(LABELLED)[: 1 if quick else None]
+    for title, seeds in (
+        ("complete", [None]),
+        ("half lack a block", range(1 if quick else 3)),
+    ):
+        found = in_parallel(
+            agreements, [(name, seed) for name in names for seed in seeds]
+        )
+        means = np.reshape(found, (len(names), len(seeds), -1)).mean(axis=1).T
+        print_table(
+            f"Clusters of 10 components, {title}: adjusted Rand index",
+            ["Method", *names, "Mean"],
+            [
+                [method, *(f"{each:.2f}" for each in (*row, row.mean()))]
+                for method, row in zip(EMBEDDINGS, means, strict=True)
+            ],
+        )
 
 
 def clicks(quick: bool) -> None:
@@ -160,7 +164,7 @@ def spectra(quick: bool) -> None:
     def trial(resolve: Callable[[np.ndarray, int], np.ndarray]) -> list[float]:
         found = []
         for name in "amino", "dorrit":
-            tensor, amounts = array_of(name), array_of(name, "concentrations")
+            tensor, amounts = SPECTRA[name](), array_of(name, "concentrations")
             if name == "dorrit":  # its known outliers
                 kept = array_of(name, "included") > 0
                 tensor, amounts = tensor[kept], amounts[kept]
@@ -178,10 +182,12 @@ def spectra(quick: bool) -> None:
             rank + 1, nonnegative=True
         ).fit_transform(X),
         "CMTF, the defaults": lambda X, rank: CMTF(rank).fit_transform(X),
-        "TensorLy's parafac": lambda X, rank: parafac(X, rank).factors[0],
+        "TensorLy's parafac": lambda X, rank: parafac(
+            np.nan_to_num(X), rank, mask=~np.isnan(X)
+        ).factors[0],
         "NMF of the flattened spectra": lambda X, rank: NMF(
             rank, random_state=0
-        ).fit_transform(X.reshape(len(X), -1).clip(0)),
+        ).fit_transform(X[:, ~np.isnan(X).any(axis=0)].clip(0)),
     }
     table(
         "The least correlation of a component's scores with its analyte's amounts",
@@ -227,4 +233,4 @@ def cells(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, clusters, components, clicks, spectra, cells)
+    main(__doc__, clusters, clicks, spectra, cells)

@@ -3,36 +3,48 @@
 import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 
 from . import CMTF, CMTFClassifier, CMTFImputer, CoupledDataset
 from ._utils.support import Array
 from .datasets import load_covid_serology
-from .inspection import split_half
+from .inspection import component_stability
+from .model_selection import refit_at_elbow
 
 
 def choose_rank(data: CoupledDataset) -> int:
-    """Return the last rank before two halves of the samples stop agreeing."""
-    print("\n1. How many components can be read? Two halves of the sera must agree.\n")
-    agreements = [split_half(CMTF(n), data, random_state=0) for n in range(1, 5)]
-    best = int(np.cumprod(np.greater(agreements, 0.9)).sum())
-    for rank, agreement in enumerate(agreements, 1):
-        mark = "  <- best: the last above 0.9" if rank == best else ""
-        print(f"   rank {rank}: agreement {agreement:.2f}{mark}")
-    return best
+    """Return the rank to read, and show the one to predict with."""
+    print("\n1. How many components? GridSearchCV(..., refit=refit_at_elbow)\n")
+    folds, ranks = KFold(5, shuffle=True, random_state=0), range(1, 7)
+    search = GridSearchCV(
+        CMTF(), {"n_components": ranks}, cv=folds, refit=refit_at_elbow
+    )
+    scores = search.fit(data).cv_results_["mean_test_score"]
+    elbow = search.best_params_["n_components"]
+    marks = {ranks[scores.argmax()]: "  <- best score: the rank to predict with"}
+    marks[elbow] = marks.get(elbow, "") + "  <- the elbow: the rank to read"
+    for rank, score in zip(ranks, scores, strict=True):
+        print(f"   rank {rank}: held-out score {score:.3f}{marks.get(rank, '')}")
+    return elbow
 
 
 def read(data: CoupledDataset, status: Array, rank: int) -> None:
-    """Name each component's largest loadings, and cluster the scores."""
+    """Check each component and the residuals, and cluster the scores."""
     print(f"\n2. What are they? make_pipeline(CMTF({rank}), KMeans(3))\n")
     model = CMTF(rank)
     pipeline = make_pipeline(model, KMeans(3, n_init=10, random_state=0))
     clusters = pipeline.fit_predict(data)
+    stability = component_stability(model, data, random_state=0)
     for number, loadings in enumerate(model.factors_["isotype"].T):
         largest = data.labels["isotype"][np.argsort(-abs(loadings))[:3]]
         shares = (f"{r2[number]:.0%} of {n}" for n, r2 in model.component_r2_.items())
         print(f"   Component {number} explains {' and '.join(shares)}.")
         print(f"      Its largest loadings are {', '.join(largest)}.")
+        print(f"      Two halves of the sera agree on it to {stability[number]:.2f}.")
+    residuals = data.blocks["isotypes"] - model.decomposition_.reconstruct("isotypes")
+    worst = np.argsort(-np.mean(residuals**2, axis=0))[:3]
+    print(f"   They fit worst to {', '.join(data.labels['isotype'][worst])}.")
     print(f"\n   {'':10}" + "".join(f"  cluster {number}" for number in range(3)))
     for name in ("Negative", "Mild", "Moderate", "Severe", "Deceased"):
         counts = np.bincount(clusters[status == name], minlength=3)

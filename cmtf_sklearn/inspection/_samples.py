@@ -32,7 +32,8 @@ def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
         The samples to judge.
     reference : CoupledDataset, xarray.Dataset, DataFrame or array-like, optional
         The samples to judge them against, usually those of the fit. By default they
-        are compared with each other, which misses a fault that they all have.
+        are compared with each other, which misses a fault that they all have. If they
+        are all those of the fit, the residuals allow for how much better it fits them.
 
     Returns
     -------
@@ -45,7 +46,8 @@ def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
           the number of living components. With a `reference`, it is the share that
           the sample would have if it alone were added to those.
         - "outlier": whether either is far beyond the spread of the others. One or
-          two ordinary samples in a hundred are flagged.
+          two in a hundred samples that follow the model are flagged, and about five in
+          a hundred real ones.
 
     Examples
     --------

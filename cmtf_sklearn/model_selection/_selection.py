@@ -95,6 +95,7 @@ class RankSelection:
         for name, values in self._columns().items():
             # An error is written as finely as the scores that it belongs to.
             digits = _digits(self.mean_score if name == "standard_error" else values)
+            digits = 3 if name == "stability" else digits
             columns[name] = [f"{value:.{digits}f}" for value in values]
         widths = [max(map(len, [name, *cells])) for name, cells in columns.items()]
         marks = [" ", *("*" if r == self.recommended_rank else " " for r in self.ranks)]

@@ -15,7 +15,7 @@ from .._utils.support import Array, import_extra
 from ._common import label_text, make_axes, open_frame
 
 _MAX_BARS, _MAX_NAMED = 45, 5
-_MAX_LABELS = 30
+_INCHES_PER_LABEL = 0.15
 
 
 class ResidualDisplay:
@@ -153,23 +153,27 @@ class ResidualDisplay:
 
     def _draw_map(self, residuals: Array, rows: Labels, columns: Labels) -> None:
         colours = import_extra("matplotlib", "Plotting").colormaps["viridis"]
+        # By the root, or a few wild cells would leave all others in the dark.
+        norm = import_extra("matplotlib.colors", "Plotting").PowerNorm(0.5, vmin=0)
         image = self.ax_.imshow(
             residuals,
             cmap=colours.with_extremes(bad="lightgrey"),
-            vmin=0,
+            norm=norm,
             aspect="auto",
             origin="upper" if rows.coordinates() is None else "lower",
             interpolation="nearest",
         )
         self.figure_.colorbar(image, ax=self.ax_, label="Root mean square residual")
-        _name_ticks(self.ax_.yaxis, rows, _MAX_LABELS)
-        _name_ticks(self.ax_.xaxis, columns, _MAX_LABELS, rotation=90)
+        _name_ticks(self.ax_.yaxis, rows)
+        _name_ticks(self.ax_.xaxis, columns, rotation=90)
 
     def _draw_features(self, residuals: Array, labels: Labels) -> None:
         ax, places = self.ax_, np.arange(len(residuals))
         if len(residuals) <= _MAX_BARS:
             ax.bar(places, residuals)
-        elif labels.coordinates() is not None and not labels.numbered:
+        elif labels.coordinates() is not None and not np.array_equal(
+            labels.values, places
+        ):
             ax.plot(places, residuals)
         else:  # too many to name, and in no order
             ax.plot(places, residuals, ".", markersize=3)
@@ -177,9 +181,7 @@ class ResidualDisplay:
             for place, text in zip(worst, _texts(labels, worst), strict=True):
                 point = place, residuals[place]
                 ax.annotate(text, point, (3, 2), textcoords="offset points", size=8)
-        _name_ticks(
-            ax.xaxis, labels, _MAX_BARS if len(labels) <= _MAX_BARS else 20, rotation=90
-        )
+        _name_ticks(ax.xaxis, labels, rotation=90)
         ax.set_ylim(bottom=0)
         open_frame(ax)
 
@@ -209,6 +211,10 @@ def _texts(labels: Labels, places: Array) -> list[str]:
     ]
 
 
-def _name_ticks(axis: Any, labels: Labels, most: int, **style: Any) -> None:
+def _name_ticks(axis: Any, labels: Labels, **style: Any) -> None:
+    """Write as many labels as there is room for."""
+    box = axis.axes.bbox
+    pixels = box.width if axis.axis_name == "x" else box.height
+    most = max(pixels / axis.figure.dpi // _INCHES_PER_LABEL, 1)
     places = np.arange(0, len(labels), math.ceil(len(labels) / most))
     axis.set_ticks(places, _texts(labels, places), size=8, **style)
