@@ -12,7 +12,8 @@ from sklearn.pipeline import make_pipeline
 from cmtf_sklearn import CMTF, CMTFALS
 from cmtf_sklearn.datasets import make_coupled
 from cmtf_sklearn.metrics import completion_scorer
-from cmtf_sklearn.model_selection import RankSelection, _best_first, select_rank
+from cmtf_sklearn.model_selection import RankSelection, select_rank
+from cmtf_sklearn.model_selection._select_rank import _best_first
 from cmtf_sklearn.preprocessing import BlockScaler
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -88,7 +89,7 @@ def test_the_result_reads_as_a_table(monkeypatch):
         "  rank  mean_score  standard_error  stability    r2_X",
         "     1       0.200           0.100      1.000   0.100",
         "*    2       0.800           0.100      0.500   0.200",
-        "The largest stable rank is 1.",
+        "There is no elbow. The largest stable rank is 1.",
     ]
     assert_allclose(found.to_frame().loc[2], [0.8, 0.1, 0.5, 0.2])
     monkeypatch.setitem(sys.modules, "pandas", None)

@@ -162,4 +162,4 @@ def test_a_docstring_names_every_parameter(name):
 
 def test_the_tour_reads_a_rank_inside_its_range(capsys):
     tour.main()
-    assert re.search(r"rank 2: .*<- best.*\n.*rank 3", capsys.readouterr().out)
+    assert re.search(r"rank 2: .*<- the elbow.*\n.*rank 3", capsys.readouterr().out)

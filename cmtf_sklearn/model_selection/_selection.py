@@ -97,7 +97,8 @@ class RankSelection:
             digits = _digits(self.mean_score if name == "standard_error" else values)
             digits = 3 if name == "stability" else digits
             columns[name] = [f"{value:.{digits}f}" for value in values]
-        widths = [max(map(len, [name, *cells])) for name, cells in columns.items()]
+        widths = [max(6, *map(len, [name, *cells])) for name, cells in columns.items()]
+        widths[0] = len("rank")
         marks = [" ", *("*" if r == self.recommended_rank else " " for r in self.ranks)]
         rows = [list(columns), *zip(*columns.values(), strict=True)]
         lines = [f"RankSelection: rank {self.recommended_rank} is recommended"]
