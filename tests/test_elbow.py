@@ -9,10 +9,10 @@ from hard_cases import mixtures
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from cmtf_sklearn import CMTF
+from cmtf_sklearn import CMTF, CoupledDataset
 from cmtf_sklearn.datasets import make_coupled
 from cmtf_sklearn.metrics import completion_scorer
-from cmtf_sklearn.model_selection import RankSelection, refit_at_elbow
+from cmtf_sklearn.model_selection import RankSelection, refit_at_elbow, select_rank
 from cmtf_sklearn.preprocessing import BlockScaler
 
 
@@ -113,3 +113,15 @@ def test_a_selection_has_the_elbow_and_shows_the_digits_that_differ():
     assert b"model_selection._" not in pickle.dumps(found)
     flat = RankSelection(np.arange(1, 5), np.full((4, 2), 0.5), np.ones(4), {})
     assert flat.elbow_rank is None and "There is no elbow." in repr(flat)
+
+
+def test_a_large_constant_column_changes_neither_rank():
+    data = make_coupled([(40, 8, 6), (40, 5)], n_components=2, random_state=0)[0]
+    tensor, matrix = data.blocks.values()
+    data = CoupledDataset([tensor, np.c_[matrix, np.full(40, 1e4 * matrix.std())]])
+    model = CMTF(offsets="features", block_weights="balanced")
+    found = select_rank(model, data, range(1, 5), cv=3, n_starts=2, random_state=0)
+    assert found.mean_score.min() > 1 - 1e-5
+    assert found.recommended_rank == found.elbow_rank == 2
+    with pytest.raises(ValueError, match="needs an outcome"):
+        select_rank(model, data, [1, 2], scoring="r2")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.objective.objective import Objective
+from .._model.variational.pruning import living
 from .._model.variational.updates import State, Updates
 from .._utils.support import Array
 from .solvers.point import Point
@@ -33,7 +34,7 @@ class Stage(NamedTuple):
 def warm_up(
     objective: Objective, x: Array, *, is_near: bool, updates: Updates, run: Run
 ) -> Stage:
-    """Return the last of its runs. A start that `is_near` a minimum needs only one."""
+    """Return the last of its runs. One may do if the start `is_near` a minimum."""
 
     def stage(objective: Objective, x: Array, damping: float = 0.0) -> Stage:
         x = _with_small_components_raised(objective, x)
@@ -43,17 +44,25 @@ def warm_up(
         )
         return Stage(state, point)
 
+    def has_halved(last: Stage) -> bool:
+        objective = last.state.objective
+        return run.gain / objective.unit > last.point.value > objective.precision
+
     if is_near:
-        return stage(objective, x)
-    evened = _with_small_blocks_raised(objective)
-    # Undamped, a spare component grows as fast as a real one, and often takes over a
-    # part of it. One planted rank in ten is missed without the damped run.
-    last = stage(evened, x, damping=1.0)
-    last = stage(evened, last.point.x)
-    if evened is not objective:
-        last = stage(objective, last.point.x)
+        last = stage(objective, x)
+        values = objective.split(last.point.x)
+        if living(last.state.objective, values, last.state.q.noise).all():
+            return last
+    else:
+        evened = _with_small_blocks_raised(objective)
+        # Undamped, a spare component grows as fast as a real one, and often takes over
+        # a part of it. One planted rank in ten is missed without the damped run.
+        last = stage(evened, x, damping=1.0)
+        last = stage(evened, last.point.x)
+        if evened is not objective:
+            last = stage(objective, last.point.x)
     # If a run has halved the objective, weak components have died of too much noise.
-    while run.gain / last.state.objective.unit > last.point.value > objective.precision:
+    while has_halved(last):
         last = stage(objective, last.point.x)
     return last
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.algebra import TINY
 from .._utils.support import Array, warn
 
 # A component's gain is its fall in the log of the error. That at an elbow is so many
@@ -17,7 +18,7 @@ _STANDARD_ERRORS, _LEAST_GAIN = 2.0, 0.01
 # Between several elbows, later gains count as this much larger. Otherwise the rank at
 # which a run of small gains ends would beat that at which the large ones end.
 _NIBBLE = 0.05
-# A smaller error than this is an exact fit.
+# An error under this share of the worst rank's is an exact fit.
 _EXACT = 1e-6
 
 
@@ -35,7 +36,8 @@ def refit_at_elbow(cv_results: Mapping[str, Any]) -> int:
     ----------
     cv_results : dict
         The search's `cv_results_`, under the default score or `completion_scorer`. The
-        estimator may be a Pipeline. Across a gap in the ranks, the gain is shared out.
+        estimator may be a Pipeline. Across a gap in the ranks, the gain is shared out,
+        and an elbow within it shows at the next rank that was tried.
         If other parameters vary too, each rank counts with its best setting.
 
     Returns
@@ -85,7 +87,8 @@ def refit_at_elbow(cv_results: Mapping[str, Any]) -> int:
 
 def elbow(ranks: Array, scores: Array) -> int | None:
     """Return its place among rising ranks, given each one's score on each split."""
-    logs = np.log(np.maximum(_errors(scores), _EXACT))
+    errors = _errors(scores)
+    logs = np.log(np.maximum(errors, _EXACT * errors.mean(axis=1).max()) + TINY)
     means, n_splits = logs.mean(axis=1), logs.shape[1]
     gains, is_clear = np.zeros(len(ranks)), np.zeros(len(ranks), bool)
     for place in range(1, len(ranks)):

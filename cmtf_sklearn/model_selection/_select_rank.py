@@ -86,6 +86,11 @@ def select_rank(
     """
     candidates = _check_ranks(ranks)
     check_scalar(n_starts, "n_starts", Integral, min_val=2)
+    if isinstance(scoring, str):
+        raise ValueError(
+            f"scoring={scoring!r} needs an outcome, which select_rank does not take. "
+            "Leave it out, or use a GridSearchCV."
+        )
     model, prefix = final_step(estimator)
     if not adapter_of(X).is_splittable(X):
         X = as_dataset(X)

@@ -9,8 +9,9 @@ from .._data.matching import STABLE
 from .._utils.support import Array, import_extra, warn
 from ._elbow import elbow
 
-# Scores this close differ by where the solver stopped, as on exact data.
-_TIE = 1e-6
+# Scores this close differ by where the solver stopped, as on exact data. A large level
+# in the data brings all scores near one, so a share of their range may be less.
+_TIE, _SHARE_OF_RANGE = 1e-6, 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +53,9 @@ class RankSelection:
     def recommended_rank(self) -> int:
         """Smallest rank whose score is within one standard error of the best."""
         best = self.mean_score.argmax()
-        enough = self.mean_score[best] - max(self.standard_error[best], _TIE)
+        enough = self.mean_score[best] - max(
+            self.standard_error[best], _tie(self.mean_score)
+        )
         return int(self.ranks[self.mean_score >= enough].min())
 
     @property
@@ -130,8 +133,12 @@ class RankSelection:
             )
 
 
+def _tie(scores: Array) -> float:
+    return min(_TIE, _SHARE_OF_RANGE * float(np.ptp(scores)))
+
+
 def _digits(values: Array) -> int:
-    """Return how many decimals, from 3 to 6, tell neighbouring values apart."""
+    """Return how many decimals, three or more, tell neighbouring values apart."""
     gaps = abs(np.diff(values))
-    least = gaps[gaps > _TIE].min(initial=1.0)
-    return int(np.clip(np.ceil(-np.log10(least)), 3, 6))
+    least = gaps[gaps > _tie(values)].min(initial=1.0)
+    return int(np.clip(np.ceil(-np.log10(least)), 3, 15))

@@ -86,6 +86,8 @@ class ResidualDisplay:
         model, X = model_and_input(estimator, X)
         aligned, samples = model._aligned(X)[0], model._sample_model()
         data = model._arranged(aligned)
+        if block in model.weights_ and block not in data.blocks:
+            raise ValueError(f"X lacks block {block!r}, so it has no residuals there.")
         name = _chosen_block(block, aligned._axes, samples.blocks_with_a_say(data))
         sizes = data._sizes
         features = [m for m in aligned._axes[name] if m != data.sample_mode]

@@ -18,8 +18,9 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 
 from cmtf_sklearn import CMTF, CMTFImputer
+from cmtf_sklearn.inspection import component_stability, permutation_importance
 
-from .fitting import truth, watched
+from .fitting import outcome, truth, watched
 from .problems import labelled
 from .storages import as_array
 
@@ -366,3 +367,23 @@ def running_out_of_iterations(case):
     options |= configuration.options | {"max_iter": 1, "tol": 0}
     fit = case.fit(case.problem, options=options)
     assert fit.factorization.stop_reason_ in ("max_iter", "precision")
+
+
+@_property
+def each_check_of_a_fit(case):
+    """The checks take every configuration, and find the blocks that matter."""
+    fit, configuration = case.first, case.configuration
+    if configuration.estimator is CMTFImputer:
+        return
+    y = outcome(configuration, case.problem)
+    with watched():
+        stability = component_stability(fit.model, fit.data, n_splits=1, random_state=0)
+        found = permutation_importance(
+            fit.model, fit.data, y, n_repeats=1, random_state=0
+        )
+    assert stability.shape == (np.shape(fit.model.transform(fit.data))[1],)
+    assert ((stability >= 0) & (stability <= 1)).all()
+    assert found.names.tolist() == list(configuration.blocks)
+    _require(found.importances.max() >= 0, "shuffling every block helps")
+    if "tensor" in configuration.blocks:
+        _require(stability.max() > 0.7, f"no component repeats: {stability}")
