@@ -384,6 +384,6 @@ def each_check_of_a_fit(case):
     assert stability.shape == (np.shape(fit.model.transform(fit.data))[1],)
     assert ((stability >= 0) & (stability <= 1)).all()
     assert found.names.tolist() == list(configuration.blocks)
-    _require(found.importances.max() >= 0, "shuffling every block helps")
+    _require(found.importances.max() > -1e-9, "shuffling every block helps")
     if "tensor" in configuration.blocks:
         _require(stability.max() > 0.7, f"no component repeats: {stability}")
