@@ -167,6 +167,10 @@ class DenseBlock(Block):
             product += (part if across is None else across @ part) @ part.T
         return _to_host(product).T
 
+    def times(self, axis: int, other: Array) -> Array:
+        """Return the unfolding of a matrix times another matrix."""
+        return _to_host(self.unfolding(axis) @ self._to_backend([other])[0])
+
     def unfolding(self, axis: int) -> Any:
         """Return the block with one row for each index of an axis. It may be a copy."""
         return tl.unfold(self._matrix.reshape(self.shape), axis)

@@ -160,10 +160,7 @@ class EntriesBlock(Block):
 
     def gram_product(self, axis: int, basis: Array | None) -> Array:
         if len(self.shape) == 2 and basis is not None:  # it is its own unfolding
-            own, other = self._coords[axis], self._coords[1 - axis]
-            times, values = self._kernels.times, self._values
-            inner = times((other, own), values, self.shape[1 - axis], basis)
-            return times((own, other), values, len(basis), inner)
+            return self._stored_times(axis, self._stored_times(1 - axis, basis))
         if self._unfolded is None or self._unfolded[0] != axis:
             self._unfolded = None  # a start asks for one axis several times
             self._unfolded = axis, self.fibres(axis)[1]
@@ -171,6 +168,14 @@ class EntriesBlock(Block):
         if basis is None:
             return (unfolding @ unfolding.T).toarray()
         return self._kernels.gram_product(unfolding, basis)
+
+    def times(self, axis: int, other: Array) -> Array:
+        """Return the unfolding of a matrix times another matrix."""
+        return self._stored_times(axis, other)
+
+    def _stored_times(self, axis: int, other: Array) -> Array:
+        coords = self._coords[axis], self._coords[1 - axis]
+        return self._kernels.times(coords, self._values, self.shape[axis], other)
 
     def project(self, bases: Factors) -> Array | None:
         if not is_small_core(bases):

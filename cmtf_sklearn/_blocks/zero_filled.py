@@ -173,6 +173,10 @@ class CentredBlock(ZeroFilledBlock):
         cross = self._overlaps[axis] - mean @ shared_gram(self._means, axis) / 2
         return product - cross @ (mean.T @ basis) - mean @ (cross.T @ basis)
 
+    def times(self, axis: int, other: Array) -> Array:
+        of_means = self._means[axis] @ (self._means[1 - axis].T @ other)
+        return super().times(axis, other) - of_means
+
     def project(self, bases: Factors) -> Array | None:
         if (core := super().project(bases)) is None:
             return None

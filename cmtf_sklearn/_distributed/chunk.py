@@ -1,14 +1,17 @@
 """One chunk of samples on a worker: an objective in memory, with its rows solved."""
 
+import uuid
+import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._blocks.base import Block
 from .._model.objective.objective import Objective
 from .._model.objective.priors import ZERO, Prior
-from .._model.objective.variables import Use
+from .._model.objective.variables import Use, Variable
 from .._model.variational.expected_loss import ModelVariance, model_variance
 from .._model.variational.posterior import Posterior
 from .._utils.algebra import times_rows
@@ -46,6 +49,24 @@ class RowPenalty:
     values: Sequence[Array] = ()
     #: What the penalty on cancelling components adds to the sample factor's ridge.
     ridge: Array = field(default_factory=lambda: np.zeros(0))
+    #: Tells it from every other, also after it has been sent.
+    token: str = field(default_factory=lambda: uuid.uuid4().hex, init=False)
+
+
+class _OnRows(NamedTuple):
+    """A `RowPenalty` as ``diagonal * rows ** 2 / 2 - target * rows + constant``."""
+
+    token: str
+    diagonal: Array
+    target: Array
+    constant: float
+    #: The local variables, with the information that the others' variances add.
+    variables: dict[int, Variable]
+
+
+# On a worker, the last penalty of each chunk. It takes two passes, and serves all the
+# evaluations until the next update.
+_prepared: weakref.WeakKeyDictionary[Block, _OnRows] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +98,10 @@ class Chunk:
         use = self._factor.uses[0]
         self.n_samples = blocks[use.term].shape[use.place]
         self.values = self._without_rows(request.values)
-        diagonal, target, constant = self._penalty_on_rows()
+        on_rows = _prepared.get(blocks[use.term])
+        if on_rows is None or on_rows.token != self.penalty.token:
+            on_rows = _prepared[blocks[use.term]] = self._penalty_on_rows()
+        _, diagonal, target, constant, self._variables = on_rows
         #: Each sample's row of the factor, and then its offsets.
         self.rows = self._solved(RowEquations.diagonal(diagonal, target))
         #: The penalty on the rows, in standard units.
@@ -138,12 +162,11 @@ class Chunk:
             for n, each in enumerate(values)
         ]
 
-    def _penalty_on_rows(self) -> tuple[Array, Array, float]:
-        """Return it as ``diagonal * rows ** 2 / 2 - target * rows + constant``."""
+    def _penalty_on_rows(self) -> _OnRows:
         penalty = self.penalty
         if not penalty.priors:
             zeros = np.zeros((1, sum(self.values[n].shape[1] for n in self.local)))
-            return zeros, zeros, 0.0
+            return _OnRows(penalty.token, zeros, zeros, 0.0, self._variables)
         # Neither the curvature along a row nor its ridge depends on the rows.
         values = self._without_rows(penalty.values)
         curvatures = self.curvatures(penalty, values)
@@ -162,7 +185,8 @@ class Chunk:
             diagonals.append(each.total + (penalty.ridge if n == self.local[0] else 0))
             targets.append(each.pull * mean)
             constant += self.n_samples * float(each.average_pull @ mean**2) / 2
-        return _side_by_side(diagonals), _side_by_side(targets), constant
+        diagonal, target = _side_by_side(diagonals), _side_by_side(targets)
+        return _OnRows(penalty.token, diagonal, target, constant, self._variables)
 
     def _solved(self, penalty: RowEquations) -> Array:
         width, rank = penalty.rhs.shape[1], self.values[0].shape[1]

@@ -7,21 +7,24 @@ import numpy as np
 
 from .._blocks.losses import SQUARED
 from .._data.dataset import CoupledDataset
-from .._data.storage import in_chunks
 from .._fit.options import Options
 from .._fit.procedure import Fit, Procedure
 from .._fit.solvers.point import Point
 from .._fit.starts.points import at_rank
 from .._fit.starts.singular_vectors import leading_spectra
 from .._model.objective.layout import join
+from .._model.objective.term import Term
 from .._utils.algebra import unit_columns
 from .._utils.support import Array
 from .chunk import Chunk
 from .objective import ProjectedObjective, Sums
 from .updates import with_vague_rows
 
-# The rows of fewer samples cost less to send than to solve for in every round.
-_FEWEST_SAMPLES = 1000
+# A smaller sample factor passes through the client in about the time of any round.
+_SMALL_FACTOR = 2**23
+# The client holds some twenty copies of that factor, and works through them alone. So
+# it keeps the factor only up to this share of the data that one thread has.
+_SHARE_OF_DATA = 0.05
 # The size of the other blocks' models at the start, as a share of the largest one's.
 _FAINT = 0.03
 
@@ -46,29 +49,16 @@ def can_project(options: Options, data: CoupledDataset) -> bool:
     )
 
 
-def sample_chunks(data: CoupledDataset) -> tuple[int, ...] | None:
-    """Return the chunks' numbers of samples, if the data is cut along these alone."""
-    found = []
-    for name, modes in data.modes.items():
-        if (count := modes.count(data.sample_mode)) > 1:
-            return None
-        if count and (chunks := data._storage(name).chunks):
-            axis = modes.index(data.sample_mode)
-            if any(len(each) > 1 for each in (*chunks[:axis], *chunks[axis + 1 :])):
-                return None
-            found.append(tuple(filter(None, chunks[axis])))
-    return max(found, key=len) if found and len(data) >= _FEWEST_SAMPLES else None
+def has_large_rows(terms: Sequence[Term], n_samples: int, rank: int) -> bool:
+    """Tell whether the samples' factor is too large for the client, beside the data."""
+    from .._blocks.chunked.block import ChunkedBlock
+    from .._blocks.chunked.memory import n_threads
 
-
-def cut_alike(data: CoupledDataset) -> CoupledDataset:
-    """Return the data with all blocks of the samples on Dask, in the same chunks."""
-    if (sizes := sample_chunks(data)) is None:
-        return data
-    return data._along(
-        data.sample_mode,
-        lambda each, axis: in_chunks(each, axis, sizes),
-        data._labelling,
-    )
+    size = 8 * n_samples * rank
+    if size < _SMALL_FACTOR:
+        return False
+    data = sum(t.block.nbytes for t in terms if isinstance(t.block, ChunkedBlock))
+    return size > _SHARE_OF_DATA * data / n_threads()
 
 
 @dataclass(kw_only=True)

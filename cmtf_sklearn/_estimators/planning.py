@@ -1,16 +1,13 @@
 """Make the procedure that fits some data under some options."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import NamedTuple
 
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._distributed.procedure import (
-    ProjectedProcedure,
-    can_project,
-    cut_alike,
-    sample_chunks,
-)
+from .._distributed.cuts import cut_alike, sample_chunks
+from .._distributed.procedure import ProjectedProcedure, can_project, has_large_rows
 from .._distributed.updates import ProjectedUpdates
 from .._fit.options import Options
 from .._fit.procedure import Fit, Procedure
@@ -47,8 +44,15 @@ class Plan(NamedTuple):
 def make_plan(data: CoupledDataset, options: Options) -> Plan:
     """Return the way to fit the data: in one process, or with its rows on workers."""
     data = in_working_order(data, options.offsets, data.modes, data.sample_mode)
-    may_project = can_project(options, data)
-    made = _terms(data, options, may_project)
+    made = _terms(data, options)
+    projects = (
+        can_project(options, data)
+        and sample_chunks(made.data) is not None
+        and has_large_rows(made.terms, len(made.data), options.rank)
+    )
+    if projects:
+        del made  # which frees the workers' memory
+        made = _terms(data, options, cut=cut_alike)
     objective, surrogate, units = _objectives(made, options)
     rank = working_rank([term.block.shape for term in made.terms], options.rank)
     procedure = Procedure(
@@ -59,7 +63,7 @@ def make_plan(data: CoupledDataset, options: Options) -> Plan:
         run=options.run,
         prunes=options.updates.shrinkage and not options.fixed,
     )
-    if may_project and sample_chunks(data) and sample_chunks(made.data):
+    if projects:
         procedure = ProjectedProcedure(
             objective=objective.with_whole_factors(),  # no chunk knows the rows' mean
             surrogate=surrogate,
@@ -72,7 +76,11 @@ def make_plan(data: CoupledDataset, options: Options) -> Plan:
     return Plan(procedure, made.occupancy, units)
 
 
-def _terms(data: CoupledDataset, options: Options, may_project: bool) -> Terms:
+def _terms(
+    data: CoupledDataset,
+    options: Options,
+    cut: Callable[[CoupledDataset], CoupledDataset] | None = None,
+) -> Terms:
     if options.varying is not None:
         return parafac2_terms(data, options, options.varying)
     return make_terms(
@@ -82,7 +90,7 @@ def _terms(data: CoupledDataset, options: Options, may_project: bool) -> Terms:
         whole=options.fixed,
         smooth=options.smooth,
         standardize=options.updates.feature_noise,
-        cut=cut_alike if may_project else None,
+        cut=cut,
     )
 
 

@@ -17,6 +17,7 @@ from .solvers.stopping import Run
 from .starts.default import svd_start, turned_to_bounds
 from .starts.points import at_random
 from .starts.structured import smoothed, with_strengths
+from .starts.whitened import leaves_only_noise
 
 # A later start must win by more than the tolerance of a fit. Otherwise rounding,
 # which varies with n_jobs, would choose between starts that found one optimum.
@@ -141,10 +142,19 @@ class Procedure:
             ):
                 return start
         if seed is None:
-            x, is_near = svd_start(surrogate, rank, run, may_drop=self.prunes)
+            x, is_near = svd_start(
+                surrogate,
+                rank,
+                run,
+                may_drop=self.prunes,
+                leaves_noise=self._leaves_noise,
+            )
         else:
             x, is_near = at_random(surrogate, rank, seed), False
         return turned_to_bounds(surrogate, x, run), is_near
+
+    def _leaves_noise(self, x: Array) -> bool:
+        return leaves_only_noise(self.objective, self._with_offsets(x))
 
     def _with_offsets(self, x: Array) -> Array:
         return self.objective.stack(self.surrogate.split(x))

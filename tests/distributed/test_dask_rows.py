@@ -23,7 +23,8 @@ N = 300
 def projected(monkeypatch):
     """Project even a few samples, and list the fits that did."""
     fits, finish = [], procedure._with_rows
-    monkeypatch.setattr(procedure, "_FEWEST_SAMPLES", 1)
+    monkeypatch.setattr(procedure, "_SMALL_FACTOR", 0)
+    monkeypatch.setattr(procedure, "_SHARE_OF_DATA", 0)
     monkeypatch.setattr(
         procedure, "_with_rows", lambda *given: fits.append(1) or finish(*given)
     )

@@ -5,6 +5,7 @@ the work, and recomputes what a lost worker held.
 """
 
 import copy
+import math
 import sys
 import weakref
 from collections.abc import Callable, Sequence
@@ -29,6 +30,8 @@ from .sums import Question, axes_of, plan_sums
 # The bytes that live blocks keep in memory. They share the room: `score` alone
 # holds five blocks for each of the data's.
 _kept: weakref.WeakKeyDictionary[Block, int] = weakref.WeakKeyDictionary()
+# So many numbers pass through the client in about the time that a round takes anyway.
+_SMALL = 2**20
 
 
 class ChunkedBlock(Block):
@@ -64,15 +67,15 @@ class ChunkedBlock(Block):
         self._sources = [send_data_once(source) for source in sources]
         (self._chunks,) = dask.optimize(wrap(*self._sources))
 
-    def _summarize(self, count_rows: bool = True) -> int:
-        """Set the block's sums, and return the bytes of its chunks."""
+    def _summarize(self, count_rows: bool = True) -> None:
+        """Set the block's sums, and the bytes of its chunks."""
         axes = [(axis,) for axis in range(len(self.shape) * count_rows)]
         self.n_observed, self.sum_of_squares, weight, weighted, size, *counts = (
             self._sums(partial(_summary, count_rows=count_rows), (), [()] * 5 + axes)
         )
         self.mean_weight = weight / max(self.n_observed, 1) if weighted else None
         self._counts: list[Array] = counts or self._counts
-        return size
+        self.nbytes: int = size
 
     @property
     def chunks(self) -> Any:
@@ -88,11 +91,13 @@ class ChunkedBlock(Block):
 
     def _sum(
         self,
-        question: Callable[[Block, Factors], Any],
+        question: Callable[[Any, Factors], Any],
         factors: Factors = (),
         *axes: int,
     ) -> Any:
-        return self._sums(lambda *given: [question(*given)], factors, [axes])[0]
+        return self._sums(lambda block, rows: [question(block, rows)], factors, [axes])[
+            0
+        ]
 
     def plan_loss_and_gradients(self, factors: Factors, loss: Loss) -> Any:
         def question(block: Block, rows: Factors) -> list[Any]:
@@ -163,7 +168,22 @@ class ChunkedBlock(Block):
         return self._gram_product_across_chunks(axis, basis)
 
     def _gram_product_across_chunks(self, axis: int, basis: Array | None) -> Array:
-        return gram_product_across_chunks(_map(_unwrap, self._chunks), axis, basis)
+        is_cut_elsewhere = self._chunks.npartitions > self._chunks.numblocks[axis]
+        n_fibres = math.prod(self.shape) // self.shape[axis]
+        if basis is None or is_cut_elsewhere or n_fibres * basis.shape[1] > _SMALL:
+            return gram_product_across_chunks(_map(_unwrap, self._chunks), axis, basis)
+        # The inner product is small, so it can come to the client and go out again.
+        bases = [
+            basis if n == axis else np.zeros((size, 0))
+            for n, size in enumerate(self.shape)
+        ]
+        inner = self._sum(
+            lambda block, rows: (
+                rows[axis].astype(block.dtype).T @ block.unfolding(axis)
+            ),
+            bases,
+        )
+        return self._sum(lambda block, _: block.unfolding(axis) @ inner.T, (), axis)
 
     def map(self, function: Callable[..., Any], *arrays: Array) -> Block:
         return self._changed(partial(_apply, function=function, arrays=arrays))
@@ -180,6 +200,8 @@ class ChunkedBlock(Block):
     def _changed(self, change: Callable[..., Block]) -> Block:
         block = copy.copy(self)
         block._chunks = _map(change, self._chunks)
+        if self in _kept and self._has_room(_kept[self]):
+            block._keep(block._chunks, _kept[self])
         block._summarize(count_rows=False)
         return block
 

@@ -1,6 +1,7 @@
 """Decide which of a Dask array's data stays in the workers' memory."""
 
 import math
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,6 +22,13 @@ def cluster_client() -> Any:
     """Return the cluster's client, or None under one of Dask's local schedulers."""
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
+
+
+def n_threads() -> int:
+    """Return how many tasks can run at once."""
+    if (client := cluster_client()) is None:
+        return os.cpu_count() or 1
+    return max(sum(client.nthreads().values()), 1)
 
 
 def room() -> float:

@@ -11,7 +11,6 @@ from scipy.sparse import csr_array
 from ..._utils.algebra import part_at, spans
 from ..._utils.support import Array
 from ..base import Block, Factors, in_numpy
-from ..losses import SQUARED
 from ..sparse import EntriesBlock, is_small_core
 from .block import ChunkedBlock
 
@@ -25,8 +24,9 @@ class SparseChunkedBlock(ChunkedBlock):
     def __init__(self, chunks: Any) -> None:
         self.shape, self.dtype = tuple(map(int, chunks.shape)), chunks.dtype
         self._stream(lambda same: same, [chunks])
-        if self._has_room(size := self._summarize()):
-            self._keep(self._chunks, size)
+        self._summarize()
+        if self._has_room(self.nbytes):
+            self._keep(self._chunks, self.nbytes)
 
     def project(self, bases: Factors) -> Any:
         return super().project(bases) if is_small_core(bases) else None
@@ -53,10 +53,12 @@ class SparseChunkedBlock(ChunkedBlock):
         return product
 
     def _times(self, axis: int, other: Array) -> Array:
-        """Return a matrix's unfolding times another: minus a zero model's gradient."""
+        """Return a matrix's unfolding times another."""
         factors = [other, other]
-        factors[axis] = np.zeros((self.shape[axis], other.shape[1]))
-        return -self.loss_and_gradients(factors, SQUARED)[1][axis]
+        factors[axis] = np.zeros((self.shape[axis], 0))
+        return self._sum(
+            lambda block, rows: block.times(axis, rows[1 - axis]), factors, axis
+        )
 
 
 @in_numpy

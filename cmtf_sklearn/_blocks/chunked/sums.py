@@ -16,6 +16,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from ..._utils.algebra import spans
 from ..._utils.support import Array
 from ..base import Factors, in_numpy
+from .allocator import reusing_memory
 
 #: Takes a chunk and its rows of each factor, and returns some numbers or arrays.
 Question: TypeAlias = Callable[[Any, Factors], Sequence[Any]]
@@ -83,8 +84,8 @@ def plan_sums(
 
 
 def sum_over_samples(
-    blocks: Mapping[int, Any],
-    work: Callable[[dict[int, Any], int], _Sums],
+    blocks: Mapping[Any, Any],
+    work: Callable[[dict[Any, Any], int], dict[Any, Any]],
     is_large: bool,
 ) -> Any:
     """Sum some work over the chunks of blocks that are all cut alike, along one axis.
@@ -124,9 +125,8 @@ def _chunk(array: Any, key: Any) -> Any:
     return node if isinstance(node, Task) else TaskRef(key)
 
 
-@in_numpy
-def _work(work: Any, names: tuple[int, ...], number: int, *chunks: Any) -> _Sums:
-    return work(dict(zip(names, chunks, strict=True)), number)
+def _work(work: Any, names: tuple[Any, ...], number: int, *chunks: Any) -> _Sums:
+    return _call(work, dict(zip(names, chunks, strict=True)), number)
 
 
 def _in_a_tree(level: list[Task], token: str) -> tuple[list[Task], list[Task]]:
@@ -159,7 +159,8 @@ def _refs(tasks: Iterable[Task]) -> list[TaskRef]:
 
 @in_numpy
 def _call(function: Callable[..., _Sums], *arguments: Any) -> _Sums:
-    return function(*arguments)
+    with reusing_memory():
+        return function(*arguments)
 
 
 def _ask(

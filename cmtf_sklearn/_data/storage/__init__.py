@@ -25,7 +25,7 @@ def storage_type(values: Any) -> type[Storage]:
     return TorchStorage if comes_from(values, "torch") else ArrayStorage
 
 
-def in_chunks(storage: Storage, axis: int, sizes: tuple[int, ...]) -> Storage:
+def in_chunks(storage: Storage, axis: int, sizes: tuple[int, ...]) -> Any:
     """Return any storage on Dask, with chunks of these sizes along an axis."""
     import dask.array
 

@@ -12,6 +12,7 @@ from ..._utils.checks import as_floats, as_mask
 from ..._utils.limits import format_shape
 from ..._utils.support import Array, comes_from
 from .base import Predictor, Storage, check_shape, sources_of, to_numpy
+from .memory import ArrayStorage
 
 
 class DaskStorage(Storage):
@@ -51,6 +52,19 @@ class DaskStorage(Storage):
     def cut(self, axis: int, sizes: tuple[int, ...]) -> Storage:
         """Return the storage with chunks of these sizes along an axis."""
         return replace(self, values=self.values.rechunk({axis: sizes}))
+
+    def of_chunks(self) -> Any:
+        """Return a Dask array in name only, whose chunks are storage in memory."""
+        import dask.array
+
+        arrays = [self.values]
+        if self.weights is not None:
+            weights = dask.array.broadcast_to(
+                dask.array.asarray(self.weights), self.shape
+            )
+            arrays.append(weights.rechunk(self.chunks))
+        meta = np.empty((0,) * len(self.shape))
+        return dask.array.map_blocks(_storage_of_chunk, self.name, *arrays, meta=meta)
 
     def observed(self) -> Any:
         return ~np.isnan(self.values)
@@ -98,6 +112,11 @@ def check_reachable(what: str, array: Any) -> None:
             "in use here. Make its Client the scheduler, and run a search with "
             "n_jobs inside joblib.parallel_config(backend='dask')."
         )
+
+
+def _storage_of_chunk(name: str, values: Array, weights: Any = None) -> Storage:
+    storage = ArrayStorage.checked(name, values)
+    return storage if weights is None else storage.weighted(weights)
 
 
 def _plain_chunk(chunk: Any, what: str, dtype: Any, mask: Any = None) -> Array:

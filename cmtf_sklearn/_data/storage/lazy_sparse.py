@@ -70,6 +70,10 @@ class LazySparseStorage(SparseStorage):
         )
         return replace(self, values=values, weights=weights)
 
+    def of_chunks(self) -> Any:
+        """Return a Dask array in name only, whose chunks are storage in memory."""
+        return self._by_chunk(lambda chunk, _: chunk)
+
     def describe(self) -> str:
         size = format_shape(list(map(max, self.chunks)))
         return f"sparse Dask chunks of {size}, the rest {self.values.absent}"

@@ -1,5 +1,6 @@
 """The start of ``init="svd"``."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,11 +23,17 @@ _TINY = 1000
 
 
 def svd_start(
-    objective: Objective, rank: int, run: Run, *, may_drop: bool
+    objective: Objective,
+    rank: int,
+    run: Run,
+    *,
+    may_drop: bool,
+    leaves_noise: Callable[[Array], bool] = lambda x: False,
 ) -> tuple[Array, bool]:
     """Return a point of a least-squares objective, and whether it is near a minimum.
 
-    With `may_drop`, it lacks the components that the data shows to be spare.
+    With `may_drop`, it lacks the components that the data shows to be spare: those
+    beyond a fit that leaves white noise, or that `leaves_noise` of some other kind.
     """
     if objective.has_fixed_factors:
         free = Objective(objective.terms, nonnegative=objective.nonnegative)
@@ -51,8 +58,9 @@ def svd_start(
         counts.append(rank)
     for count in counts:
         x = from_bases(objective, bases, count)
-        if (fitted := _fit_to_the_noise(objective, x, run, ceiling)) is not None:
-            return fitted, True
+        point = _fit_to_the_noise(objective, x, run, ceiling)
+        if point and (point.value <= max(ceiling, _EXACT) or leaves_noise(point.x)):
+            return point.x, True
     return from_bases(objective, bases, rank), is_clear
 
 
@@ -93,8 +101,8 @@ def _rough_fit(objective: Objective, x: Array, run: Run) -> Point:
 
 def _fit_to_the_noise(
     objective: Objective, x: Array, run: Run, ceiling: float
-) -> Array | None:
-    """Return a fit that leaves only white noise or nothing, with entries to spare.
+) -> Point | None:
+    """Return a fit that may leave only noise or nothing, if it has entries to spare.
 
     Spare components would take three times as long, and split correlated ones. On exact
     data, no shrinkage would be left to remove them.
@@ -108,4 +116,4 @@ def _fit_to_the_noise(
     point = replace(run).minimize(objective, x, rough=1e-3, patience=200)
     if ceiling < point.value < _EXACT**0.5:
         point = replace(run).minimize(objective, point.x, patience=200)
-    return point.x if point.value <= max(ceiling, _EXACT) else None
+    return point

@@ -25,10 +25,10 @@ def has_elbow_at(spectra: Sequence[Spectrum], rank: int) -> bool:
 def visible_rank(
     objective: Objective, spectra: Sequence[Spectrum], rank: int
 ) -> tuple[int, float]:
-    """Return how many components show, up to the rank, and their `_noise_ceiling`."""
+    """Return how many components show, up to the rank, and their `noise_ceiling`."""
     least = max(1, *(last_elbow(each, rank) for each in spectra))
     for count in range(least, rank + 1):
-        if ceiling := _noise_ceiling(objective, spectra, count):
+        if ceiling := noise_ceiling(objective, spectra, count):
             return count, ceiling
     # Missing cells make later elbows by chance, so the steepest ones count.
     drops = [_drops(each.values, rank) for each in spectra]
@@ -51,7 +51,7 @@ def _drops(values: Array, rank: int) -> Array:
     return drops[:rank]
 
 
-def _noise_ceiling(
+def noise_ceiling(
     objective: Objective, spectra: Sequence[Spectrum], count: int
 ) -> float:
     """Return the most of the objective that a fit of the signal leaves.

@@ -1,10 +1,10 @@
 """A fitted model with its sample factor left open: where it places new samples."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TypeAlias
+from functools import cached_property, partial
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..._data.align import arrange, axis_order
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
 from ..._data.parts import copied, with_rows
+from ..._distributed.by_chunk import by_chunk
 from ..._fit.results.stored import ByFeature, Calibration, ModePrior, Uncertainty
 from ..._model.objective.design import Axes, Design
 from ..._model.preparation.terms import checked_block
@@ -51,6 +52,27 @@ class SampleModel:
 
         A block that a sample lacks counts as if it held its calibrated prediction.
         """
+        rows, observed = zip(*self.by_chunk(type(self)._solve, data), strict=True)
+        return np.concatenate(rows), np.concatenate(observed)
+
+    def by_chunk(
+        self, question: Callable[[Self, CoupledDataset], Any], data: CoupledDataset
+    ) -> list[Any]:
+        """Return the answer for each chunk of samples, from its worker if it has one."""
+        mode, known = self.sample_mode, self.uncertainty
+        data = arrange(data, {n: data.modes[n] for n in self.blocks_with_a_say(data)})
+        # The fitted samples' rows are of no use there, and may be large.
+        if known:
+            known = known.copy()
+            known["variances"] = {
+                m: v for m, v in known["variances"].items() if m != mode
+            }
+        light = replace(
+            self, model=with_rows(self.model, mode, np.arange(1)), uncertainty=known
+        )
+        return by_chunk(partial(question, light), data)
+
+    def _solve(self, data: CoupledDataset) -> tuple[Array, Array]:
         parts = self.parts(data)
         rows, observed = self.project(parts, len(data)), any_data(parts)
         predicted = []

@@ -1,6 +1,6 @@
 """How well a fitted model predicts entries that are hidden from the projection."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -29,23 +29,47 @@ def held_out_deviances(
         name: _yardstick(data, name, samples.losses[name])
         for name in samples.blocks_with_a_say(data)
     }
-    error = total = 0.0
-    for name, block, model in _held_out(samples, data):
+
+    def measure(name: str, block: Block, model: list[Array]) -> tuple[float, float]:
         loss, baseline = yardsticks[name]
-        error += units.blocks[name] ** 2 * block.loss(model, loss)
-        total += units.blocks[name] ** 2 * _loss_of_constant(block, loss, baseline)
-    return _with_tie_broken(samples, error, total), total
+        return block.loss(model, loss), _loss_of_constant(block, loss, baseline)
+
+    return _summed(measure, samples, data, units)
 
 
 def held_out_squares(
     samples: SampleModel, data: CoupledDataset, units: Units
 ) -> tuple[float, float]:
     """Return the squared error on hidden entries, and their sum of squares."""
-    error = total = 0.0
-    for name, block, model in _held_out(samples, data):
-        square = units.blocks[name] ** 2
-        error += square * squared_error(block, model, samples.losses[name])
-        total += square * block.sum_of_squares
+    losses = samples.losses
+
+    def measure(name: str, block: Block, model: list[Array]) -> tuple[float, float]:
+        return squared_error(block, model, losses[name]), block.sum_of_squares
+
+    return _summed(measure, samples, data, units)
+
+
+def _summed(
+    measure: Callable[[str, Block, list[Array]], tuple[float, float]],
+    samples: SampleModel,
+    data: CoupledDataset,
+    units: Units,
+) -> tuple[float, float]:
+    """Sum an error and a total over the hidden parts, in the user's units."""
+
+    def of_chunk(samples: SampleModel, data: CoupledDataset) -> list[Array]:
+        return [
+            units.blocks[name] ** 2 * np.array(measure(name, block, model))
+            for name, block, model in _held_out(samples, data)
+        ]
+
+    parts = [part for chunk in samples.by_chunk(of_chunk, data) for part in chunk]
+    if not parts:
+        raise ValueError(
+            f"The blocks {samples.blocks_with_a_say(data)} have no observed entry, "
+            "so there is nothing to score. Check the masks (1 means observed)."
+        )
+    error, total = np.sum(parts, axis=0).tolist()
     return _with_tie_broken(samples, error, total), total
 
 
@@ -79,18 +103,13 @@ def _held_out(
     complete block complete and a sparse one sparse.
     """
     folds: list[Parts] = [[] for _ in range(N_FOLDS)]
-    for name in (names := samples.blocks_with_a_say(data)):
+    for name in samples.blocks_with_a_say(data):
         modes, shape = data.modes[name], data.blocks[name].shape
         axis = longest_feature_axis(modes, shape, samples.folded_modes(data, name)) or 0
         for fold, positions in zip(folds, _fold_positions(shape[axis]), strict=True):
             if positions.size:
                 part = Part(axis, positions)
                 fold.append((name, samples.observations(data, name, part)))
-    if not any(each.block.n_observed for fold in folds for _, each in fold):
-        raise ValueError(
-            f"The blocks {names} have no observed entry, "
-            "so there is nothing to score. Check the masks (1 means observed)."
-        )
     for hidden in filter(None, folds):
         others = [part for fold in folds if fold is not hidden for part in fold]
         seen = samples.joined(data, others)

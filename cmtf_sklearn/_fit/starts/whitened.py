@@ -1,0 +1,53 @@
+"""Whether a fit leaves only noise, if each feature has a noise level of its own."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._blocks.losses import SQUARED
+from ..._model.objective.design import Design
+from ..._model.objective.objective import Objective
+from ..._model.objective.term import CPTerm, Term
+from ..._utils.algebra import along
+from ..._utils.support import Array
+from .scree import noise_ceiling
+from .singular_vectors import leading_spectra
+
+
+def leaves_only_noise(objective: Objective, x: Array) -> bool:
+    """Divide each feature by the size of its residuals, and look for white noise."""
+    if not all(
+        t.units is not None and t.loss == SQUARED and t.cells.is_even_where_present
+        for t in objective.terms
+    ):
+        return False
+    values, terms, losses = objective.split(x), [], []
+    for term in objective.terms:
+        axis, model = term.design.axis, term.model(term.seen(values))
+        halved_squares = term.cells.row_sums(axis, SQUARED.value, model)
+        if not (halved_squares > 0).all():
+            return False
+        scales = np.sqrt(term.block.row_counts[axis] / (2 * halved_squares))
+        terms.append(_scaled_and_centred(term, scales))
+        losses.append(term.block.n_observed / 2)  # the residuals now have a size of one
+    whitened, rank = Objective(terms), objective.rank(x)
+    spectra = leading_spectra(whitened, rank, whitened.modes)
+    return sum(losses) / whitened.unit <= noise_ceiling(whitened, spectra, rank)
+
+
+def _scaled_and_centred(term: Term, scales: Array) -> Term:
+    design, shape = term.design, term.block.shape
+    block = replace(design, whitening=scales).prepared(term.cells)
+    if design.offsets:
+        by = along(scales, design.axis, len(shape))
+        pairs = zip(term.first_offsets, design.offset_shapes, strict=True)
+        block = block.less([by * offset.reshape(each) for offset, each in pairs])
+    energy = block.sum_of_squares
+    return CPTerm(
+        name=term.name,
+        modes=term.axis_names,
+        block=block,
+        design=Design(shape),
+        scale=energy**0.5,
+        energy=energy,
+    )
