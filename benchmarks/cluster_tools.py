@@ -54,6 +54,7 @@ def local_cluster(
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             local_directory=folder,
+            env={"NUMBA_NUM_THREADS": "1"},
             silence_logs=logging.ERROR,
         ) as cluster,
         CountingClient(cluster) as client,

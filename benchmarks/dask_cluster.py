@@ -1,15 +1,18 @@
 """Fit on a local Dask cluster: the same result, traffic, speed, and a lost worker."""
 
-import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest import mock
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
+import numba
 import numpy as np
 import pandas as pd
 import psutil
@@ -21,6 +24,7 @@ from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 from cmtf_sklearn import CMTF, CoupledDataset
+from cmtf_sklearn._distributed import procedure
 from cmtf_sklearn._distributed.objective import ProjectedObjective
 from cmtf_sklearn._distributed.updates import with_vague_rows
 from cmtf_sklearn._estimators.options import check_options
@@ -28,11 +32,19 @@ from cmtf_sklearn._estimators.planning import make_plan
 from cmtf_sklearn.datasets import make_coupled
 
 RANK, N_CHUNKS = 5, 8
+PLACES = "client", "workers"
 # What the estimate assumes.
 MANY_WORKERS, CHUNKS_PER_WORKER, LINK_BYTES_PER_SECOND = 100, 4, 125e6
 
 #: A dataset on the cluster, and the same in memory.
 Pair = tuple[CoupledDataset, CoupledDataset]
+
+
+def rows_on(place: str) -> AbstractContextManager[Any]:
+    """Keep the rows of even a few samples on the "workers", or leave it as it is."""
+    if place == "workers":
+        return mock.patch.multiple(procedure, _SMALL_FACTOR=0, _SHARE_OF_DATA=0)
+    return nullcontext()
 
 
 def in_chunks(X: np.ndarray, n_chunks: int = N_CHUNKS, kind: Any = np.asarray) -> Any:
@@ -60,6 +72,25 @@ def counts(n_samples: int, most: float = np.inf) -> Pair:
     side, sparse = rng.normal(scores @ traits.T, 0.5), scipy.sparse.csr_array
     return CoupledDataset([in_chunks(X, kind=sparse), side]), CoupledDataset(
         [sparse(X), side]
+    )
+
+
+def cells(n_samples: int, n_genes: int) -> Pair:
+    """Return the sparse logs of counts, of 12 types of cells that mix."""
+    rng, sparse = np.random.default_rng(0), scipy.sparse.csr_array
+    states, genes = (
+        rng.dirichlet([0.3] * 12, n_samples),
+        rng.gamma(0.3, 1, (12, n_genes)),
+    )
+    parts = [
+        sparse(np.log1p(rng.poisson(1.2 * each @ genes)))
+        for each in np.split(states, N_CHUNKS)
+    ]
+    meta, held = sparse((0, 0)), dask.persist(*map(dask.delayed, parts))
+    wait(held)
+    chunks = [da.from_delayed(each, parts[0].shape, meta=meta) for each in held]
+    return CoupledDataset([da.concatenate(chunks)]), CoupledDataset(
+        [scipy.sparse.vstack(parts)]
     )
 
 
@@ -102,18 +133,12 @@ def same_result(quick: bool) -> None:
     def row(name: str, make: Callable[[], Pair], offsets: str, loss: str) -> list[str]:
         lazy, whole = make()
         model = CMTF(RANK, loss={next(iter(lazy.blocks)): loss}, offsets=offsets)
-        there, found = timed(partial(clone(model).fit, lazy))
-        here, expected = timed(partial(model.fit, whole))
-        scores = ""
-        if loss == "squared":
-            scores = f"{found.score(lazy):.4f} / {expected.score(whole):.4f}"
-        return [
-            name,
-            loss,
-            difference(found, expected),
-            scores,
-            f"{there:.1f} / {here:.1f}",
-        ]
+        expected, differences = clone(model).fit(whole), ["", ""]
+        for number, place in enumerate(PLACES if loss == "squared" else PLACES[:1]):
+            with rows_on(place):
+                differences[number] = difference(clone(model).fit(lazy), expected)
+        scores = expected.score(lazy), expected.score(whole)
+        return [name, loss, *differences, f"{abs(np.subtract(*scores)):.1e}"]
 
     n = 1000 if quick else 2000
     limits = {
@@ -131,38 +156,45 @@ def same_result(quick: bool) -> None:
             )
             cases.append(("Parquet", partial(ratings, folder, n, most), "modes", loss))
         print_table(
-            f"{n:,} samples with offsets and a dense side block: Dask / in memory",
-            ["Data", "Loss", "Difference of the predictions", "score", "Seconds"],
+            f"{n:,} samples with offsets and a dense side block: differences from memory",
+            ["Data", "Loss", "Rows on the client", "On the workers", "score"],
             (row(*case) for case in cases),
         )
 
 
 def traffic(quick: bool) -> None:
-    def rows(name: str, make: Callable[[int], Pair], model: CMTF) -> Iterator[Any]:
-        for n_samples in (1000,) if quick else (3000, 30_000):
-            data, client.traffic = make(n_samples)[0], []
-            clone(model).fit(data)
-            usual, whole = np.median(client.traffic), sum(client.traffic)
-            yield name, f"{n_samples:,}", f"{usual / 1e3:,.0f}", f"{whole / 1e6:.1f}"
+    def row(n_samples: int) -> list[str]:
+        data, found = counts(n_samples)[0], [f"{n_samples:,}"]
+        model = CMTF(RANK, offsets="features", max_iter=5 if quick else 1000)
+        for place in PLACES:
+            client.traffic = []
+            with rows_on(place):
+                model.fit(data)
+            found.append(f"{np.median(client.traffic) / 1e3:,.0f}")
+        for method in model.transform, model.score:
+            client.traffic = []
+            method(data)
+            found.append(f"{sum(client.traffic) / 1e3:,.0f}")
+        return found
 
-    model = CMTF(RANK, offsets="features", max_iter=5 if quick else 1000)
-    with TemporaryDirectory() as folder, local_cluster() as client:
-        cases = [
-            ("Dense", dense, model),
-            ("Sparse chunks", counts, model),
-            ("Parquet", partial(ratings, folder), model),
-            ("Dense, alpha=0.01", dense, clone(model).set_params(alpha=0.01)),
-        ]
+    with local_cluster() as client:
         print_table(
-            "Bytes through the client",
-            ["Data", "Samples", "The median round, kB", "All rounds, MB"],
-            (row for case in cases for row in rows(*case)),
+            "kB through the client, for sparse chunks with a side block in memory",
+            [
+                "Samples",
+                "A round, rows on the client",
+                "On the workers",
+                "transform",
+                "score",
+            ],
+            map(row, (1000,) if quick else (3000, 30_000)),
         )
 
 
 def evaluation(data: CoupledDataset) -> Callable[[], Any]:
-    """Return a function that evaluates the objective and its gradient once."""
-    whole = make_plan(data, check_options(CMTF(RANK), data)).procedure.objective
+    """Return one evaluation of the gradient, with any lazy data's rows on workers."""
+    with rows_on("workers"):
+        whole = make_plan(data, check_options(CMTF(RANK), data)).procedure.objective
     rng = np.random.default_rng(0)
     factors = [rng.normal(size=(f.length, RANK)) / f.length**0.5 for f in whole.factors]
     if whole.terms[0].block.chunks is None:
@@ -172,33 +204,56 @@ def evaluation(data: CoupledDataset) -> Callable[[], Any]:
     return partial(with_vague_rows(objective, x).value_and_gradient, x)
 
 
-def costs(data: CoupledDataset) -> list[float]:
-    """Return the seconds of a fit, and of one evaluation."""
-    with threadpool_limits(1):
-        fit = timed(partial(CMTF(RANK).fit, data))[0]
-        return [fit, *median_seconds(evaluation(data), repeats=5)]
-
-
 def speed_up(quick: bool) -> None:
+    def row(name: str, make: Callable[[], Pair], model: CMTF) -> list[str]:
+        seconds = {}
+        for n_workers in 1, 2:
+            with local_cluster(n_workers, 8e9), threadpool_limits(1):
+                lazy, whole = make()
+                clone(model).set_params(max_iter=1).fit(lazy[::50])  # loads Numba
+                fits = {
+                    n_workers: partial(model.fit, lazy),
+                    0: partial(model.fit, whole),
+                }
+                for key in [n_workers, 0][: 3 - n_workers]:
+                    seconds[key] = min(timed(fits[key])[0] for _ in range(2))
+        ratios = seconds[1] / seconds[0], seconds[1] / seconds[2]
+        return [
+            name,
+            *(f"{seconds[n]:.1f}" for n in range(3)),
+            *(f"{r:.2f}" for r in ratios),
+        ]
+
     size, shape = (1000, (10, 5)) if quick else (12_000, (100, 50))
-    shares, found = [0.0, 0.3][: 1 if quick else 2], {}
-    for missing, n_workers in itertools.product(shares, (2,) if quick else (1, 2)):
-        with local_cluster(n_workers, 8e9) as client:
-            lazy, whole = dense(size, missing, shape)
-            found[missing, n_workers] = costs(lazy)
-            found[missing, 0] = found.get((missing, 0)) or costs(whole)
-            overheads = overheads_of(client, evaluation(lazy), quick)
-    nbytes = whole.blocks["block0"].nbytes
+    cases = [
+        ("Complete", partial(dense, size, 0, shape), CMTF(RANK)),
+        ("30% missing", partial(dense, size, 0.3, shape), CMTF(RANK)),
+        (
+            "Sparse",
+            partial(cells, 1000 if quick else 40_000, 50 if quick else 3000),
+            CMTF(15, offsets="features"),
+        ),
+    ]
+    numba.set_num_threads(1)
     print_table(
-        f"A tensor of {nbytes / 1e6:,.0f} MB: seconds",
-        ["Missing", "Workers (0 is one thread in memory)", "A fit", "An evaluation"],
-        ([*key, *(f"{each:.3g}" for each in found[key])] for key in sorted(found)),
+        "Seconds of a fit, with one thread for each",
+        ["Data", "In memory", "One worker", "Two", "One over memory", "One over two"],
+        (row(*case) for case in cases[-1 if quick else 0 :]),
     )
-    for missing in shares:
-        on_a_worker = found.get((missing, 1), found[missing, 2])[1]
-        estimate(
-            missing, on_a_worker / nbytes, found[missing, 0][1] / nbytes, overheads
+
+
+def many_workers(quick: bool) -> None:
+    size, shape = (1000, (10, 5)) if quick else (12_000, (100, 50))
+    for missing in [0.0] if quick else [0.0, 0.3]:
+        with local_cluster(1, 8e9) as client, threadpool_limits(1):
+            lazy, whole = dense(size, missing, shape)
+            on_a_worker, in_memory = median_seconds(evaluation(lazy), evaluation(whole))
+            overheads = overheads_of(client, evaluation(lazy), quick)
+        nbytes = whole.blocks["block0"].nbytes
+        print(
+            f"\nAn evaluation: {on_a_worker:.3f} s on a worker, {in_memory:.3f} in memory"
         )
+        estimate(missing, on_a_worker / nbytes, in_memory / nbytes, overheads)
 
 
 def overheads_of(client: Any, evaluate: Callable[[], Any], quick: bool) -> list[float]:
@@ -249,17 +304,19 @@ def lost_worker(quick: bool) -> None:
             held = client.has_what()
             psutil.Process(pids[max(pids, key=lambda name: len(held[name]))]).kill()
 
-    def row(name: str, data: CoupledDataset) -> list[Any]:
+    def row(name: str, data: CoupledDataset, place: str) -> list[Any]:
         nonlocal pids, halfway
         client.rounds, model = 0, CMTF(RANK, offsets="modes")
-        calm, expected = timed(partial(clone(model).fit, data))
+        with rows_on(place):
+            calm, expected = timed(partial(clone(model).fit, data))
         pids, halfway, client.rounds = client.worker_pids(), client.rounds // 2, 0
         client.before_round = kill_a_worker
-        disturbed, found = timed(partial(model.fit, data))
+        with rows_on(place):
+            disturbed, found = timed(partial(model.fit, data))
         client.before_round = None
         lost = len(pids.keys() - client.worker_pids().keys())
         return [
-            name,
+            f"{name}, rows on the {place}",
             lost,
             difference(found, expected),
             f"{disturbed:.1f} / {calm:.1f}",
@@ -277,11 +334,12 @@ def lost_worker(quick: bool) -> None:
                 "Seconds, with / without",
             ],
             (
-                row(name, make(n)[0])
+                row(name, make(n)[0], place)
                 for name, make in list(cases.items())[: 1 if quick else 2]
+                for place in PLACES
             ),
         )
 
 
 if __name__ == "__main__":
-    main(__doc__, same_result, traffic, speed_up, lost_worker)
+    main(__doc__, same_result, traffic, speed_up, many_workers, lost_worker)

@@ -1,4 +1,4 @@
-"""Fit sparse files of over twice a worker's memory limit, on two workers.
+"""Fit sparse files that are larger than a worker's memory limit, on two workers.
 
 It needs anndata, zarr and pyarrow, and 3 GB in the temporary folder.
 """
@@ -9,7 +9,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 import psutil
@@ -19,7 +18,7 @@ from common import main, print_table, timed
 
 from cmtf_sklearn import CMTF, CoupledDataset
 
-LIMIT = 590e6
+LIMIT = 800e6
 #: The types of cells, and the rank and the noise of the ratings.
 N_TYPES, RANK, NOISE = 8, 5, 0.5
 
@@ -140,6 +139,4 @@ def ratings(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    # The libraries alone take most of so low a limit: a paused worker would stay so.
-    dask.config.set({"distributed.worker.memory.pause": False})
     main(__doc__, cells, ratings)

@@ -17,7 +17,7 @@ from .solvers.stopping import Run
 from .starts.default import svd_start, turned_to_bounds
 from .starts.points import at_random
 from .starts.structured import smoothed, with_strengths
-from .starts.whitened import leaves_only_noise
+from .starts.whitened import can_be_whitened, leaves_only_noise
 
 # A later start must win by more than the tolerance of a fit. Otherwise rounding,
 # which varies with n_jobs, would choose between starts that found one optimum.
@@ -142,12 +142,13 @@ class Procedure:
             ):
                 return start
         if seed is None:
+            test = self._leaves_noise if can_be_whitened(self.objective) else None
             x, is_near = svd_start(
                 surrogate,
                 rank,
                 run,
                 may_drop=self.prunes,
-                leaves_noise=self._leaves_noise,
+                leaves_noise=test,
             )
         else:
             x, is_near = at_random(surrogate, rank, seed), False

@@ -12,7 +12,7 @@ from ..solvers.point import Point
 from ..solvers.stopping import Run
 from .diagonalization import unmixed
 from .points import from_bases
-from .scree import has_elbow_at, visible_rank
+from .scree import has_elbow_at, last_elbow, visible_rank
 from .singular_vectors import leading_spectra
 from .structured import around_fixed, through_maps, with_axes_apart
 
@@ -28,7 +28,7 @@ def svd_start(
     run: Run,
     *,
     may_drop: bool,
-    leaves_noise: Callable[[Array], bool] = lambda x: False,
+    leaves_noise: Callable[[Array], bool] | None = None,
 ) -> tuple[Array, bool]:
     """Return a point of a least-squares objective, and whether it is near a minimum.
 
@@ -48,6 +48,12 @@ def svd_start(
 
     spectra = leading_spectra(objective, rank, objective.modes)
     bases = [each.vectors for each in spectra]
+    count = max(last_elbow(each, rank) for each in spectra)
+    if may_drop and leaves_noise and 0 < count < rank:
+        x = from_bases(objective, unmixed(objective, bases, count), count)
+        point = _fit_to_the_noise(objective, x, run, ceiling=0.0)
+        if point and leaves_noise(point.x):
+            return point.x, True
     is_clear = has_elbow_at(spectra, rank)
     shown, ceiling = visible_rank(objective, spectra, rank) if may_drop else (0, 0.0)
     shown = rank if is_clear else shown
@@ -59,7 +65,7 @@ def svd_start(
     for count in counts:
         x = from_bases(objective, bases, count)
         point = _fit_to_the_noise(objective, x, run, ceiling)
-        if point and (point.value <= max(ceiling, _EXACT) or leaves_noise(point.x)):
+        if point and point.value <= max(ceiling, _EXACT):
             return point.x, True
     return from_bases(objective, bases, rank), is_clear
 

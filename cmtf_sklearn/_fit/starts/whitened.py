@@ -14,13 +14,18 @@ from .scree import noise_ceiling
 from .singular_vectors import leading_spectra
 
 
+def can_be_whitened(objective: Objective) -> bool:
+    """Tell whether all blocks are standardized, and as complete as the test needs."""
+    return all(
+        term.units is not None
+        and term.loss == SQUARED
+        and term.cells.is_even_where_present
+        for term in objective.terms
+    )
+
+
 def leaves_only_noise(objective: Objective, x: Array) -> bool:
     """Divide each feature by the size of its residuals, and look for white noise."""
-    if not all(
-        t.units is not None and t.loss == SQUARED and t.cells.is_even_where_present
-        for t in objective.terms
-    ):
-        return False
     values, terms, losses = objective.split(x), [], []
     for term in objective.terms:
         axis, model = term.design.axis, term.model(term.seen(values))

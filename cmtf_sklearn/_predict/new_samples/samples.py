@@ -58,7 +58,7 @@ class SampleModel:
     def by_chunk(
         self, question: Callable[[Self, CoupledDataset], Any], data: CoupledDataset
     ) -> list[Any]:
-        """Return the answer for each chunk of samples, from its worker if it has one."""
+        """Return the answer for each chunk of samples, from its worker if any."""
         mode, known = self.sample_mode, self.uncertainty
         data = arrange(data, {n: data.modes[n] for n in self.blocks_with_a_say(data)})
         # The fitted samples' rows are of no use there, and may be large.
