@@ -156,7 +156,7 @@ def same_result(quick: bool) -> None:
             )
             cases.append(("Parquet", partial(ratings, folder, n, most), "modes", loss))
         print_table(
-            f"{n:,} samples with offsets and a dense side block: differences from memory",
+            f"{n:,} samples with offsets and a side block: differences from memory",
             ["Data", "Loss", "Rows on the client", "On the workers", "score"],
             (row(*case) for case in cases),
         )
@@ -250,9 +250,7 @@ def many_workers(quick: bool) -> None:
             on_a_worker, in_memory = median_seconds(evaluation(lazy), evaluation(whole))
             overheads = overheads_of(client, evaluation(lazy), quick)
         nbytes = whole.blocks["block0"].nbytes
-        print(
-            f"\nAn evaluation: {on_a_worker:.3f} s on a worker, {in_memory:.3f} in memory"
-        )
+        print(f"\nSeconds: {on_a_worker:.3f} on a worker, {in_memory:.3f} in memory")
         estimate(missing, on_a_worker / nbytes, in_memory / nbytes, overheads)
 
 

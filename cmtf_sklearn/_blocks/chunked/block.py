@@ -168,11 +168,8 @@ class ChunkedBlock(Block):
         return self._gram_product_across_chunks(axis, basis)
 
     def _gram_product_across_chunks(self, axis: int, basis: Array | None) -> Array:
-        is_cut_elsewhere = self._chunks.npartitions > self._chunks.numblocks[axis]
-        n_fibres = math.prod(self.shape) // self.shape[axis]
-        if basis is None or is_cut_elsewhere or n_fibres * basis.shape[1] > _SMALL:
+        if basis is None or not self._has_small_inner_product(axis, basis.shape[1]):
             return gram_product_across_chunks(_map(_unwrap, self._chunks), axis, basis)
-        # The inner product is small, so it can come to the client and go out again.
         bases = [
             basis if n == axis else np.zeros((size, 0))
             for n, size in enumerate(self.shape)
@@ -184,6 +181,13 @@ class ChunkedBlock(Block):
             bases,
         )
         return self._sum(lambda block, _: block.unfolding(axis) @ inner.T, (), axis)
+
+    def _has_small_inner_product(self, axis: int, width: int) -> bool:
+        """Tell whether ``U.T @ basis`` may come to the client and go out again."""
+        is_cut_elsewhere = self._chunks.npartitions > self._chunks.numblocks[axis]
+        size = math.prod(self.shape) // self.shape[axis] * width
+        most = min(_SMALL, math.prod(self._chunks.chunksize) // 20)
+        return size <= most and not is_cut_elsewhere
 
     def map(self, function: Callable[..., Any], *arrays: Array) -> Block:
         return self._changed(partial(_apply, function=function, arrays=arrays))
