@@ -7,6 +7,7 @@ from sklearn.base import clone
 
 from cmtf_sklearn import CMTF, CoupledDataset, SparseBlock
 from cmtf_sklearn._distributed import procedure
+from cmtf_sklearn._distributed.chunk import Chunk
 from cmtf_sklearn._distributed.objective import ProjectedObjective
 from cmtf_sklearn._distributed.updates import ProjectedUpdates, with_vague_rows
 from cmtf_sklearn._estimators.options import check_options
@@ -149,3 +150,27 @@ def test_the_gradient_is_the_slope_of_the_least_value(offsets):
     ahead, behind = (objective.value(x + sign * step)[0] for sign in (1, -1))
     assert value == pytest.approx(objective.value(x)[0])
     assert (ahead - behind) / 2 == pytest.approx(gradient @ step, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "small, share, projects", [(2**23, 0, False), (0, 1e9, False), (0, 1e-3, True)]
+)
+def test_the_rows_leave_the_client_only_if_large_beside_the_data(
+    monkeypatch, projected, small, share, projects
+):
+    monkeypatch.setattr(procedure, "_SMALL_FACTOR", small)
+    monkeypatch.setattr(procedure, "_SHARE_OF_DATA", share)
+    CMTF(3).fit(lazy(problem()))
+    assert bool(projected) == projects
+
+
+def test_a_chunk_prepares_its_penalty_once_for_each_update(monkeypatch):
+    data, calls = lazy(problem(0.3)), []
+    prepare = Chunk._penalty_on_rows
+    monkeypatch.setattr(
+        Chunk,
+        "_penalty_on_rows",
+        lambda self: calls.append((self.number, self.penalty.token)) or prepare(self),
+    )
+    CMTF(3).fit(data)
+    assert len(set(calls)) == len(calls) > 3
