@@ -50,6 +50,10 @@ def factor_match_score(
     float
         From 0 to 1, higher being better; 0 if `estimated` has too few components.
 
+    See Also
+    --------
+    cmtf_sklearn.inspection.component_stability : A check that needs no true factors.
+
     Examples
     --------
     >>> from cmtf_sklearn.datasets import make_coupled
@@ -109,6 +113,10 @@ def tensor_completion_score(X_true: Any, X_pred: Any, mask: Any) -> float:
         ``norm(X_true - X_pred) / norm(X_true)`` over those cells. Lower is
         better, and predicting zero scores 1.
 
+    See Also
+    --------
+    completion_scorer : The same error, as the `scoring` of a search.
+
     Examples
     --------
     >>> tensor_completion_score([[3.0, 4.0]], [[0.0, 3.0]], mask=[[1, 0]])
@@ -162,6 +170,19 @@ def completion_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     -------
     float
         Higher is better, and predicting zero scores -1.
+
+    See Also
+    --------
+    tensor_completion_score : The same error, for cells that you have hidden.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)
+    >>> model = CMTF(2).fit(data)
+    >>> -0.2 < completion_scorer(model, data) < 0
+    True
     """
     model, X = model_and_input(estimator, X)
     return -float(model._completion_score(X))

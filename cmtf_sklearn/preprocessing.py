@@ -57,6 +57,10 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
     feature_names_in_ : ndarray of str
         Only if `X` was a DataFrame whose column names are strings.
 
+    See Also
+    --------
+    cmtf_sklearn.CMTF : Its `offsets` and `block_weights` do much the same.
+
     Examples
     --------
     >>> from cmtf_sklearn import CoupledDataset

@@ -3,6 +3,7 @@
 import ast
 import doctest
 import graphlib
+import importlib
 import inspect
 import operator
 import re
@@ -136,6 +137,25 @@ def test_a_public_class_has_its_public_name_and_examples_that_run(name):
     assert examples >= ({name, "from_frames"} if name == "CoupledDataset" else {name})
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
     assert not any(runner.run(test).failed for test in tests)
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        "",
+        ".datasets",
+        ".inspection",
+        ".metrics",
+        ".model_selection",
+        ".plotting",
+        ".preprocessing",
+    ],
+)
+def test_every_public_object_has_examples_and_points_to_others(module):
+    module = importlib.import_module(f"cmtf_sklearn{module}")
+    objects = [getattr(module, name) for name in module.__all__]
+    for each in filter(callable, objects):
+        assert "Examples\n" in each.__doc__ and "See Also\n" in each.__doc__, each
 
 
 def public_names():

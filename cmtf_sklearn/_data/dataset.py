@@ -72,6 +72,11 @@ class CoupledDataset(Coupled):
         Only the modes that have labels.
     maps : dict of str to dict of str to scipy.sparse.csr_array
 
+    See Also
+    --------
+    CoupledDataset.from_frames : Join tables by their labels.
+    SparseBlock : A block that stores only some of its cells.
+
     Examples
     --------
     >>> import numpy as np

@@ -62,6 +62,10 @@ class CoupledFactors(Coupled):
         array; one with "modes" gives the constant, then an array for each axis.
     maps : dict of str to dict of str to scipy.sparse.csr_array
 
+    See Also
+    --------
+    CMTF : Its `decomposition_` is such a model.
+
     Examples
     --------
     >>> model = CoupledFactors(

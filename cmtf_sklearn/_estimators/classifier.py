@@ -60,6 +60,11 @@ class CMTFClassifier(SampleIndexMixin, ClassifierMixin, SupervisedCMTF):
     sample_mode_, n_features_in_, feature_names_in_
         As in `CMTF`.
 
+    See Also
+    --------
+    CMTFRegressor : The same for an outcome that is a number.
+    cmtf_sklearn.inspection.permutation_importance : What a prediction rests on.
+
     Examples
     --------
     >>> from cmtf_sklearn.datasets import make_coupled

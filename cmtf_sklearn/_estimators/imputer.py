@@ -78,6 +78,10 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
     n_features_in_, feature_names_in_
         As in `CMTF`.
 
+    See Also
+    --------
+    CMTF.impute : Fill holes from the components alone.
+
     Examples
     --------
     >>> from cmtf_sklearn.datasets import make_coupled

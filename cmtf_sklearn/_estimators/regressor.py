@@ -47,6 +47,11 @@ class CMTFRegressor(SampleIndexMixin, MultiOutputMixin, RegressorMixin, Supervis
     sample_mode_, n_features_in_, feature_names_in_
         As in `CMTF`.
 
+    See Also
+    --------
+    CMTFClassifier : The same for classes.
+    cmtf_sklearn.inspection.permutation_importance : What a prediction rests on.
+
     Examples
     --------
     >>> from cmtf_sklearn.datasets import make_coupled

@@ -71,6 +71,11 @@ def make_coupled(
     truth : CoupledFactors
         The factors and weights of the blocks before noise was added.
 
+    See Also
+    --------
+    make_clusters : Generated data with known groups.
+    cmtf_sklearn.metrics.factor_match_score : Compare a fit with the known factors.
+
     Examples
     --------
     >>> data, truth = make_coupled(scenario=3, random_state=0)
@@ -134,6 +139,16 @@ def make_clusters(
     data : CoupledDataset
         X of n_samples x 30 x 40, and Y of n_samples x 20.
     groups : ndarray of shape (n_samples,)
+
+    See Also
+    --------
+    make_coupled : Generated data with known factors.
+
+    Examples
+    --------
+    >>> data, groups = make_clusters(random_state=0)
+    >>> list(data.blocks), sorted(set(groups.tolist()))
+    (['X', 'Y'], [0, 1, 2, 3])
     """
     check_scalar(n_samples, "n_samples", Integral, min_val=4)
     _check_amount(spread, "spread")

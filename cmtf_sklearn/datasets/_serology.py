@@ -53,6 +53,10 @@ def load_covid_serology(
         `data` is a `CoupledDataset`, `target` each sample's disease status,
         and `DESCR` the description with full credits.
 
+    See Also
+    --------
+    make_coupled : Generated data with known factors.
+
     Examples
     --------
     >>> load_covid_serology().data

@@ -45,6 +45,10 @@ def core_consistency(estimator: Any, X: Any, *, block: str | None = None) -> flo
     ValueError
         For a matrix, whose core says nothing, and for counts and flags.
 
+    See Also
+    --------
+    component_stability : Which components repeat in other samples.
+
     Examples
     --------
     >>> from cmtf_sklearn import CMTF

@@ -37,6 +37,21 @@ class FactorIntervals:
         For every block, the ends around `weights_`.
     level : float
         The chance that an interval covers the true value.
+
+    See Also
+    --------
+    factor_intervals : The function that returns these.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)
+    >>> model = CMTF(2).fit(data)
+    >>> from cmtf_sklearn.inspection import factor_intervals
+    >>> found = factor_intervals(model, data, n_resamples=10, random_state=0)
+    >>> bool((found.low["block1_1"] <= found.high["block1_1"]).all())
+    True
     """
 
     low: dict[str, Array]
@@ -90,6 +105,11 @@ def factor_intervals(
     ------
     ValueError
         If a block repeats the sample mode, so that the samples are not independent.
+
+    See Also
+    --------
+    component_stability : Check first that the components repeat.
+    cmtf_sklearn.plotting.LoadingDisplay : Draw the intervals as error bars.
 
     Examples
     --------

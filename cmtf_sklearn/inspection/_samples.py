@@ -49,6 +49,11 @@ def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
           two in a hundred samples that follow the model are flagged, and about five in
           a hundred real ones.
 
+    See Also
+    --------
+    cmtf_sklearn.plotting.OutlierDisplay : Draw this table.
+    cmtf_sklearn.plotting.ResidualDisplay : The residual of each feature.
+
     Examples
     --------
     >>> from cmtf_sklearn import CMTF, CoupledDataset

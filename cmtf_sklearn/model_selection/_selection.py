@@ -30,6 +30,21 @@ class RankSelection:
         the same components.
     r2 : dict of str to ndarray of shape (n_ranks,)
         By block, the R2 of the best start on all the data.
+
+    See Also
+    --------
+    select_rank : The function that returns this.
+    cmtf_sklearn.plotting.RankCurveDisplay : Draw it.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)
+    >>> from cmtf_sklearn.model_selection import select_rank
+    >>> found = select_rank(CMTF(), data, [1, 2, 3], cv=3, random_state=0)
+    >>> found.scores.shape, found.elbow_rank
+    ((3, 3), 2)
     """
 
     ranks: Array

@@ -22,6 +22,18 @@ class ConvergenceDisplay:
     ----------
     figure_ : matplotlib.figure.Figure
     ax_ : matplotlib.axes.Axes
+
+    See Also
+    --------
+    RankCurveDisplay : The score against the rank.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)
+    >>> model = CMTF(2).fit(data)
+    >>> display = ConvergenceDisplay.from_estimator(model)
     """
 
     def __init__(self, loss_curve: Any, *, stop_reason: str | None = None) -> None:

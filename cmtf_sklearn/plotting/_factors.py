@@ -49,6 +49,19 @@ class FactorDisplay:
     figure_ : matplotlib.figure.Figure
     axes_ : ndarray of matplotlib.axes.Axes
         One for each mode shown.
+
+    See Also
+    --------
+    LoadingDisplay : The largest loadings of one mode, as bars.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)
+    >>> model = CMTF(2).fit(data)
+    >>> len(FactorDisplay.from_estimator(model).axes_)  # one for each mode
+    4
     """
 
     def __init__(

@@ -39,6 +39,20 @@ class LoadingDisplay:
     figure_ : matplotlib.figure.Figure
     axes_ : ndarray of matplotlib.axes.Axes
         One for each component shown.
+
+    See Also
+    --------
+    FactorDisplay : All loadings of every mode.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)
+    >>> model = CMTF(2).fit(data)
+    >>> display = LoadingDisplay.from_estimator(model, "block1_1", top=3)
+    >>> [ax.get_title() for ax in display.axes_]
+    ['Component 0', 'Component 1']
     """
 
     def __init__(self, decomposition: CoupledFactors) -> None:

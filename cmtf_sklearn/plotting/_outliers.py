@@ -24,6 +24,19 @@ class OutlierDisplay:
     ----------
     figure_ : matplotlib.figure.Figure
     ax_ : matplotlib.axes.Axes
+
+    See Also
+    --------
+    cmtf_sklearn.inspection.sample_diagnostics : The table that it draws.
+    ResidualDisplay : The residual of each feature.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)
+    >>> model = CMTF(2).fit(data)
+    >>> display = OutlierDisplay.from_estimator(model, data)
     """
 
     def __init__(self, diagnostics: Any) -> None:

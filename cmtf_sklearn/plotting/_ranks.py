@@ -21,6 +21,21 @@ class RankCurveDisplay:
     figure_ : matplotlib.figure.Figure
     axes_ : ndarray of matplotlib.axes.Axes
         Those of the score, the stability and R2.
+
+    See Also
+    --------
+    cmtf_sklearn.model_selection.select_rank : The comparison that it draws.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)
+    >>> display = RankCurveDisplay.from_estimator(
+    ...     CMTF(), data, [1, 2, 3], cv=3, random_state=0
+    ... )
+    >>> display.selection.elbow_rank
+    2
     """
 
     def __init__(self, selection: RankSelection) -> None:

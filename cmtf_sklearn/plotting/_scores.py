@@ -40,6 +40,18 @@ class ScoreDisplay:
     ----------
     figure_ : matplotlib.figure.Figure
     ax_ : matplotlib.axes.Axes
+
+    See Also
+    --------
+    LoadingDisplay : What the components stand for.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)
+    >>> model = CMTF(2).fit(data)
+    >>> display = ScoreDisplay.from_estimator(model, data, ["ill", "well"] * 15)
     """
 
     def __init__(self, scores: Any, y: Any = None) -> None:

@@ -25,6 +25,18 @@ class WeightDisplay:
     ----------
     figure_ : matplotlib.figure.Figure
     ax_ : matplotlib.axes.Axes
+
+    See Also
+    --------
+    ExplainedDisplay : The share of each block that they explain.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)
+    >>> model = CMTF(2).fit(data)
+    >>> display = WeightDisplay.from_estimator(model)
     """
 
     def __init__(self, decomposition: CoupledFactors) -> None:
@@ -76,6 +88,18 @@ class ExplainedDisplay:
     ----------
     figure_ : matplotlib.figure.Figure
     ax_ : matplotlib.axes.Axes
+
+    See Also
+    --------
+    WeightDisplay : The weights of the components instead.
+
+    Examples
+    --------
+    >>> from cmtf_sklearn import CMTF
+    >>> from cmtf_sklearn.datasets import make_coupled
+    >>> data, _ = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)
+    >>> model = CMTF(2).fit(data)
+    >>> display = ExplainedDisplay.from_estimator(model)
     """
 
     def __init__(self, component_r2: Mapping[str, Any]) -> None:

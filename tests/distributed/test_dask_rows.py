@@ -1,5 +1,7 @@
 """Fits whose samples' rows stay on the workers, against the fit in memory."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -164,13 +166,14 @@ def test_the_rows_leave_the_client_only_if_large_beside_the_data(
     assert bool(projected) == projects
 
 
-def test_a_chunk_prepares_its_penalty_once_for_each_update(monkeypatch):
-    data, calls = lazy(problem(0.3)), []
-    prepare = Chunk._penalty_on_rows
-    monkeypatch.setattr(
-        Chunk,
-        "_penalty_on_rows",
-        lambda self: calls.append((self.number, self.penalty.token)) or prepare(self),
-    )
-    CMTF(3).fit(data)
-    assert len(set(calls)) == len(calls) > 3
+def test_a_chunk_keeps_its_penalty_between_rounds():
+    with (
+        mock.patch.object(
+            Chunk, "_penalty_on_rows", autospec=True, side_effect=Chunk._penalty_on_rows
+        ) as prepare,
+        mock.patch.object(
+            Chunk, "_solved", autospec=True, side_effect=Chunk._solved
+        ) as solve,
+    ):
+        CMTF(3).fit(lazy(problem(0.3)))
+    assert 0 < prepare.call_count < solve.call_count / 3

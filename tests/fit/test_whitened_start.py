@@ -7,7 +7,7 @@ from cmtf_sklearn import CMTF, CoupledDataset
 from cmtf_sklearn._fit import procedure
 
 
-@pytest.mark.parametrize("weak, rank, is_short", [(0, 4, True), (0.35, 5, False)])
+@pytest.mark.parametrize("weak, rank, is_short", [(0, 4, True), (0.07, 5, False)])
 def test_it_stops_at_the_elbow_only_if_noise_alone_is_left(
     monkeypatch, weak, rank, is_short
 ):
@@ -17,7 +17,7 @@ def test_it_stops_at_the_elbow_only_if_noise_alone_is_left(
         "leaves_only_noise",
         lambda *given: verdicts.append(test(*given)) or verdicts[-1],
     )
-    scores = rng.normal(size=(120, 5)) * [1, 1, 1, 1, weak / 2]
+    scores = rng.normal(size=(120, 5)) * [1, 1, 1, 1, weak]
     blocks = [
         rng.normal(scores @ rng.normal(size=(5, n)), rng.uniform(0.2, 0.6, n)) + 7
         for n in (400, 300)

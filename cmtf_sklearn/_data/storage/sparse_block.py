@@ -35,6 +35,10 @@ class SparseBlock:
     shape : tuple of int
     absent : str
 
+    See Also
+    --------
+    CoupledDataset.from_frames : Make sparse blocks from long tables.
+
     Examples
     --------
     >>> SparseBlock(([0, 2], [1, 0]), [4.0, 5.0], (3, 2), absent="missing")
