@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from real_sets import Blocks, Ratings, Unavailable, present
 from scipy.optimize import nnls
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
 from sklearn.linear_model import Ridge, RidgeCV
+
+from benchmarks.data.real import Blocks, Ratings, Unavailable, present
 
 
 def peer(module: str) -> ModuleType:

@@ -5,10 +5,10 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hard_cases import mixtures
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
+from benchmarks.data.planted import mixtures
 from cmtf_sklearn import CMTF, CoupledDataset
 from cmtf_sklearn.datasets import make_coupled
 from cmtf_sklearn.metrics import completion_scorer

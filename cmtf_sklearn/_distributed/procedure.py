@@ -15,6 +15,7 @@ from .._fit.starts.singular_vectors import leading_spectra
 from .._model.objective.layout import join
 from .._model.objective.term import Term
 from .._utils.algebra import unit_columns
+from .._utils.limits import dense_limit
 from .._utils.support import Array
 from .chunk import Chunk
 from .objective import ProjectedObjective, Sums
@@ -22,9 +23,11 @@ from .updates import with_vague_rows
 
 # A smaller sample factor passes through the client in about the time of any round.
 _SMALL_FACTOR = 2**23
-# The client holds some twenty copies of that factor, and works through them alone. So
-# it keeps the factor only up to this share of the data that one thread has.
+# The client works through that factor alone, at some twenty times the cost of a byte of
+# data. It would lag if the factor were more than this share of one thread's data.
 _SHARE_OF_DATA = 0.05
+# With the scheduler beside it, it holds about so many copies.
+_COPIES = 50
 # The size of the other blocks' models at the start, as a share of the largest one's.
 _FAINT = 0.03
 
@@ -58,7 +61,7 @@ def has_large_rows(terms: Sequence[Term], n_samples: int, rank: int) -> bool:
     if size < _SMALL_FACTOR:
         return False
     data = sum(t.block.nbytes for t in terms if isinstance(t.block, ChunkedBlock))
-    return size > _SHARE_OF_DATA * data / n_threads()
+    return size > min(_SHARE_OF_DATA * data / n_threads(), dense_limit() / _COPIES)
 
 
 @dataclass(kw_only=True)

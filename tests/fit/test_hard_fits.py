@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from cmtf_sklearn import CoupledDataset, SparseBlock
 
 pytest.importorskip("pandas")
-import hard_cases
+from benchmarks.data import planted as planted_problems
 
 
 @pytest.mark.parametrize("offsets", ["features", "modes"])
@@ -88,17 +88,17 @@ def test_feature_noise_gives_one_fit_whatever_the_units(Estimator, offsets, kind
 
 @pytest.mark.parametrize("seed", range(8, 14))
 def test_no_component_grows_in_a_hole(seed):
-    assert hard_cases.nothing_grows_in_a_hole(seed)
+    assert planted_problems.nothing_grows_in_a_hole(seed)
 
 
 @pytest.mark.parametrize("side_scale", [1, 0.01, 100])
 def test_thin_ratings_are_recovered_whatever_the_side_matrix_weighs(side_scale):
-    assert hard_cases.thin_tensor(0, side_scale)
+    assert planted_problems.thin_tensor(0, side_scale)
 
 
 @pytest.mark.parametrize("loss", ["poisson", "bernoulli", "huber"])
 def test_spare_components_die_under_every_loss(loss):
-    assert hard_cases.counts_and_flags(0, loss)
+    assert planted_problems.counts_and_flags(0, loss)
 
 
 @pytest.mark.parametrize("shape", [(1, 12, 12), (1, 12)])

@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from real_sets import Unavailable, array_of
 from tensorly.decomposition import parafac2
 from tensorly.parafac2_tensor import parafac2_to_slices
 
+from benchmarks.data.real import Unavailable, array_of
 from cmtf_sklearn import CMTF, CoupledDataset
 from cmtf_sklearn.datasets import load_covid_serology
 from cmtf_sklearn.model_selection import select_rank

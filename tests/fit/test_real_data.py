@@ -9,9 +9,16 @@ from cmtf_sklearn.inspection import sample_diagnostics
 
 pytest.importorskip("pandas")
 pytest.importorskip("tqdm")
-import peers
-from real_data import FOR_COHORTS, FOR_RATINGS, cohort_trial, fill, rate, ratings_trial
-from real_sets import SPECTRA, Unavailable, kinetic
+from benchmarks import peers
+from benchmarks.accuracy.real_data import (
+    FOR_COHORTS,
+    FOR_RATINGS,
+    cohort_trial,
+    fill,
+    rate,
+    ratings_trial,
+)
+from benchmarks.data.real import SPECTRA, Unavailable, kinetic
 
 
 def error(trial, *arguments):

@@ -5,12 +5,12 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from parafac2 import MODES, factors_of, match, planted
-from real_sets import Unavailable, array_of
 from sklearn.model_selection import GridSearchCV
 from tensorly.decomposition import parafac2
 from tensorly.parafac2_tensor import parafac2_to_tensor
 
+from benchmarks.accuracy.parafac2 import MODES, factors_of, match, planted
+from benchmarks.data.real import Unavailable, array_of
 from cmtf_sklearn import CMTF, CMTFImputer, CoupledDataset
 from cmtf_sklearn._blocks.losses import SQUARED
 from cmtf_sklearn._parafac2 import bases

@@ -1,0 +1,1 @@
+"""The measurements behind the manual. Run ``python -m benchmarks`` to list them."""

@@ -1,0 +1,72 @@
+"""List the benchmarks, or run one or a group: ``python -m benchmarks [name] [parts]``.
+
+What follows the name goes to the benchmark. Each takes --quick for small problems, and
+--help for its parts. Real data is read from $CMTF_DATA_DIR, and peers come with the
+`benchmark` extra. A part that lacks either is skipped.
+"""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+from benchmarks.tools.tables import print_table
+
+#: By group, each benchmark with the minutes that it takes on two cores, roughly.
+GROUPS = {
+    "accuracy": {
+        "real_data": 30,
+        "imputation": 8,
+        "outcomes": 3,
+        "raw_tables": 3,
+        "recipes": 5,
+        "ranks": 3,
+        "answers": 5,
+        "extensions": 5,
+        "counts": 5,
+        "ordered_modes": 7,
+        "parafac2": 5,
+        "serology": 2,
+    },
+    "speed": {
+        "real_speed": 15,
+        "large_inputs": 5,
+        "planted_speed": 7,
+        "sparse_scale": 4,
+        "reading": 1,
+    },
+    "cluster": {"dask_cluster": 10, "dask_memory": 15},
+    "paper": {"paper_tables": 7, "paper_examples": 3},
+    "development": {"scoreboard": 2, "random_configurations": 9, "readme_figure": 1},
+}
+FOLDER = Path(__file__).parent
+
+
+def summary(group: str, name: str) -> str:
+    """Return the first line of a benchmark's docstring, without importing its peers."""
+    source = (FOLDER / group / f"{name}.py").read_text(encoding="utf-8")
+    return (ast.get_docstring(ast.parse(source)) or "").splitlines()[0]
+
+
+def main(arguments: list[str]) -> int:
+    """Run what the first argument names, each in a process of its own."""
+    every = [(group, name) for group, names in GROUPS.items() for name in names]
+    if not arguments or arguments[0].startswith("-"):
+        rows = ([g, name, GROUPS[g][name], summary(g, name)] for g, name in every)
+        print_table(__doc__.strip(), ["Group", "Name", "Minutes", "Measures"], rows)
+        return 0
+    wanted, *rest = arguments
+    chosen = [(group, name) for group, name in every if wanted in (group, name, "all")]
+    if not chosen:
+        print(f"There is no benchmark or group {wanted!r}.", file=sys.stderr)
+        print("Run python -m benchmarks for the list.", file=sys.stderr)
+        return 2
+    for group, name in chosen:
+        command = [sys.executable, "-m", f"benchmarks.{group}.{name}", *rest]
+        if status := subprocess.run(command, cwd=FOLDER.parent).returncode:
+            return status
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

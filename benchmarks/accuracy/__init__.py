@@ -1,0 +1,1 @@
+"""How well the package predicts and recovers, beside its peers."""

@@ -1,0 +1,241 @@
+"""Constraints, weights, losses and the evidence, on planted problems."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+from tensorly.datasets import load_kinetic
+from tensorly.decomposition import non_negative_parafac
+
+from benchmarks.tools.running import in_parallel, main, recovery
+from benchmarks.tools.tables import print_table
+from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
+from cmtf_sklearn.datasets import make_coupled
+from cmtf_sklearn.metrics import tensor_completion_score
+
+
+def trials(function: Callable[..., Any], quick: bool, *arguments: Any) -> np.ndarray:
+    return np.array(
+        in_parallel(
+            function, [(seed, *arguments) for seed in range(2 if quick else 40)]
+        )
+    )
+
+
+def recover_nonnegative(seed: int, estimator: type) -> tuple[float, bool]:
+    data, truth = make_coupled(nonnegative=True, random_state=seed)
+    return recovery(truth, estimator(3, nonnegative=True).fit(data))
+
+
+def nonnegative(quick: bool) -> None:
+    kinetic = load_kinetic()
+    tensor, observed = kinetic.tensor, ~kinetic.missing_values_position
+    rows = []
+    for estimator in (CMTF, CMTFALS):
+        outcomes = trials(recover_nonnegative, quick, estimator)
+        model = estimator(4, nonnegative=True).fit(
+            CoupledDataset([tensor], masks=[observed])
+        )
+        success = f"{outcomes[:, 1].sum():.0f} of {len(outcomes)}"
+        rows.append([estimator.__name__, success, f"{model.r2_['block0']:.6f}"])
+    for sweeps in (5,) if quick else (100, 500):
+        # From its default SVD start, TensorLy ends with a negative R2 on this data.
+        peer = non_negative_parafac(
+            tensor.copy(), 4, sweeps, init="random", mask=1.0 * observed, random_state=0
+        )
+        error = tensor_completion_score(tensor, peer.to_tensor(), ~observed)
+        rows.append(
+            [
+                f"TensorLy non_negative_parafac, n_iter_max={sweeps}",
+                "",
+                f"{1 - error**2:.6f}",
+            ]
+        )
+    print_table(
+        "Nonnegative fits",
+        ["Method", "Planted factors found", "R2 on Kinetic, rank 4"],
+        rows,
+    )
+
+
+def find_pattern(seed: int, strength: float) -> tuple[bool, float]:
+    data, _ = make_coupled(weights={"X": [1, 0, 1], "Y": [0, 1, 1]}, random_state=seed)
+    model = CMTF(3, sparsity=strength, n_init=5, random_state=seed).fit(data)
+    weights = np.array(list(model.weights_.values()))
+    pattern = sorted((weights.T > 0.1).tolist())
+    return pattern == [[False, True], [True, False], [True, True]], np.sort(
+        weights.ravel()
+    )[1]
+
+
+def sparsity(quick: bool) -> None:
+    outcomes = {
+        strength: trials(find_pattern, quick, strength) for strength in (0, 1e-3, 0.03)
+    }
+    print_table(
+        "Weights [1, 0, 1] and [0, 1, 1]; a weight above 0.1 counts as present",
+        ["sparsity", "Pattern right", "Median of the larger absent weight"],
+        [
+            [
+                strength,
+                f"{each[:, 0].sum():.0f} of {len(each)}",
+                f"{np.median(each[:, 1]):.3f}",
+            ]
+            for strength, each in outcomes.items()
+        ],
+    )
+
+
+def shared_congruence(seed: int, noise: dict[str, float]) -> list[float]:
+    data, truth = make_coupled(noise=noise, random_state=seed)
+    fits = (CMTF(3, block_weights=way).fit(data) for way in (None, "balanced", "noise"))
+    return [
+        abs(truth.factors["A"].T @ fit.factors_["A"]).max(axis=1).mean() for fit in fits
+    ]
+
+
+def block_weights(quick: bool) -> None:
+    print_table(
+        "Mean congruence of the shared factor",
+        ["Noise in tensor", "Noise in matrix", "None", '"balanced"', '"noise"'],
+        [
+            [
+                *noise.values(),
+                *(
+                    f"{mean:.6f}"
+                    for mean in trials(shared_congruence, quick, noise).mean(axis=0)
+                ),
+            ]
+            for noise in ({"X": 0.05, "Y": 1.0}, {"X": 1.0, "Y": 0.05})
+        ],
+    )
+
+
+def held_out_errors(
+    seed: int, blocks: dict[str, np.ndarray], means: dict[str, np.ndarray], loss: Any
+) -> np.ndarray:
+    """Return errors against the true means, by loss (given, squared) and block."""
+    rng = np.random.default_rng(seed + 1_000_000)
+    shown = {name: rng.random(block.shape) > 0.2 for name, block in blocks.items()}
+    data = CoupledDataset(blocks, masks=shown)
+    filled = [
+        CMTF(3, loss=each).fit(data).impute(data).blocks for each in (loss, "squared")
+    ]
+    return np.array(
+        [
+            [tensor_completion_score(means[b], each[b], shown[b]) for b in means]
+            for each in filled
+        ]
+    )
+
+
+def counts_and_flags(seed: int) -> np.ndarray:
+    _, truth = make_coupled(random_state=seed)
+    logs, logits = (truth.reconstruct(name) for name in "XY")
+    means = {
+        "X": np.exp(0.4 * logs / logs.std()),
+        "Y": special.expit(2.5 * logits / logits.std()),
+    }
+    rng = np.random.default_rng(seed)
+    blocks = {"X": rng.poisson(means["X"]), "Y": rng.binomial(1, means["Y"])}
+    return held_out_errors(seed, blocks, means, {"X": "poisson", "Y": "bernoulli"})
+
+
+def outliers(seed: int) -> np.ndarray:
+    data, truth = make_coupled(random_state=seed)
+    rng, tensor = np.random.default_rng(seed), data.blocks["X"]
+    gross = (rng.random(tensor.shape) < 0.05) * rng.normal(
+        0, 10 * tensor.std(), tensor.shape
+    )
+    blocks = {**data.blocks, "X": tensor + gross}
+    return held_out_errors(seed, blocks, {"X": truth.reconstruct("X")}, {"X": "huber"})
+
+
+def losses(quick: bool) -> None:
+    errors = np.concatenate(
+        [trials(each, quick) for each in (counts_and_flags, outliers)], axis=2
+    )
+    names = (
+        "Count tensor, poisson",
+        "Its 0/1 matrix, bernoulli",
+        "Tensor with 5% outliers, huber",
+    )
+    print_table(
+        "Median completion score against the true means, 20% hidden",
+        ["Block and loss", "That loss", "Squared loss", "Better in"],
+        [
+            [
+                name,
+                f"{np.median(own):.3f}",
+                f"{np.median(squared):.3f}",
+                f"{np.sum(own < squared)} of {len(own)}",
+            ]
+            for name, (own, squared) in zip(names, errors.T, strict=True)
+        ],
+    )
+
+
+def survivors(seed: int, estimator: type, missing: float) -> bool:
+    rank, noise = 2 + seed % 4, 0.1 + 0.05 * (seed % 6)
+    data, _ = make_coupled(
+        scenario=1 + seed // 4 % 3,
+        n_components=rank,
+        noise=noise,
+        missing=missing,
+        random_state=seed,
+    )
+    return estimator(2 * rank).fit(data).n_components_ == rank
+
+
+def spare_components(quick: bool) -> None:
+    print_table(
+        "Twice the planted rank (2 to 5), noise 0.1 to 0.35: n_components_ is right",
+        ["Estimator", "Complete", "30% missing"],
+        [
+            [estimator.__name__]
+            + [f"{trials(survivors, quick, estimator, m).mean():.0%}" for m in (0, 0.3)]
+            for estimator in (CMTF, CMTFALS)
+        ],
+    )
+
+
+def impute_absent(seed: int, loss: str, offsets: str | None) -> float:
+    rng = np.random.default_rng(seed)
+    scores = rng.normal(size=(150, 3))
+    X = rng.normal(scores @ rng.normal(size=(3, 30)), 0.5)
+    m = rng.normal(0, 0.4, 25) + scores @ rng.normal(0, 0.6, (3, 25))
+    counts, flags = rng.poisson(55 * np.exp(m / 3)), rng.logistic(m - 3) > 0
+    Y = 1.0 * (counts if loss == "poisson" else flags)
+    data = CoupledDataset({"X": X, "Y": np.vstack([np.nan * Y[:40], Y[40:]])})
+    model = CMTF(6, loss={"Y": loss}, offsets=offsets).fit(data)
+    errors = model.impute(data).blocks["Y"][:40] - Y[:40], Y[40:].mean(axis=0) - Y[:40]
+    return float(np.linalg.norm(errors[0]) / np.linalg.norm(errors[1]))
+
+
+def absent_blocks(quick: bool) -> None:
+    kinds = None, "features", "modes"
+    print_table(
+        "An absent block's error over that of its column means: mean (worst)",
+        ["Loss", *(f"offsets={kind!r}" for kind in kinds)],
+        [
+            [loss]
+            + [
+                f"{errors.mean():.2f} ({errors.max():.2f})"
+                for errors in (trials(impute_absent, quick, loss, k) for k in kinds)
+            ]
+            for loss in ("poisson", "bernoulli")
+        ],
+    )
+
+
+if __name__ == "__main__":
+    main(
+        __doc__,
+        nonnegative,
+        sparsity,
+        block_weights,
+        losses,
+        spare_components,
+        absent_blocks,
+    )

@@ -1,0 +1,200 @@
+"""Coupled PARAFAC2 on planted problems and on tea, beside TensorLy and matcouply.
+
+The peers have one thread, as we do. A part is skipped if it lacks matcouply, or the
+data in $CMTF_DATA_DIR.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from tensorly.decomposition import parafac2
+from tensorly.parafac2_tensor import parafac2_to_slices
+from threadpoolctl import threadpool_limits
+
+from benchmarks.data.real import array_of
+from benchmarks.peers import peer
+from benchmarks.tools.running import in_parallel, main, timed
+from benchmarks.tools.tables import print_table
+from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
+
+MODES = {"runs": ("sample", "time", "channel"), "side": ("sample", "trait")}
+
+
+class Planted(NamedTuple):
+    """Blocks with noise, the tensor without it, and the tensor's factors."""
+
+    data: CoupledDataset
+    signal: np.ndarray
+    factors: tuple[np.ndarray, ...]
+
+
+def planted(
+    seed: int,
+    shape: tuple[int, int, int] = (40, 50, 25),
+    rank: int = 3,
+    noise: tuple[float, float] = (0.2, 0.2),
+    kind: str = "positive",
+) -> Planted:
+    """Return runs of 60 to 100% of the length, whose profiles have cosines of 0.4.
+
+    The scores are "positive" or "signed". With "nonnegative" all factors are, and the
+    profiles are peaks that shift together.
+    """
+    rng, (n_samples, length, n_channels) = np.random.default_rng(seed), shape
+    size = n_samples, rank
+    scores = rng.normal(size=size) if kind == "signed" else rng.uniform(0.2, 1.2, size)
+    channels, traits = (rng.normal(size=(n, rank)) for n in (n_channels, 10))
+    common = np.linalg.cholesky(0.4 + 0.6 * np.eye(rank)).T
+    profiles = np.full((n_samples, length, rank), np.nan)
+    for own, count in zip(
+        profiles, rng.integers(0.6 * length, length + 1, n_samples), strict=True
+    ):
+        own[:count] = np.linalg.qr(rng.normal(size=(count, rank)))[0] @ common
+        if kind == "nonnegative":
+            peaks = length * (np.linspace(0.12, 0.4, rank) + rng.uniform(0, 0.1))
+            own[:count] = np.exp(
+                -(((np.arange(count)[:, None] - peaks) / (0.05 * length)) ** 2)
+            )
+    channels = channels**2 if kind == "nonnegative" else channels
+    signals = np.einsum("kr,kjr,ir->kji", scores, profiles, channels), scores @ traits.T
+    signals = [each / np.sqrt(np.nanmean(each**2)) for each in signals]
+    data = CoupledDataset(
+        dict(zip(MODES, map(rng.normal, signals, noise), strict=True)), modes=MODES
+    )
+    return Planted(data, signals[0], (scores, profiles, channels))
+
+
+def match(true: Any, found: Any) -> float:
+    """Return the mean product of cosines. All samples' profiles are one long column."""
+
+    def unit(factor: np.ndarray) -> np.ndarray:
+        columns = np.nan_to_num(factor).reshape(-1, factor.shape[-1])
+        return columns / (np.linalg.norm(columns, axis=0) + 1e-300)
+
+    pairs = zip(map(unit, true), map(unit, found), strict=True)
+    cosines = abs(np.prod([first.T @ second for first, second in pairs], axis=0))
+    return float(cosines[linear_sum_assignment(-cosines)].mean())
+
+
+def factors_of(model: Any) -> list[np.ndarray]:
+    profiles = model.decomposition_.profiles("time")
+    return [model.factors_["sample"], profiles, model.factors_["channel"]]
+
+
+def recover(seed: int, estimator: type, kind: str) -> list[float]:
+    rank = 3 + seed % 3
+    noisy, exact = (planted(seed, rank=rank, noise=(n, n), kind=kind) for n in (0.2, 0))
+    with warnings.catch_warnings(action="ignore"):
+        right, twice, clean = (
+            estimator(count, varying="time").fit(problem.data)
+            for count, problem in ((rank, noisy), (2 * rank, noisy), (rank, exact))
+        )
+    score = match(noisy.factors, factors_of(right))
+    return [
+        score,
+        score >= 0.95,
+        twice.n_components_ == rank,
+        clean.r2_["runs"] > 1 - 1e-8,
+    ]
+
+
+def recovery(quick: bool) -> None:
+    def row(estimator: type, kind: str) -> list[str]:
+        cases = [(seed, estimator, kind) for seed in range(1 if quick else 30)]
+        mean, *shares = np.mean(in_parallel(recover, cases), axis=0)
+        return [estimator.__name__, kind, f"{mean:.3f}", *(f"{s:.0%}" for s in shares)]
+
+    cases = [(CMTF, "positive"), (CMTFALS, "positive"), (CMTF, "signed")]
+    print_table(
+        "40 runs of 30 to 50 x 25 and a side matrix, at ranks 3 to 5 and noise 0.2",
+        ["Estimator", "Scores", "Mean match", "Match of 0.95", "Rank found", "Exact"],
+        (row(*case) for case in cases[: 1 if quick else None]),
+    )
+
+
+def complete(seed: int) -> list[float]:
+    data, signal, _ = planted(seed)
+    hidden = (np.random.default_rng(seed).random(signal.shape) < 0.2) & (
+        signal == signal
+    )
+    shown = CoupledDataset(data.blocks, modes=MODES, masks={"runs": ~hidden})
+    filled = CMTF(3, varying="time").fit(shown).impute(shown).blocks["runs"]
+    data, _, (scores, _, _) = planted(seed, noise=(2.0, 0.2))
+    alone = CoupledDataset({"runs": data.blocks["runs"]}, modes={"runs": MODES["runs"]})
+    model = CMTF(3, varying="time", block_weights="noise")
+    with warnings.catch_warnings(action="ignore"):
+        matches = [
+            match([scores], [model.fit(X).factors_["sample"]]) for X in (alone, data)
+        ]
+    return [np.sqrt(np.mean((filled - signal)[hidden] ** 2)) / 0.2, *matches]
+
+
+def holes_and_side_data(quick: bool) -> None:
+    found = in_parallel(complete, [(seed,) for seed in range(1 if quick else 10)])
+    print_table(
+        "A fifth of the cells hidden; and the scores' match at a tensor's noise of 2",
+        ["Error over the noise", "The tensor alone", "With the side matrix"],
+        [[f"{each:.3f}" for each in np.mean(found, axis=0)]],
+    )
+
+
+def runs_of(tensor: np.ndarray) -> list[np.ndarray]:
+    return [run[~np.isnan(run).all(axis=1)] for run in tensor]
+
+
+def ours(tensor: np.ndarray, rank: int, **options: Any) -> list[np.ndarray]:
+    model = CMTF(rank, varying="block0_1", **options).fit(tensor)
+    return runs_of(model.decomposition_.reconstruct("block0"))
+
+
+def by_tensorly(tensor: np.ndarray, rank: int) -> list[np.ndarray]:
+    return parafac2_to_slices(parafac2(runs_of(tensor), rank, random_state=0))
+
+
+def by_matcouply(tensor: np.ndarray, rank: int) -> list[np.ndarray]:
+    fit = peer("matcouply.decomposition").parafac2_aoadmm
+    return fit(runs_of(tensor), rank, non_negative=True, random_state=0).to_matrices()
+
+
+def race(title: str, tensor: np.ndarray, rank: int, quick: bool) -> None:
+    def row(name: str, fit: Callable[..., Any]) -> list[str]:
+        with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+            seconds, models = timed(partial(fit, tensor, rank))
+        error = np.sum((np.vstack(models) - np.vstack(runs_of(tensor))) ** 2)
+        return [name, f"{seconds:.3g}", f"{1 - error / np.nansum(tensor**2):.5f}"]
+
+    methods = {
+        "CMTF": ours,
+        "CMTF, alpha=0": partial(ours, alpha=0),
+        "TensorLy": by_tensorly,
+        "CMTF, nonnegative": partial(ours, nonnegative=True),
+        "matcouply, nonnegative": by_matcouply,
+    }
+    chosen = list(methods.items())[: 1 if quick else None]
+    print_table(title, ["Method", "Seconds", "R2"], (row(*each) for each in chosen))
+
+
+def tea(quick: bool) -> None:
+    race("tea at rank 3", array_of("tea", "absorbance"), 3, quick)
+
+
+def speed(quick: bool) -> None:
+    def tensor(n_samples: int) -> np.ndarray:
+        problem = planted(0, (n_samples, 125, 80), 5, kind="nonnegative")
+        return problem.data.blocks["runs"]
+
+    count = 10 if quick else 200
+    race(f"{count} runs of 75 to 125 x 80, at rank 5", tensor(count), 5, quick)
+    with threadpool_limits(1):
+        few, many = (
+            timed(partial(ours, tensor(n), 5))[0] for n in (count // 2, 5 * count)
+        )
+    print(f"\nTen times the samples take {many / few:.1f} times as long.")
+
+
+if __name__ == "__main__":
+    main(__doc__, recovery, holes_and_side_data, tea, speed)

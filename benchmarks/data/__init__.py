@@ -1,0 +1,1 @@
+"""The real data sets, and the generated problems that several benchmarks share."""

@@ -1,0 +1,1 @@
+"""The experiments of Acar, Kolda and Dunlavy (2011)."""

@@ -1,0 +1,185 @@
+"""The time of single cells, counts, clicks and 5 million entries, on one thread.
+
+The peers are scikit-learn's PCA and an earlier release, which is taken from the git
+history. Each fit runs once in a process of its own, after a small one that loads the
+kernels. It needs the `benchmark` extra, and the data in $CMTF_DATA_DIR.
+"""
+
+import io
+import multiprocessing
+import os
+import subprocess
+import sys
+import warnings
+import zipfile
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import scipy.sparse
+from sklearn.decomposition import PCA
+from threadpoolctl import threadpool_limits
+
+from benchmarks.data.real import RATINGS, Unavailable, array_of, citeseq_genes
+from benchmarks.speed import sparse_scale
+from benchmarks.tools.running import main, median_seconds, peak_bytes, timed
+from benchmarks.tools.tables import print_table
+from cmtf_sklearn import CMTF
+from cmtf_sklearn._blocks.losses import SQUARED
+from cmtf_sklearn._blocks.sparse import EntriesBlock
+
+RELEASE = "700b500"
+
+
+def in_a_process(function: Callable[..., Any], *given: Any, commit: str = "") -> Any:
+    """Return the result of a call in a new process, with the package of a commit."""
+    with TemporaryDirectory() as folder:
+        if commit:
+            command = ["git", "archive", "--format=zip", commit, "cmtf_sklearn"]
+            git = subprocess.run(
+                command, capture_output=True, cwd=Path(__file__).parents[2]
+            )
+            if git.returncode:
+                raise Unavailable(f"git does not have the commit {commit}")
+            zipfile.ZipFile(io.BytesIO(git.stdout)).extractall(folder)
+        context = multiprocessing.get_context("spawn")
+        with (
+            mock.patch.object(sys, "path", [folder, *sys.path]),  # a child inherits it
+            ProcessPoolExecutor(1, context) as pool,
+        ):
+            return pool.submit(function, *given).result()
+
+
+def seconds_to_fit(model: Any, X: Any) -> float:
+    with warnings.catch_warnings(action="ignore"):
+        CMTF(2).fit(scipy.sparse.random(300, 300, 0.3, random_state=0))
+        return timed(partial(model.fit, X))[0]
+
+
+def generated_cells(count: int) -> scipy.sparse.csr_array:
+    """Return logs of Poisson counts about those of citeseq's cells, drawn at random."""
+    rng, counts = np.random.default_rng(0), citeseq_genes(2000)[0]
+    depths, parts = array_of("citeseq", "rna_depth")[:, None], []
+    for cells in rng.integers(len(counts), size=(10, count // 10)):
+        logs = np.log1p(1e4 * rng.poisson(counts[cells]) / depths[cells])
+        parts.append(scipy.sparse.csr_array(logs))
+    return scipy.sparse.vstack(parts, format="csr")
+
+
+def cells(quick: bool) -> None:
+    def row(X: scipy.sparse.csr_array) -> list[str]:
+        pca, model = PCA(rank), CMTF(rank, offsets="features")
+        peer, ours = seconds_to_fit(pca, X), seconds_to_fit(model, X)
+        stored = X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
+        return [
+            f"{X.shape[0]:,} x {X.shape[1]:,}",
+            f"{peer:.2g} ({pca.explained_variance_ratio_.sum():.4f})",
+            f"{ours:.3g} ({model.r2_['block0']:.4f})",
+            f"{ours / peer:.2f}",
+            f"{peak_bytes(partial(model.fit, X)) / stored:.1f}",
+        ]
+
+    rank = 3 if quick else 30
+    sets = [generated_cells(300 if quick else 50_000)]
+    if not quick:
+        sets.insert(0, scipy.sparse.csr_array(citeseq_genes(None)[1]))
+    print_table(
+        f"Sparse logs at rank {rank}: seconds (R2)",
+        ["Cells x genes", "PCA", "CMTF", "Time / PCA's", "Memory / the data's"],
+        map(row, sets),
+    )
+
+
+def fit_counts(loss: str, quick: bool) -> tuple[float, float]:
+    """Return the seconds, and the RMSE of log(1 + count) on a hidden fifth."""
+    X = citeseq_genes(20 if quick else 1000)[0]
+    model = CMTF(2 if quick else 10, loss=loss, offsets="modes")
+    seconds = seconds_to_fit(model, X)
+    hidden = np.random.default_rng(0).random(X.shape) < 0.2
+    seconds_to_fit(model, np.where(hidden, np.nan, X))
+    errors = np.log1p(model.decomposition_.reconstruct("block0")) - np.log1p(X)
+    return seconds, float(np.sqrt(np.mean(errors[hidden] ** 2)))
+
+
+def fit_clicks(loss: str, quick: bool) -> tuple[float, float]:
+    """Return the seconds, and the NDCG at 10 of a hidden fifth."""
+    train, test = RATINGS["MovieLens"]().split(0)
+    model = CMTF(16, loss=loss, offsets="modes")
+    seconds = seconds_to_fit(model, train.clicks())
+    return seconds, test.ndcg(model.decomposition_.reconstruct("block0"), train)
+
+
+def links(quick: bool) -> None:
+    def row(data: str, fit: Callable[..., Any], loss: str) -> list[str]:
+        now = in_a_process(fit, loss, quick)
+        if loss == "negative_binomial":  # the release lacks it
+            return [data, loss, "", "{:.2g} ({:.4f})".format(*now), ""]
+        before = in_a_process(fit, loss, quick, commit=RELEASE)
+        both = ("{:.3g} ({:.4f})".format(*each) for each in (before, now))
+        return [data, loss, *both, f"{before[0] / now[0]:.1f}"]
+
+    cases = [
+        ("citeseq, 1,000 genes", fit_counts, "poisson"),
+        ("citeseq, 1,000 genes", fit_counts, "negative_binomial"),
+        ("MovieLens as clicks", fit_clicks, "bernoulli"),
+    ]
+    print_table(
+        "Counts: seconds (held-out RMSE of the logs). Clicks: seconds (NDCG at 10)",
+        ["Data", "Loss", "Release", "Now", "Speed-up"],
+        (row(*case) for case in cases[: 1 if quick else None]),
+    )
+
+
+def one_gradient(shrink: int) -> float:
+    problem = sparse_scale.generate(shrink)
+    shape, rng = problem["shape"].tolist(), np.random.default_rng(0)
+    factors = [rng.standard_normal((size, sparse_scale.RANK)) for size in shape]
+    block = EntriesBlock(problem["coords"], problem["values"], shape)
+    return median_seconds(partial(block.loss_and_gradients, factors, SQUARED))[0]
+
+
+def entries(quick: bool) -> None:
+    shrink = 100 if quick else 1
+    gradient = in_a_process(one_gradient, shrink, commit=RELEASE)
+    run = sparse_scale.fit_in_a_process(shrink, CMTF, with_numba=True)
+    print_table(
+        f"{sparse_scale.N_ENTRIES // shrink:,} entries of a tensor, with a side matrix",
+        ["Seconds", "In the release's gradients", "Held-out error / noise"],
+        [
+            [
+                f"{run['seconds']:.1f}",
+                f"{run['seconds'] / gradient:.0f}",
+                f"{run['error']:.3f}",
+            ]
+        ],
+    )
+
+
+def two_fits() -> list[float]:
+    X = RATINGS["FilmTrust"]().dataset()
+    with warnings.catch_warnings(action="ignore"):
+        return [timed(partial(CMTF(10).fit, X))[0] for _ in range(2)]
+
+
+def first_call(quick: bool) -> None:
+    with (
+        TemporaryDirectory() as cache,
+        mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache),
+    ):
+        (compiling, _), (loading, later) = (in_a_process(two_fits) for _ in range(2))
+    print_table(
+        "FilmTrust at rank 10: seconds",
+        ["The first fit ever", "The first of a process", "Later ones"],
+        [[f"{seconds:.2g}" for seconds in (compiling, loading, later)]],
+    )
+
+
+if __name__ == "__main__":
+    os.environ.update(NUMBA_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    with threadpool_limits(1):
+        main(__doc__, cells, links, entries, first_call)

@@ -1,0 +1,225 @@
+"""The time of the fits that users run, beside the peers, each on one thread.
+
+Every method is timed alike: from arrays in memory until its fit returns, as the
+median of three calls after a first that is not counted. A call of over ten seconds
+is not repeated. It needs the `benchmark` extra, and the data in $CMTF_DATA_DIR. What
+is not there is skipped, with the reason.
+"""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from tensorly.decomposition import non_negative_parafac_hals, parafac
+from threadpoolctl import threadpool_limits
+
+from benchmarks import peers
+from benchmarks.accuracy.real_data import FOR_COHORTS, FOR_RATINGS
+from benchmarks.data.real import (
+    COHORTS,
+    RATINGS,
+    SPECTRA,
+    Blocks,
+    Unavailable,
+    citeseq,
+    cohort,
+    cohort_error,
+    split_cohort,
+)
+from benchmarks.tools.running import in_parallel, main, timed
+from benchmarks.tools.tables import print_table
+from cmtf_sklearn import CMTF, CoupledDataset
+from cmtf_sklearn._blocks import kernels_scipy, sparse
+
+#: A call to time, and what gives the error of its result.
+Entrant = tuple[Callable[[], Any], Callable[[Any], float]]
+
+
+def race(entrants: list[Entrant], quick: bool) -> list[str]:
+    """Return each one's seconds and error. The first is the peer."""
+    calls, measures = zip(*entrants, strict=True)
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        runs = [[timed(call)] for call in calls]
+        for _ in range(1 if quick else 3):  # in turn, so that a drift meets all alike
+            for call, own in zip(calls, runs, strict=True):
+                own += [timed(call)] if own[0][0] < 10 else []
+        errors = [error(own[0][1]) for error, own in zip(measures, runs, strict=True)]
+    times = [np.median([time for time, _ in own[1:] or own]) for own in runs]
+    gains = ["", *(f"{times[0] / time:.3g}x, " for time in times[1:])]
+    return [
+        f"{time:.2g} s ({gain}{error:.4g})"
+        for time, gain, error in zip(times, gains, errors, strict=True)
+    ]
+
+
+def rows(row: Callable[..., list[str]], cases: Iterable[Any]) -> Iterator[list[Any]]:
+    for name, rank in cases:
+        try:
+            yield [name, rank, *row(name, rank)]
+        except Unavailable as reason:
+            yield [name, rank, f"skipped: {reason}"]
+
+
+def ratings(quick: bool) -> None:
+    def row(name: str, rank: int) -> list[str]:
+        train, test = RATINGS[name]().split(0)
+        cells = test.users, test.films
+
+        def rmse(predicted: np.ndarray) -> float:
+            return float(np.sqrt(np.mean((predicted - test.values) ** 2)))
+
+        def error(model: CMTF) -> float:
+            return rmse(model.decomposition_.predict_entries("ratings", cells))
+
+        def fit(**settings: str) -> CMTF:
+            return CMTF(rank, **settings).fit(train.dataset())
+
+        def without_numba() -> CMTF:
+            with mock.patch.object(sparse, "_fastest_kernels", lambda: kernels_scipy):
+                return fit()
+
+        peer = partial(peers.fit_cmfrec, train, rank, 15.0)
+        with warnings.catch_warnings(action="ignore"):
+            fit()  # or Numba's compilation could pass for a long call
+        ours = fit, partial(fit, **FOR_RATINGS), without_numba
+        entrants = [(peer, lambda model: rmse(model.predict(*cells)))]
+        return race(entrants + [(each, error) for each in ours], quick)
+
+    names = "FilmTrust", "MovieLens", "MovieLens + genres"
+    cases = [(name, rank) for name in names for rank in (10, 30)]
+    print_table(
+        "Ratings: seconds (speed-up, held-out RMSE)",
+        ["Data", "Rank", "cmfrec", "CMTF", "With offsets", "Without Numba"],
+        rows(row, [(names[0], 2)] if quick else cases),
+    )
+
+
+def generated_cohort() -> tuple[Blocks, Blocks]:
+    """Return 200 samples of rank 10 and noise 0.5, a third of which lack a matrix."""
+    rng = np.random.default_rng(0)
+    scores, *loadings = (rng.normal(size=(n, 10)) for n in (200, 4000, 5000, 60, 5))
+    signals = {
+        "first": scores @ loadings[0].T,
+        "second": scores @ loadings[1].T,
+        "tensor": np.einsum("ir,jr,kr->ijk", scores, *loadings[2:]),
+    }
+    blocks = {name: rng.normal(x / x.std(), 0.5) for name, x in signals.items()}
+    hidden = {name: np.full(block.shape, np.nan) for name, block in blocks.items()}
+    for name, lacking in ("first", slice(33)), ("second", slice(33, 67)):
+        hidden[name][lacking], blocks[name][lacking] = blocks[name][lacking], np.nan
+    return blocks, hidden
+
+
+def cohorts(quick: bool) -> None:
+    def row(name: str, rank: int) -> list[str]:
+        if name == "generated":
+            shown, hidden = generated_cohort()
+        else:
+            blocks = citeseq(2000) if name == "citeseq" else cohort(name)
+            shown, hidden = split_cohort(blocks, "cells", 0)
+
+        def fit(**settings: str) -> CMTF:
+            return CMTF(rank, **settings).fit(CoupledDataset(shown))
+
+        def error(model: CMTF) -> float:
+            return cohort_error(model.impute(CoupledDataset(shown)).blocks, hidden)
+
+        peer = partial(peers.mofa, shown, rank), partial(cohort_error, held_out=hidden)
+        return race([peer, (fit, error), (partial(fit, **FOR_COHORTS), error)], quick)
+
+    cases = [(name, rank) for name in (*COHORTS, "generated") for rank in (15, 30)]
+    cases.append(("citeseq", 15))
+    print_table(
+        "Cohorts: seconds (speed-up, error on hidden cells)",
+        ["Data", "Rank", "MOFA", "CMTF", "With offsets"],
+        rows(row, [("mrsa", 2)] if quick else cases),
+    )
+
+
+def unexplained(blocks: Iterable[np.ndarray], models: Iterable[np.ndarray]) -> float:
+    """Return the squared error, in % of the sum of squares."""
+    pairs = list(zip(blocks, models, strict=True))
+    error = sum(np.nansum((block - model) ** 2) for block, model in pairs)
+    return float(100 * error / sum(np.nansum(block**2) for block, _ in pairs))
+
+
+def reconstruction(model: CMTF) -> Iterator[np.ndarray]:
+    return map(model.decomposition_.reconstruct, model.weights_)
+
+
+def spectra(quick: bool) -> None:
+    def row(name: str, rank: int) -> list[str]:
+        tensor, nonnegative = SPECTRA[name](), name == "dorrit"
+
+        def peer() -> Any:
+            if nonnegative:
+                return non_negative_parafac_hals(tensor, rank, tol=1e-8, n_iter_max=500)
+            mask = ~np.isnan(tensor) if np.isnan(tensor).any() else None
+            given = np.nan_to_num(tensor)
+            return parafac(given, rank, mask=mask, tol=1e-8, n_iter_max=1000)
+
+        def error(model: CMTF) -> float:
+            return unexplained([tensor], reconstruction(model))
+
+        models = (CMTF(rank, alpha=a, nonnegative=nonnegative) for a in (0, "auto"))
+        entrants = [(peer, lambda cp: unexplained([tensor], [cp.to_tensor()]))]
+        return race(entrants + [(partial(m.fit, tensor), error) for m in models], quick)
+
+    cases = [
+        ("amino", 3),
+        ("dorrit", 4),
+        ("dorrit, raw", 5),
+        ("sugar", 4),
+        ("Kinetic", 4),
+    ]
+    print_table(
+        "Spectra, dorrit nonnegative: seconds (speed-up, squared error in %)",
+        ["Data", "Rank", "TensorLy", "alpha=0", "Default"],
+        rows(row, cases[: 1 if quick else None]),
+    )
+
+
+def against_ten_starts(name: str, rank: int) -> float | str:
+    try:
+        if name in SPECTRA:
+            data = CoupledDataset([SPECTRA[name]()])
+        elif name in COHORTS:
+            data = CoupledDataset(split_cohort(cohort(name), "nothing", 0)[0])
+        else:
+            data = RATINGS[name]().dataset()
+    except Unavailable:
+        return "skipped"
+    with warnings.catch_warnings(action="ignore"):
+        models = [CMTF(rank, n_init=n, random_state=0).fit(data) for n in (1, 10)]
+    # A cohort's blocks are of one mean square, so their sizes weight their errors.
+    sizes = [
+        np.isfinite(b).sum() if name in COHORTS else 1 for b in data.blocks.values()
+    ]
+    one, ten = (np.dot(sizes, [1 - r2 for r2 in m.r2_.values()]) for m in models)
+    return float(one / ten)
+
+
+def one_start(quick: bool) -> None:
+    ranks = dict.fromkeys(SPECTRA, (3, 4, 5))
+    ranks |= dict.fromkeys([*COHORTS, "FilmTrust"], (3, 6, 10))
+    names = list(ranks)[: 1 if quick else None]
+    results = iter(
+        in_parallel(against_ten_starts, [(n, r) for n in names for r in ranks[n]])
+    )
+    print_table(
+        "The default fit's squared error over that of n_init=10",
+        ["Data", "Ranks", "Ratios"],
+        (
+            [name, ranks[name], ", ".join(f"{next(results):.4}" for _ in ranks[name])]
+            for name in names
+        ),
+    )
+
+
+if __name__ == "__main__":
+    os.environ["NUMBA_NUM_THREADS"] = "1"  # it is read when a fit first imports Numba
+    main(__doc__, ratings, cohorts, spectra, one_start)

@@ -1,0 +1,1 @@
+"""What the benchmarks share: running, timing, tables, and a local cluster."""
