@@ -1,4 +1,4 @@
-"""The rank after which further components only nibble."""
+"""The rank after which further components hardly lower the error."""
 
 import pickle
 

@@ -298,7 +298,7 @@ class CoupledDataset(Coupled):
 
     @property
     def masks(self) -> dict[str, Any]:
-        """Boolean arrays by block, True where observed; None for a sparse block."""
+        """The observed cells of each block as booleans, or None if it is sparse."""
         return {name: each.observed() for name, each in self._storages.items()}
 
     @property
@@ -308,7 +308,7 @@ class CoupledDataset(Coupled):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Number of samples, and of cells that a sample has in its own blocks."""
+        """The number of samples, and of cells that a sample has in its own blocks."""
         sizes = self._flat._sizes
         cells = sum(
             math.prod(sizes[mode] for mode in modes if mode != self.sample_mode)

@@ -162,7 +162,7 @@ class CoupledFactors(Coupled):
 
     @property
     def n_components(self) -> int:
-        """Number of components."""
+        """The number of components."""
         return int(next(iter(self.factors.values())).shape[1])
 
     @property

@@ -51,7 +51,7 @@ def warn_lopsided(objective: Objective) -> None:
     if names and (ratio := norms[names[-1]] / norms[names[0]]) > _LOPSIDED:
         warn(
             f"Block {names[-1]!r} has {ratio:.2g} times the norm of block "
-            f"{names[0]!r}, which will have almost no say in the shared factors. "
+            f"{names[0]!r}, which will have almost no effect on the shared factors. "
             "Set block_weights='balanced', or scale the blocks."
         )
 

@@ -83,7 +83,7 @@ class CoupledTransformer(
         """Return the samples' scores, with every other factor fixed.
 
         A row depends on its own sample alone, so a block that repeats the
-        sample mode, such as a graph of the samples, has no say. Blocks may be
+        sample mode, such as a graph of the samples, is not used. Blocks may be
         partly or wholly missing, or left out. With ``alpha="auto"``, a sample
         that lacks a block gets the scores that it is expected to have with it.
         A sample's own offsets are solved for, and not returned.
@@ -97,7 +97,7 @@ class CoupledTransformer(
         -------
         ndarray of shape (n_samples, n_components)
             Rows of the sample factor, times each component's weight over the
-            blocks that have a say: the root of the sum of `block_weights_` times
+            blocks that are used: the root of the sum of `block_weights_` times
             `weights_` squared. As in PCA, a weak component counts less in a
             distance. With "feature_noise", the weights are those of standardized
             features.
@@ -220,7 +220,7 @@ class CoupledTransformer(
     def score(self, X: Any, y: Any = None) -> float:
         """Return how well entries are predicted when hidden from the projection.
 
-        Each block's longest feature mode is dealt into five folds, the same on
+        Each block's longest feature mode is split into five folds, the same on
         every call. Each fold is predicted from scores that were found without
         it. Blocks that lack or repeat the sample mode are not scored.
 
@@ -234,12 +234,12 @@ class CoupledTransformer(
         Returns
         -------
         float
-            1 - error / sum of squares, pooled over the blocks with the entries'
-            weights but not the blocks'. Other losses use their deviance for both.
-            It is no R2: the sum of squares is about zero, even with offsets, so that
-            all candidates of a search compare. Higher is better. Dead components add
-            up to 0.2% to the error, so that of ranks that give one model, a search
-            takes the least.
+            1 - error / sum of squares; higher is better. The blocks are pooled with
+            the entries' weights, but without their own. Other losses use their
+            deviance for both sums. This is not an R2: the squares are measured from
+            zero, even with offsets, so that all candidates of a search can be
+            compared. Dead components add up to 0.2% to the error, so if several
+            ranks give the same model, a search takes the lowest.
         """
         data = self._arranged(self._aligned(X)[0])
         return explained(*held_out_deviances(self._sample_model(), data, self._units))

@@ -1,4 +1,4 @@
-"""The rank after which further components only nibble at the held-out error."""
+"""The rank after which further components hardly lower the held-out error."""
 
 import re
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ _EXACT = 1e-6
 
 
 def refit_at_elbow(cv_results: Mapping[str, Any]) -> int:
-    """Choose the rank after which further components only nibble at the error.
+    """Choose the rank after which further components hardly lower the error.
 
     Pass it as the `refit` of a `GridSearchCV` over `n_components`. The best score is
     usually at a higher rank, whose further components fit scatter and other artefacts.

@@ -56,17 +56,17 @@ class RankSelection:
 
     @property
     def mean_score(self) -> Array:
-        """Mean held-out score of each rank."""
+        """The mean held-out score of each rank."""
         return self.scores.mean(axis=1)
 
     @property
     def standard_error(self) -> Array:
-        """Standard error of `mean_score` over the splits."""
+        """The standard error of `mean_score` over the splits."""
         return self.scores.std(axis=1, ddof=1) / np.sqrt(self.scores.shape[1])
 
     @property
     def recommended_rank(self) -> int:
-        """Smallest rank whose score is within one standard error of the best."""
+        """The smallest rank whose score is within one standard error of the best."""
         best = self.mean_score.argmax()
         enough = self.mean_score[best] - max(
             self.standard_error[best], _tie(self.mean_score)
@@ -75,16 +75,19 @@ class RankSelection:
 
     @property
     def elbow_rank(self) -> int | None:
-        """Rank after which components only nibble at the error; None if there is none.
+        """The rank after which further components hardly lower the error.
 
-        `refit_at_elbow` gives the rule.
+        It is None if there is no such rank. `refit_at_elbow` gives the rule.
         """
         place = elbow(self.ranks, self.scores)
         return None if place is None else int(self.ranks[place])
 
     @property
     def largest_stable_rank(self) -> int | None:
-        """Most living components with a stability of 0.9 or more; None if none."""
+        """The most living components of any fit whose stability is 0.9 or more.
+
+        It is None if no fit is that stable.
+        """
         living = self.ranks if self._n_living is None else self._n_living
         return int(living[self.stability >= STABLE].max(initial=0)) or None
 

@@ -111,17 +111,17 @@ class SparseBlock:
 
     @property
     def ndim(self) -> int:
-        """Number of axes."""
+        """The number of axes."""
         return len(self.shape)
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """Type of the values."""
+        """The type of the values."""
         return self.values.dtype
 
     @property
     def nnz(self) -> int:
-        """Number of stored entries."""
+        """The number of stored entries."""
         return len(self.values)
 
     def to_dense(self) -> Array:
