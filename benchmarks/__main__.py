@@ -6,6 +6,7 @@ What follows the name goes to the benchmark. Each takes --quick for small proble
 """
 
 import ast
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -15,29 +16,33 @@ from benchmarks.tools.tables import print_table
 #: By group, each benchmark with the minutes that it takes on two cores, roughly.
 GROUPS = {
     "accuracy": {
-        "real_data": 30,
+        "raw_tables": 3,
+        "real_data": 15,
         "imputation": 8,
         "outcomes": 3,
-        "raw_tables": 3,
         "recipes": 5,
-        "ranks": 3,
-        "answers": 5,
-        "extensions": 5,
+        "inspection": 3,
+        "one_start": 3,
+        "options": 5,
         "counts": 5,
         "ordered_modes": 7,
         "parafac2": 5,
-        "serology": 2,
     },
     "speed": {
         "real_speed": 15,
+        "shifting_peaks": 1,
         "large_inputs": 5,
         "planted_speed": 7,
         "sparse_scale": 4,
-        "reading": 1,
+        "other_work": 1,
     },
-    "cluster": {"dask_cluster": 10, "dask_memory": 15},
+    "cluster": {"dask_cluster": 10, "dask_memory": 10},
     "paper": {"paper_tables": 7, "paper_examples": 3},
     "development": {"scoreboard": 2, "random_configurations": 9, "readme_figure": 1},
+}
+#: Every library gets one thread, so that times do not depend on the count of cores.
+ONE_THREAD = {
+    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")
 }
 FOLDER = Path(__file__).parent
 
@@ -63,7 +68,7 @@ def main(arguments: list[str]) -> int:
         return 2
     for group, name in chosen:
         command = [sys.executable, "-m", f"benchmarks.{group}.{name}", *rest]
-        if status := subprocess.run(command, cwd=FOLDER.parent).returncode:
+        if status := subprocess.run(command, env=os.environ | ONE_THREAD).returncode:
             return status
     return 0
 

@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from benchmarks import peers
 from benchmarks.data.real import (
@@ -22,7 +21,7 @@ from benchmarks.data.real import (
     labelled_cohort,
     split_cohort,
 )
-from benchmarks.tools.running import in_parallel, main, median_seconds
+from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFImputer, CoupledDataset
 
@@ -115,39 +114,5 @@ def assays(quick: bool) -> None:
     compare("assays", list(COHORTS), quick, Ridge=partial(without_days, peers.ridge))
 
 
-def cost(quick: bool) -> None:
-    def row(label: str, data: CoupledDataset) -> list[str]:
-        imputer = CMTFImputer(3 if quick else 30, random_state=0).fit(data)
-        model = clone(imputer.estimator_)
-        times = median_seconds(
-            lambda: imputer.fit(data), lambda: model.fit(data), repeats=1
-        )
-        return [label, f"{times[0]:.2f}", f"{times[0] / times[1]:.1f}"]
-
-    def planted(*shape: int) -> tuple[str, CoupledDataset]:
-        rng, days = np.random.default_rng(0), np.arange(shape[2])
-        factors = rng.normal(size=(shape[0], 3)), rng.normal(size=(shape[1], 3))
-        X = np.einsum(
-            "ir,jr,kr->ijk", *factors, np.sin(np.outer(days, [1, 2, 3]) / 50 + 1)
-        )
-        X = np.where(
-            rng.random((shape[0], 1, shape[2])) < 0.2, np.nan, rng.normal(X, 0.5)
-        )
-        return " x ".join(map(str, shape)), CoupledDataset(
-            [X], labels={"block0_2": days}
-        )
-
-    sets = [planted(100, 10, 20)]
-    if not quick:
-        sets += [planted(1000, 10, 20), planted(20, 4, 500), planted(20, 4, 5000)]
-        for name in "mainhealth", "ecam", "hiv_serology":
-            blocks, days = labelled_cohort(name)
-            shown = split_cohort(blocks, "cells", 0)[0]
-            sets.append((name, CoupledDataset(shown, labels=days)))
-    header = ["Data", "Seconds of a fit", "Times its CMTF fit"]
-    with warnings.catch_warnings(action="ignore"):
-        print_table("Cost", header, (row(*each) for each in sets))
-
-
 if __name__ == "__main__":
-    main(__doc__, visits, fibres, cells, assays, cost)
+    main(__doc__, visits, fibres, cells, assays)

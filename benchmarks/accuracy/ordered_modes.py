@@ -4,7 +4,6 @@ Parts that need the data in $CMTF_DATA_DIR are skipped without it.
 """
 
 import warnings
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from scipy.sparse import csr_array
 
 from benchmarks.accuracy.real_data import FOR_COHORTS
 from benchmarks.data.real import array_of, cohort, cohort_error, split_cohort
-from benchmarks.tools.running import in_parallel, main, median_seconds
+from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
 
@@ -189,23 +188,6 @@ def weekly_sums(quick: bool) -> None:
     )
 
 
-def scaling(quick: bool) -> None:
-    def seconds(estimator: type, n_weeks: int) -> float:
-        data = days_and_weeks(0, 0.1, 0.5, n_weeks)[0]
-        fit = partial(estimator(3, smooth="day", tol=0, max_iter=30).fit, data)
-        return median_seconds(fit, repeats=1 if quick else 3)[0]
-
-    few = 2 if quick else 150
-    print_table(
-        f"The start and 30 iterations, with both: {70 * few:,} days over {7 * few:,}",
-        ["Estimator", "Time"],
-        (
-            [e.__name__, f"{seconds(e, 10 * few) / seconds(e, few):.1f}x"]
-            for e in (CMTF, CMTFALS)
-        ),
-    )
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # days with no visit, say
-    main(__doc__, visits, wavelengths, mainhealth, weekly_sums, scaling)
+    main(__doc__, visits, wavelengths, mainhealth, weekly_sums)

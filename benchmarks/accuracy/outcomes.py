@@ -15,9 +15,9 @@ from sklearn.model_selection import KFold, StratifiedKFold
 from tensorly.regression import CP_PLSR
 
 from benchmarks.data.real import OUTCOMES, Blocks, array_of, cohort, labels_of, outcome
-from benchmarks.tools.running import in_parallel, main, median_seconds
+from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
-from cmtf_sklearn import CMTF, CMTFClassifier, CMTFRegressor, CoupledDataset
+from cmtf_sklearn import CMTFClassifier, CMTFRegressor, CoupledDataset
 
 N_REPEATS = 3
 METHODS = "Ours", "Its 3 components", "Ridge", "PLS, 3", "CP_PLSR, 3"
@@ -133,10 +133,6 @@ def without_a_block(quick: bool) -> None:
             for name, each in found.items()
         ],
     )
-    ours, plain = median_seconds(
-        lambda: model.fit(data, y), lambda: CMTF(30).fit(data), repeats=1
-    )
-    print(f"\nIts fit takes {ours / plain:.1f} times that of CMTF(30).")
 
 
 def shuffled_trial(name: str, seed: int) -> list[float]:

@@ -1,23 +1,12 @@
-"""Coupled PARAFAC2 on planted problems and on tea, beside TensorLy and matcouply.
-
-The peers have one thread, as we do. A part is skipped if it lacks matcouply, or the
-data in $CMTF_DATA_DIR.
-"""
+"""Coupled PARAFAC2 on planted problems: the factors, the rank, holes and side data."""
 
 import warnings
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from tensorly.decomposition import parafac2
-from tensorly.parafac2_tensor import parafac2_to_slices
-from threadpoolctl import threadpool_limits
 
-from benchmarks.data.real import array_of
-from benchmarks.peers import peer
-from benchmarks.tools.running import in_parallel, main, timed
+from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
 
@@ -142,59 +131,5 @@ def holes_and_side_data(quick: bool) -> None:
     )
 
 
-def runs_of(tensor: np.ndarray) -> list[np.ndarray]:
-    return [run[~np.isnan(run).all(axis=1)] for run in tensor]
-
-
-def ours(tensor: np.ndarray, rank: int, **options: Any) -> list[np.ndarray]:
-    model = CMTF(rank, varying="block0_1", **options).fit(tensor)
-    return runs_of(model.decomposition_.reconstruct("block0"))
-
-
-def by_tensorly(tensor: np.ndarray, rank: int) -> list[np.ndarray]:
-    return parafac2_to_slices(parafac2(runs_of(tensor), rank, random_state=0))
-
-
-def by_matcouply(tensor: np.ndarray, rank: int) -> list[np.ndarray]:
-    fit = peer("matcouply.decomposition").parafac2_aoadmm
-    return fit(runs_of(tensor), rank, non_negative=True, random_state=0).to_matrices()
-
-
-def race(title: str, tensor: np.ndarray, rank: int, quick: bool) -> None:
-    def row(name: str, fit: Callable[..., Any]) -> list[str]:
-        with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-            seconds, models = timed(partial(fit, tensor, rank))
-        error = np.sum((np.vstack(models) - np.vstack(runs_of(tensor))) ** 2)
-        return [name, f"{seconds:.3g}", f"{1 - error / np.nansum(tensor**2):.5f}"]
-
-    methods = {
-        "CMTF": ours,
-        "CMTF, alpha=0": partial(ours, alpha=0),
-        "TensorLy": by_tensorly,
-        "CMTF, nonnegative": partial(ours, nonnegative=True),
-        "matcouply, nonnegative": by_matcouply,
-    }
-    chosen = list(methods.items())[: 1 if quick else None]
-    print_table(title, ["Method", "Seconds", "R2"], (row(*each) for each in chosen))
-
-
-def tea(quick: bool) -> None:
-    race("tea at rank 3", array_of("tea", "absorbance"), 3, quick)
-
-
-def speed(quick: bool) -> None:
-    def tensor(n_samples: int) -> np.ndarray:
-        problem = planted(0, (n_samples, 125, 80), 5, kind="nonnegative")
-        return problem.data.blocks["runs"]
-
-    count = 10 if quick else 200
-    race(f"{count} runs of 75 to 125 x 80, at rank 5", tensor(count), 5, quick)
-    with threadpool_limits(1):
-        few, many = (
-            timed(partial(ours, tensor(n), 5))[0] for n in (count // 2, 5 * count)
-        )
-    print(f"\nTen times the samples take {many / few:.1f} times as long.")
-
-
 if __name__ == "__main__":
-    main(__doc__, recovery, holes_and_side_data, tea, speed)
+    main(__doc__, recovery, holes_and_side_data)

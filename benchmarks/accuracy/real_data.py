@@ -20,11 +20,12 @@ from benchmarks.data.real import (
     Unavailable,
     cohort,
     cohort_error,
+    movielens,
     split_cohort,
 )
-from benchmarks.tools.running import in_parallel, main, timed
+from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
-from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
+from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset, CoupledFactors
 
 N_SPLITS = {"ratings": 3, "cohorts": 5}
 FOR_RATINGS = {"offsets": "modes", "block_weights": "noise"}
@@ -45,23 +46,21 @@ def fill(shown: Blocks, model: Any) -> Blocks:
 
 def ratings_trial(
     name: str, method: Callable[..., np.ndarray], seed: int, cold: bool = False
-) -> tuple[float, float]:
+) -> float:
     ratings = RATINGS[name]()
     train, test = ratings.split_cold(seed) if cold else ratings.split(seed)
-    seconds, predicted = timed(lambda: method(train, test))
-    return float(np.sqrt(np.mean((predicted - test.values) ** 2))), seconds
+    return float(np.sqrt(np.mean((method(train, test) - test.values) ** 2)))
 
 
 def cohort_trial(
     name: str, method: Callable[..., Blocks], seed: int, way: str
-) -> tuple[float, float]:
+) -> float:
     shown, held_out = split_cohort(cohort(name), way, seed)
-    seconds, predicted = timed(lambda: method(shown))
-    return cohort_error(predicted, held_out), seconds
+    return cohort_error(method(shown), held_out)
 
 
-def attempt(trial: Callable[..., tuple[float, float]], *case: Any) -> Any:
-    """Return a trial's error and seconds, or why it was skipped."""
+def attempt(trial: Callable[..., float], *case: Any) -> Any:
+    """Return a trial's error, or why it was skipped."""
     try:
         with warnings.catch_warnings(action="ignore"):  # users with no rating, say
             return trial(*case)
@@ -71,12 +70,12 @@ def attempt(trial: Callable[..., tuple[float, float]], *case: Any) -> Any:
 
 def compare(
     title: str,
-    trial: Callable[..., tuple[float, float]],
+    trial: Callable[..., float],
     sets: Sequence[str],
     methods: Methods,
     n_splits: int,
 ) -> None:
-    """Print each method's mean error on each set, with its mean seconds."""
+    """Print each method's mean error on each set, with that of its worst split."""
 
     def rows() -> Iterator[list[str]]:
         for label, method in methods.items():
@@ -85,14 +84,15 @@ def compare(
             cells = [[next(results) for _ in range(n_splits)] for _ in sets]
             yield [label, *map(summary, cells)]
 
-    print_table(f"{title}; mean of {n_splits} splits", ["Method", *sets], rows())
+    print_table(
+        f"{title}; mean (worst) of {n_splits} splits", ["Method", *sets], rows()
+    )
 
 
 def summary(results: list[Any]) -> str:
     if isinstance(results[0], str):
         return results[0]
-    error, seconds = np.mean(results, axis=0)
-    return f"{error:.3f} ({seconds:.1f} s)"
+    return f"{np.mean(results):.3f} ({max(results):.3f})"
 
 
 def compare_ratings(title: str, methods: Methods, cold: bool, quick: bool) -> None:
@@ -105,30 +105,60 @@ def compare_ratings(title: str, methods: Methods, cold: bool, quick: bool) -> No
     )
 
 
-def rating_methods(rank: int) -> Methods:
+def our_methods(rank: int) -> Methods:
     return {
         f"CMTF({rank})": partial(rate, model=CMTF(rank)),
-        f"CMTF({rank}), offsets and noise weights": partial(
-            rate, model=CMTF(rank, **FOR_RATINGS)
-        ),
-        f"cmfrec, rank {rank}": partial(peers.cmfrec, rank=rank),
-        f"myFM, rank {rank}": partial(peers.myfm, rank=rank),
+        f"CMTF({rank}), with offsets": partial(rate, model=CMTF(rank, **FOR_RATINGS)),
     }
 
 
 def ratings(quick: bool) -> None:
-    methods = {"The mean rating": peers.mean_rating}
-    for rank in [2] if quick else [10, 30]:
-        methods |= rating_methods(rank)
-    if not quick:
-        methods |= {f"CMTF({r})": partial(rate, model=CMTF(r)) for r in (5, 15)}
-        methods["CMTFALS(10)"] = partial(rate, model=CMTFALS(10))
+    ranks = [2] if quick else [10, 30]
+    methods: dict[str, Callable[..., Any]] = {}
+    for rank in ranks:
+        methods |= our_methods(rank)
+    for rank in ranks:
+        methods[f"cmfrec, rank {rank}"] = partial(peers.cmfrec, rank=rank)
+    methods[f"myFM, rank {ranks[0]}"] = partial(peers.myfm, rank=ranks[0])
     compare_ratings("RMSE of raw ratings, a fifth hidden", methods, False, quick)
 
 
 def cold_start(quick: bool) -> None:
+    rank = 2 if quick else 10
+    methods = {
+        **our_methods(rank),
+        f"myFM, rank {rank}": partial(peers.myfm, rank=rank),
+    }
     title = "RMSE for FilmTrust's users and MovieLens's films that have no rating"
-    compare_ratings(title, rating_methods(2 if quick else 10), True, quick)
+    compare_ratings(title, methods, True, quick)
+
+
+def new_labels(quick: bool) -> None:
+    train, test = movielens().split(0)
+    rng, (n_users, n_films) = np.random.default_rng(0), train.shape
+    new_user, new_film = (rng.random(size) < 0.1 for size in train.shape)
+    labels = {"user": np.arange(n_users), "film": np.arange(n_films)}
+    plain = train.dataset()
+    data = CoupledDataset(plain.blocks, modes=plain.modes, labels=labels)
+    old = data[~new_user]._take("film", np.flatnonzero(~new_film))
+    groups = new_user[test.users], new_film[test.films]
+
+    def errors(model: CoupledFactors) -> list[str]:
+        cells = {"user": test.users, "film": test.films}
+        squares = (model.predict("ratings", cells) - test.values) ** 2
+        return [f"{np.sqrt(squares[each].mean()):.3f}" for each in groups]
+
+    rows = []
+    for settings in {}, FOR_RATINGS:
+        model = CMTF(2 if quick else 10, **settings)
+        name = "With offsets" if settings else "Defaults"
+        rows.append([name, "extend", *errors(model.fit(old).extend(data))])
+        rows.append([name, "Refit", *errors(model.fit(data).decomposition_)])
+    print_table(
+        "MovieLens + genres, with a tenth of the users and films left out of the fit",
+        ["Settings", "Method", "RMSE for those users", "For those films"],
+        rows,
+    )
 
 
 def cohorts(way: str, baselines: Methods, quick: bool) -> None:
@@ -138,9 +168,7 @@ def cohorts(way: str, baselines: Methods, quick: bool) -> None:
     rank = 3 if quick else 15
     methods |= {
         f"CMTFALS({rank})": partial(fill, model=CMTFALS(rank)),
-        f"CMTF({rank}), offsets and feature noise": partial(
-            fill, model=CMTF(rank, **FOR_COHORTS)
-        ),
+        f"CMTF({rank}), with offsets": partial(fill, model=CMTF(rank, **FOR_COHORTS)),
         f"MOFA, rank {rank}": partial(peers.mofa, rank=rank),
     }
     compare(
@@ -161,4 +189,5 @@ def assays(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, ratings, cold_start, cells, assays)
+    warnings.simplefilter("ignore")  # films with no rating, say
+    main(__doc__, ratings, cold_start, new_labels, cells, assays)

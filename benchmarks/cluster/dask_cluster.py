@@ -12,14 +12,12 @@ from unittest import mock
 import dask
 import dask.array as da
 import dask.dataframe as dd
-import numba
 import numpy as np
 import pandas as pd
 import psutil
 import scipy.sparse
 from distributed import wait
 from sklearn.base import clone
-from threadpoolctl import threadpool_limits
 
 from benchmarks.tools.cluster import local_cluster
 from benchmarks.tools.running import main, median_seconds, timed
@@ -209,7 +207,7 @@ def speed_up(quick: bool) -> None:
     def row(name: str, make: Callable[[], Pair], model: CMTF) -> list[str]:
         seconds = {}
         for n_workers in 1, 2:
-            with local_cluster(n_workers, 8e9), threadpool_limits(1):
+            with local_cluster(n_workers, 8e9):
                 lazy, whole = make()
                 clone(model).set_params(max_iter=1).fit(lazy[::50])  # loads Numba
                 fits = {
@@ -235,7 +233,6 @@ def speed_up(quick: bool) -> None:
             CMTF(15, offsets="features"),
         ),
     ]
-    numba.set_num_threads(1)
     print_table(
         "Seconds of a fit, with one thread for each",
         ["Data", "In memory", "One worker", "Two", "One over memory", "One over two"],
@@ -246,7 +243,7 @@ def speed_up(quick: bool) -> None:
 def many_workers(quick: bool) -> None:
     size, shape = (1000, (10, 5)) if quick else (12_000, (100, 50))
     for missing in [0.0] if quick else [0.0, 0.3]:
-        with local_cluster(1, 8e9) as client, threadpool_limits(1):
+        with local_cluster(1, 8e9) as client:
             lazy, whole = dense(size, missing, shape)
             on_a_worker, in_memory = median_seconds(evaluation(lazy), evaluation(whole))
             overheads = overheads_of(client, evaluation(lazy), quick)

@@ -8,7 +8,6 @@ mean of some trials, with their seconds on one thread. Rows on real data need th
 import argparse
 import itertools
 import json
-import os
 import re
 import warnings
 from collections.abc import Callable, Iterable
@@ -43,11 +42,11 @@ def trials(function: Callable[..., Any], *arguments: Iterable[Any]) -> Trials:
 
 
 def ratings(name: str, model: CMTF, cold: bool) -> float:
-    return ratings_trial(name, partial(rate, model=model), 0, cold)[0]
+    return ratings_trial(name, partial(rate, model=model), 0, cold)
 
 
 def cohort(name: str, model: CMTF, seed: int, way: str) -> float:
-    return cohort_trial(name, partial(fill, model=model), seed, way)[0]
+    return cohort_trial(name, partial(fill, model=model), seed, way)
 
 
 def spectrum(name: str, rank: int) -> float:
@@ -168,5 +167,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    os.environ["NUMBA_NUM_THREADS"] = "1"  # it is read when a fit first imports Numba
     main()

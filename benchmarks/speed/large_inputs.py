@@ -1,21 +1,11 @@
-"""The time of single cells, counts, clicks and 5 million entries, on one thread.
+"""The time of single cells, counts and clicks, and of Numba's first call.
 
-The peers are scikit-learn's PCA and an earlier release, which is taken from the git
-history. Each fit runs once in a process of its own, after a small one that loads the
-kernels. It needs the `benchmark` extra, and the data in $CMTF_DATA_DIR.
+Each fit runs once, after a small one that loads the kernels.
 """
 
-import io
-import multiprocessing
 import os
-import subprocess
-import sys
 import warnings
-import zipfile
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 from unittest import mock
@@ -23,36 +13,11 @@ from unittest import mock
 import numpy as np
 import scipy.sparse
 from sklearn.decomposition import PCA
-from threadpoolctl import threadpool_limits
 
-from benchmarks.data.real import RATINGS, Unavailable, array_of, citeseq_genes
-from benchmarks.speed import sparse_scale
-from benchmarks.tools.running import main, median_seconds, peak_bytes, timed
+from benchmarks.data.real import RATINGS, array_of, citeseq_genes
+from benchmarks.tools.running import in_a_process, main, peak_bytes, timed
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF
-from cmtf_sklearn._blocks.losses import SQUARED
-from cmtf_sklearn._blocks.sparse import EntriesBlock
-
-RELEASE = "700b500"
-
-
-def in_a_process(function: Callable[..., Any], *given: Any, commit: str = "") -> Any:
-    """Return the result of a call in a new process, with the package of a commit."""
-    with TemporaryDirectory() as folder:
-        if commit:
-            command = ["git", "archive", "--format=zip", commit, "cmtf_sklearn"]
-            git = subprocess.run(
-                command, capture_output=True, cwd=Path(__file__).parents[2]
-            )
-            if git.returncode:
-                raise Unavailable(f"git does not have the commit {commit}")
-            zipfile.ZipFile(io.BytesIO(git.stdout)).extractall(folder)
-        context = multiprocessing.get_context("spawn")
-        with (
-            mock.patch.object(sys, "path", [folder, *sys.path]),  # a child inherits it
-            ProcessPoolExecutor(1, context) as pool,
-        ):
-            return pool.submit(function, *given).result()
 
 
 def seconds_to_fit(model: Any, X: Any) -> float:
@@ -115,14 +80,6 @@ def fit_clicks(loss: str, quick: bool) -> tuple[float, float]:
 
 
 def links(quick: bool) -> None:
-    def row(data: str, fit: Callable[..., Any], loss: str) -> list[str]:
-        now = in_a_process(fit, loss, quick)
-        if loss == "negative_binomial":  # the release lacks it
-            return [data, loss, "", "{:.2g} ({:.4f})".format(*now), ""]
-        before = in_a_process(fit, loss, quick, commit=RELEASE)
-        both = ("{:.3g} ({:.4f})".format(*each) for each in (before, now))
-        return [data, loss, *both, f"{before[0] / now[0]:.1f}"]
-
     cases = [
         ("citeseq, 1,000 genes", fit_counts, "poisson"),
         ("citeseq, 1,000 genes", fit_counts, "negative_binomial"),
@@ -130,33 +87,11 @@ def links(quick: bool) -> None:
     ]
     print_table(
         "Counts: seconds (held-out RMSE of the logs). Clicks: seconds (NDCG at 10)",
-        ["Data", "Loss", "Release", "Now", "Speed-up"],
-        (row(*case) for case in cases[: 1 if quick else None]),
-    )
-
-
-def one_gradient(shrink: int) -> float:
-    problem = sparse_scale.generate(shrink)
-    shape, rng = problem["shape"].tolist(), np.random.default_rng(0)
-    factors = [rng.standard_normal((size, sparse_scale.RANK)) for size in shape]
-    block = EntriesBlock(problem["coords"], problem["values"], shape)
-    return median_seconds(partial(block.loss_and_gradients, factors, SQUARED))[0]
-
-
-def entries(quick: bool) -> None:
-    shrink = 100 if quick else 1
-    gradient = in_a_process(one_gradient, shrink, commit=RELEASE)
-    run = sparse_scale.fit_in_a_process(shrink, CMTF, with_numba=True)
-    print_table(
-        f"{sparse_scale.N_ENTRIES // shrink:,} entries of a tensor, with a side matrix",
-        ["Seconds", "In the release's gradients", "Held-out error / noise"],
-        [
-            [
-                f"{run['seconds']:.1f}",
-                f"{run['seconds'] / gradient:.0f}",
-                f"{run['error']:.3f}",
-            ]
-        ],
+        ["Data", "Loss", "Seconds"],
+        (
+            [data, loss, "{:.2g} ({:.3f})".format(*fit(loss, quick))]
+            for data, fit, loss in cases[: 1 if quick else None]
+        ),
     )
 
 
@@ -180,6 +115,4 @@ def first_call(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    os.environ.update(NUMBA_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    with threadpool_limits(1):
-        main(__doc__, cells, links, entries, first_call)
+    main(__doc__, cells, links, first_call)

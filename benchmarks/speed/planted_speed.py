@@ -1,7 +1,6 @@
-"""Time and memory beside TensorLy and bare BLAS, on the same data and threads."""
+"""Time and memory on planted dense problems, beside TensorLy's coupled fit."""
 
 import itertools
-import math
 import statistics
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -10,16 +9,12 @@ from typing import Any
 
 import numpy as np
 from sklearn.model_selection import GridSearchCV
-from sklearn.utils.parallel import Parallel, delayed
 from tensorly.decomposition import parafac
 from tensorly.decomposition._cmtf_als import coupled_matrix_tensor_3d_factorization
-from threadpoolctl import threadpool_info
 
 from benchmarks.tools.running import main, median_seconds, peak_bytes, timed
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
-from cmtf_sklearn._blocks.in_memory import dense_block
-from cmtf_sklearn._blocks.losses import SQUARED
 from cmtf_sklearn.datasets import make_coupled
 
 CUBE, LONG = [(200, 200, 200), (200, 100)], [(2000, 60, 50), (2000, 300)]
@@ -184,42 +179,6 @@ def masked(quick: bool) -> None:
     print_races("One tensor with missing entries, against masked parafac", races)
 
 
-def gradient_row(shape: tuple[int, ...], rank: int = 10) -> list[str]:
-    rng = np.random.default_rng(0)
-    tensor, factors = (
-        rng.standard_normal(shape),
-        [rng.standard_normal((n, rank)) for n in shape],
-    )
-    blocks = dense_block(tensor), dense_block(tensor, rng.random(shape) > 0.3)
-    # The limit is the fastest pair of products over any matrix view of the tensor.
-    products = []
-    for split in range(1, len(shape)):
-        matrix = tensor.reshape(math.prod(shape[:split]), -1)
-        left, right = (rng.standard_normal((n, rank)) for n in matrix.shape)
-        products += [
-            partial(np.matmul, matrix, right),
-            partial(np.matmul, left.T, matrix),
-        ]
-    calls = [partial(block.loss_and_gradients, factors, SQUARED) for block in blocks]
-    complete, with_mask, *bare = median_seconds(*calls, *products, repeats=21)
-    limit = min(np.reshape(bare, (-1, 2)).sum(axis=1))
-    return [
-        describe([tensor]),
-        f"{1e3 * limit:.1f}",
-        f"{complete / limit:.2f}x",
-        f"{with_mask / limit:.2f}x",
-    ]
-
-
-def gradient(quick: bool) -> None:
-    shapes = [(30, 30, 30)] if quick else [CUBE[0], LONG[0], (60, 50, 50, 50)]
-    print_table(
-        "One loss and gradient at rank 10, against two bare matrix products",
-        ["Tensor", "Limit, ms", "Complete", "30% missing"],
-        map(gradient_row, shapes),
-    )
-
-
 def float32(quick: bool) -> None:
     def row(shapes: Any) -> list[str]:
         times = []
@@ -297,23 +256,18 @@ def scaling(quick: bool) -> None:
     )
 
 
-def most_threads() -> int:
-    return max(pool["num_threads"] for pool in threadpool_info())
-
-
 def grid_search(quick: bool) -> None:
     data = CoupledDataset(problem([(200, 100, 100), (200, 100)], 4, 0, quick))
 
     def row(n_jobs: int) -> list[Any]:
         search = GridSearchCV(CMTF(), {"n_components": range(1, 7)}, n_jobs=n_jobs)
         (seconds,) = median_seconds(partial(search.fit, data), repeats=3)
-        threads = max(Parallel(n_jobs)(delayed(most_threads)() for _ in range(4)))
-        return [n_jobs, threads, f"{seconds:.2f}", search.best_params_["n_components"]]
+        return [n_jobs, f"{seconds:.2f}", search.best_params_["n_components"]]
 
     title = f"6 ranks x 5 folds on {describe(list(data.blocks.values()))} of rank 4"
     print_table(
         title,
-        ["n_jobs", "BLAS threads a job", "Seconds", "Rank found"],
+        ["n_jobs", "Seconds", "Rank found"],
         map(row, (1, 2)),
     )
 
@@ -326,7 +280,6 @@ if __name__ == "__main__":
         other_shapes,
         small,
         masked,
-        gradient,
         float32,
         transform,
         scaling,

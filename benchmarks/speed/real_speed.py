@@ -1,4 +1,4 @@
-"""The time of the fits that users run, beside the peers, each on one thread.
+"""The time of the fits that users run, on real data and beside the peers.
 
 Every method is timed alike: from arrays in memory until its fit returns, as the
 median of three calls after a first that is not counted. A call of over ten seconds
@@ -6,7 +6,6 @@ is not repeated. It needs the `benchmark` extra, and the data in $CMTF_DATA_DIR.
 is not there is skipped, with the reason.
 """
 
-import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -14,8 +13,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from tensorly.decomposition import non_negative_parafac_hals, parafac
-from threadpoolctl import threadpool_limits
+from tensorly.decomposition import non_negative_parafac, parafac
 
 from benchmarks import peers
 from benchmarks.accuracy.real_data import FOR_COHORTS, FOR_RATINGS
@@ -30,7 +28,7 @@ from benchmarks.data.real import (
     cohort_error,
     split_cohort,
 )
-from benchmarks.tools.running import in_parallel, main, timed
+from benchmarks.tools.running import main, timed
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CoupledDataset
 from cmtf_sklearn._blocks import kernels_scipy, sparse
@@ -42,7 +40,7 @@ Entrant = tuple[Callable[[], Any], Callable[[Any], float]]
 def race(entrants: list[Entrant], quick: bool) -> list[str]:
     """Return each one's seconds and error. The first is the peer."""
     calls, measures = zip(*entrants, strict=True)
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         runs = [[timed(call)] for call in calls]
         for _ in range(1 if quick else 3):  # in turn, so that a drift meets all alike
             for call, own in zip(calls, runs, strict=True):
@@ -156,11 +154,14 @@ def spectra(quick: bool) -> None:
         tensor, nonnegative = SPECTRA[name](), name == "dorrit"
 
         def peer() -> Any:
-            if nonnegative:
-                return non_negative_parafac_hals(tensor, rank, tol=1e-8, n_iter_max=500)
             mask = ~np.isnan(tensor) if np.isnan(tensor).any() else None
             given = np.nan_to_num(tensor)
-            return parafac(given, rank, mask=mask, tol=1e-8, n_iter_max=1000)
+            limits = {"mask": mask, "tol": 1e-8, "n_iter_max": 1000}
+            if nonnegative:  # TensorLy's faster HALS takes no mask
+                return non_negative_parafac(
+                    given, rank, init="random", random_state=0, **limits
+                )
+            return parafac(given, rank, **limits)
 
         def error(model: CMTF) -> float:
             return unexplained([tensor], reconstruction(model))
@@ -183,43 +184,5 @@ def spectra(quick: bool) -> None:
     )
 
 
-def against_ten_starts(name: str, rank: int) -> float | str:
-    try:
-        if name in SPECTRA:
-            data = CoupledDataset([SPECTRA[name]()])
-        elif name in COHORTS:
-            data = CoupledDataset(split_cohort(cohort(name), "nothing", 0)[0])
-        else:
-            data = RATINGS[name]().dataset()
-    except Unavailable:
-        return "skipped"
-    with warnings.catch_warnings(action="ignore"):
-        models = [CMTF(rank, n_init=n, random_state=0).fit(data) for n in (1, 10)]
-    # A cohort's blocks are of one mean square, so their sizes weight their errors.
-    sizes = [
-        np.isfinite(b).sum() if name in COHORTS else 1 for b in data.blocks.values()
-    ]
-    one, ten = (np.dot(sizes, [1 - r2 for r2 in m.r2_.values()]) for m in models)
-    return float(one / ten)
-
-
-def one_start(quick: bool) -> None:
-    ranks = dict.fromkeys(SPECTRA, (3, 4, 5))
-    ranks |= dict.fromkeys([*COHORTS, "FilmTrust"], (3, 6, 10))
-    names = list(ranks)[: 1 if quick else None]
-    results = iter(
-        in_parallel(against_ten_starts, [(n, r) for n in names for r in ranks[n]])
-    )
-    print_table(
-        "The default fit's squared error over that of n_init=10",
-        ["Data", "Ranks", "Ratios"],
-        (
-            [name, ranks[name], ", ".join(f"{next(results):.4}" for _ in ranks[name])]
-            for name in names
-        ),
-    )
-
-
 if __name__ == "__main__":
-    os.environ["NUMBA_NUM_THREADS"] = "1"  # it is read when a fit first imports Numba
-    main(__doc__, ratings, cohorts, spectra, one_start)
+    main(__doc__, ratings, cohorts, spectra)

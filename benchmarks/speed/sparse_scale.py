@@ -1,11 +1,7 @@
-"""Sparse blocks at scale, beside pyttb and pygenten where those are installed."""
+"""The time and memory of a sparse tensor with up to 5 million entries."""
 
-import importlib.util
-import multiprocessing
 import resource
 import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,12 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.tools.running import main, median_seconds, peak_bytes, timed
+from benchmarks.tools.running import in_a_process, main, timed
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset, CoupledFactors, SparseBlock
-from cmtf_sklearn._blocks import kernels_scipy
-from cmtf_sklearn._blocks.losses import SQUARED
-from cmtf_sklearn._blocks.sparse import EntriesBlock
 
 RANK, NOISE, N_HELD_OUT, N_SIDE = 10, 0.1, 100_000, 30
 SHAPE, N_ENTRIES = (100_000, 20_000, 50), 5_000_000
@@ -86,8 +79,7 @@ def fit_from_file(path: Path, estimator: type, with_numba: bool) -> dict[str, fl
 def fit_in_a_process(shrink: int, estimator: type, with_numba: bool) -> Any:
     with TemporaryDirectory() as folder:
         np.savez(path := Path(folder, "problem.npz"), **generate(shrink))
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(fit_from_file, path, estimator, with_numba).result()
+        return in_a_process(fit_from_file, path, estimator, with_numba)
 
 
 def fit(quick: bool) -> None:
@@ -125,93 +117,5 @@ def fit(quick: bool) -> None:
     )
 
 
-def pyttb_products(problem: dict[str, np.ndarray], factors: list[np.ndarray]) -> float:
-    import pyttb
-
-    tensor = pyttb.sptensor(
-        problem["coords"].T.astype(int),
-        problem["values"][:, None],
-        tuple(problem["shape"]),
-    )
-    return median_seconds(
-        lambda: [tensor.mttkrp(factors, axis) for axis in range(3)], repeats=3
-    )[0]
-
-
-def pygenten_sweep(problem: dict[str, np.ndarray], factors: list[np.ndarray]) -> float:
-    import pygenten
-    import pyttb
-
-    tensor = pyttb.sptensor(
-        problem["coords"].T.astype(int),
-        problem["values"][:, None],
-        tuple(problem["shape"]),
-    )
-    tensor.subs = np.ascontiguousarray(tensor.subs)  # pygenten fails on any other
-    # The difference of two runs leaves out the set-up.
-    runs = [
-        partial(pygenten.cp_als, tensor, rank=RANK, maxiters=n, tol=0, printitn=0)
-        for n in (2, 6)
-    ]
-    short, long = median_seconds(*runs, repeats=3)
-    return (long - short) / 4
-
-
-def gradient(quick: bool) -> None:
-    problem = generate(100 if quick else 1)
-    shape = problem["shape"].tolist()
-    factors = [np.random.default_rng(n).standard_normal((n, RANK)) for n in shape]
-    block = EntriesBlock(problem["coords"], problem["values"], shape)
-    # Each is called back to back, as in a fit. Right after a long single-threaded
-    # call, the second thread starts late and the Numba kernel is up to half slower.
-    (numba,) = median_seconds(partial(block.loss_and_gradients, factors, SQUARED))
-    (scipy,) = median_seconds(
-        partial(kernels_scipy.products, block._coords, block._values, factors, True)
-    )
-    seconds = {"Loss and gradient, Numba": numba, "Loss and gradient, SciPy": scipy}
-    peers = {
-        "pyttb": ("three MTTKRPs", pyttb_products),
-        "pygenten": ("one CP-ALS sweep", pygenten_sweep),
-    }
-    for package, (work, measure) in peers.items():
-        if importlib.util.find_spec(package):
-            with warnings.catch_warnings(action="ignore"):
-                seconds[f"{package}, {work}"] = measure(problem, factors)
-        else:
-            print(f"Left out: `pip install {package}` to compare with it.")
-    reference = seconds.get("pyttb, three MTTKRPs")
-    print_table(
-        f"One pass over {block.n_observed:,} entries at rank {RANK}",
-        ["Work", "Seconds", "Speed-up over pyttb"],
-        [
-            [work, f"{time:.3f}", f"{reference / time:.1f}x" if reference else ""]
-            for work, time in seconds.items()
-        ],
-    )
-
-
-def scaling(quick: bool) -> None:
-    problem = generate(100 if quick else 1)
-    shape, coords, values = (
-        problem["shape"].tolist(),
-        problem["coords"],
-        problem["values"],
-    )
-    side = problem["side"]
-
-    def cost(count: int) -> np.ndarray:
-        ratings = SparseBlock(
-            coords[:, :count], values[:count], shape, absent="missing"
-        )
-        data = CoupledDataset({"ratings": ratings, "side": side}, modes=MODES)
-        capped = partial(CMTF(RANK, max_iter=20).fit, data)
-        with warnings.catch_warnings(action="ignore"):  # it is not meant to converge
-            return np.array([timed(capped)[0], peak_bytes(capped)])
-
-    ratios = cost(len(values)) / cost(len(values) // 10)
-    title = "Ten times the entries in the same shape: the start and 20 iterations"
-    print_table(title, ["Time", "Memory"], [[f"{ratio:.1f}x" for ratio in ratios]])
-
-
 if __name__ == "__main__":
-    main(__doc__, fit, gradient, scaling)
+    main(__doc__, fit)

@@ -1,10 +1,12 @@
 """Read a benchmark's options, run its parts, and measure time and memory."""
 
 import argparse
+import multiprocessing
 import statistics
 import time
 import tracemalloc
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from joblib import Parallel, delayed
@@ -41,6 +43,12 @@ def in_parallel(
         delayed(function)(*case) for case in cases
     )
     return list(tqdm(results, total=len(cases), leave=False, mininterval=1))
+
+
+def in_a_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return the result of a call in a new process, which has loaded nothing yet."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:

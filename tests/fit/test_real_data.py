@@ -23,7 +23,7 @@ from benchmarks.data.real import SPECTRA, Unavailable, kinetic
 
 def error(trial, *arguments):
     try:
-        return trial(*arguments)[0]
+        return trial(*arguments)
     except Unavailable as reason:
         pytest.skip(str(reason))
 

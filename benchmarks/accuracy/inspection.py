@@ -1,8 +1,9 @@
-"""How far the elbow, the stabilities, the importances and the outlier flags are right.
+"""How far the elbow, stabilities, importances, outlier flags and intervals are right.
 
 Parts that need the data in $CMTF_DATA_DIR are skipped without it.
 """
 
+import itertools
 import warnings
 from collections import Counter
 from typing import Any
@@ -18,6 +19,7 @@ from cmtf_sklearn import CMTF, CMTFRegressor, CoupledDataset
 from cmtf_sklearn.datasets import load_covid_serology, make_coupled
 from cmtf_sklearn.inspection import (
     component_stability,
+    factor_intervals,
     permutation_importance,
     sample_diagnostics,
 )
@@ -210,6 +212,48 @@ def flags(quick: bool) -> None:
     print_table("The share that sample_diagnostics flags", header, rows)
 
 
+def known_outliers(quick: bool) -> None:
+    spectra, sound = dorrit(), array_of("dorrit", "included") > 0
+    found = sample_diagnostics(CMTF(4, nonnegative=True).fit(spectra), spectra)
+    print_table(
+        "The outliers of dorrit, counted from 1",
+        ["Known", "Flagged"],
+        [[np.flatnonzero(each) + 1 for each in (~sound, found["outlier"])]],
+    )
+
+
+def covered(samples: int, noise: float, missing: float, seed: int, count: int) -> float:
+    """Return the share of a problem's planted loadings that lie in their intervals."""
+    data, truth = make_coupled(
+        [(samples, 12, 10), (samples, 15)],
+        noise=noise,
+        missing=missing,
+        random_state=seed,
+    )
+    model = CMTF(3).fit(data)
+    found, hits = factor_intervals(model, data, n_resamples=count, random_state=0), []
+    cosines = {mode: truth.factors[mode].T @ model.factors_[mode] for mode in found.low}
+    order = abs(np.prod(list(cosines.values()), axis=0)).argmax(axis=0)
+    for mode, each in cosines.items():
+        true = truth.factors[mode][:, order] * np.sign(each[order, range(3)])
+        hits.append(((found.low[mode] <= true) & (true <= found.high[mode])).ravel())
+    return float(np.concatenate(hits).mean())
+
+
+def intervals(quick: bool) -> None:
+    seeds, count = (range(1), 10) if quick else (range(6), 200)
+    cases = list(itertools.product((50, 200), (0.2, 0.5), (0, 0.3)))[
+        : 1 if quick else 8
+    ]
+    shares = in_parallel(covered, [(*c, seed, count) for c in cases for seed in seeds])
+    means = np.reshape(shares, (len(cases), -1)).mean(axis=1)
+    print_table(
+        f"Coverage of 95% intervals: the 111 loadings of {len(seeds)} problems each",
+        ["Samples", "Noise", "Missing", "Covered"],
+        [[*case, f"{mean:.1%}"] for case, mean in zip(cases, means, strict=True)],
+    )
+
+
 if __name__ == "__main__":
     main(
         __doc__,
@@ -219,4 +263,6 @@ if __name__ == "__main__":
         real_stability,
         importances,
         flags,
+        known_outliers,
+        intervals,
     )

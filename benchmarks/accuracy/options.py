@@ -1,14 +1,12 @@
-"""Constraints, weights, losses and the evidence, on planted problems."""
+"""Sparsity, block weights, losses and spare components, on planted problems."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import special
-from tensorly.datasets import load_kinetic
-from tensorly.decomposition import non_negative_parafac
 
-from benchmarks.tools.running import in_parallel, main, recovery
+from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
 from cmtf_sklearn.datasets import make_coupled
@@ -20,42 +18,6 @@ def trials(function: Callable[..., Any], quick: bool, *arguments: Any) -> np.nda
         in_parallel(
             function, [(seed, *arguments) for seed in range(2 if quick else 40)]
         )
-    )
-
-
-def recover_nonnegative(seed: int, estimator: type) -> tuple[float, bool]:
-    data, truth = make_coupled(nonnegative=True, random_state=seed)
-    return recovery(truth, estimator(3, nonnegative=True).fit(data))
-
-
-def nonnegative(quick: bool) -> None:
-    kinetic = load_kinetic()
-    tensor, observed = kinetic.tensor, ~kinetic.missing_values_position
-    rows = []
-    for estimator in (CMTF, CMTFALS):
-        outcomes = trials(recover_nonnegative, quick, estimator)
-        model = estimator(4, nonnegative=True).fit(
-            CoupledDataset([tensor], masks=[observed])
-        )
-        success = f"{outcomes[:, 1].sum():.0f} of {len(outcomes)}"
-        rows.append([estimator.__name__, success, f"{model.r2_['block0']:.6f}"])
-    for sweeps in (5,) if quick else (100, 500):
-        # From its default SVD start, TensorLy ends with a negative R2 on this data.
-        peer = non_negative_parafac(
-            tensor.copy(), 4, sweeps, init="random", mask=1.0 * observed, random_state=0
-        )
-        error = tensor_completion_score(tensor, peer.to_tensor(), ~observed)
-        rows.append(
-            [
-                f"TensorLy non_negative_parafac, n_iter_max={sweeps}",
-                "",
-                f"{1 - error**2:.6f}",
-            ]
-        )
-    print_table(
-        "Nonnegative fits",
-        ["Method", "Planted factors found", "R2 on Kinetic, rank 4"],
-        rows,
     )
 
 
@@ -200,42 +162,5 @@ def spare_components(quick: bool) -> None:
     )
 
 
-def impute_absent(seed: int, loss: str, offsets: str | None) -> float:
-    rng = np.random.default_rng(seed)
-    scores = rng.normal(size=(150, 3))
-    X = rng.normal(scores @ rng.normal(size=(3, 30)), 0.5)
-    m = rng.normal(0, 0.4, 25) + scores @ rng.normal(0, 0.6, (3, 25))
-    counts, flags = rng.poisson(55 * np.exp(m / 3)), rng.logistic(m - 3) > 0
-    Y = 1.0 * (counts if loss == "poisson" else flags)
-    data = CoupledDataset({"X": X, "Y": np.vstack([np.nan * Y[:40], Y[40:]])})
-    model = CMTF(6, loss={"Y": loss}, offsets=offsets).fit(data)
-    errors = model.impute(data).blocks["Y"][:40] - Y[:40], Y[40:].mean(axis=0) - Y[:40]
-    return float(np.linalg.norm(errors[0]) / np.linalg.norm(errors[1]))
-
-
-def absent_blocks(quick: bool) -> None:
-    kinds = None, "features", "modes"
-    print_table(
-        "An absent block's error over that of its column means: mean (worst)",
-        ["Loss", *(f"offsets={kind!r}" for kind in kinds)],
-        [
-            [loss]
-            + [
-                f"{errors.mean():.2f} ({errors.max():.2f})"
-                for errors in (trials(impute_absent, quick, loss, k) for k in kinds)
-            ]
-            for loss in ("poisson", "bernoulli")
-        ],
-    )
-
-
 if __name__ == "__main__":
-    main(
-        __doc__,
-        nonnegative,
-        sparsity,
-        block_weights,
-        losses,
-        spare_components,
-        absent_blocks,
-    )
+    main(__doc__, sparsity, block_weights, losses, spare_components)
