@@ -30,7 +30,11 @@ class CMTFClassifier(SampleIndexMixin, ClassifierMixin, SupervisedCMTF):
     A factorization of rank 30 is fitted without `y`. The chances average a multinomial
     logistic regression and ridge regressions, on its scores and on all cells with its
     model in the holes. Of its components, the few that explain most of `y` are kept to
-    be read. The data needs no scaling.
+    be read.
+
+    The predictions need no scaling of the data. The loadings are in the data's own
+    units, so to compare those of features in different units, put a `BlockScaler` with
+    `within` first.
 
     Parameters
     ----------

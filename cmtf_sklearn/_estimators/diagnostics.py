@@ -101,8 +101,8 @@ def warn_no_component(estimator_name: str) -> None:
     """Say that every component has died."""
     warn(
         f"The data supports no component, so {estimator_name} has n_components_ = 0 "
-        "and gives scores of zero. To get components all the same, set alpha to a "
-        "number, such as 0."
+        "and gives scores of zero. Any offsets still predict. A numeric alpha would "
+        "keep components, but they may only fit noise and make predictions worse."
     )
 
 

@@ -62,8 +62,8 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         Limits on the missing values. They broadcast against one sample of a block, or
         are matched by their labels, and NaN sets none. A fill is the expected value
         given its limits, so a detection limit is a `max_value`. Holes are otherwise
-        taken to be missing at random. Without `min_value`, a feature that was never
-        negative in `fit` gets no negative fill.
+        taken to be missing at random. By default, a feature that was never negative
+        in `fit` gets no negative fill, and a flag of zeros and ones none above one.
 
     Attributes
     ----------

@@ -138,6 +138,24 @@ def test_what_was_never_negative_gets_no_negative_fill(estimator):
     )
 
 
+def test_a_flag_gets_no_fill_above_one():
+    X, hidden = table()
+    X[:, 0] = X[:, 0] > 0
+    X[:, 1] = (X[:, 1] / X[:, 1].std() + 0.5).clip(0, 1)  # a share, which is no flag
+    shown = holed(X, hidden)
+    free = imputer(max_value=np.inf).fit_transform(shown)
+    assert free[:, 0].max() > 1.1
+    free[:, 0] = free[:, 0].clip(max=1)
+    assert_allclose(imputer().fit_transform(shown), free)
+    assert imputer(min_value=2).fit_transform(shown)[hidden].min() >= 2
+
+
+def test_limits_for_only_some_columns_need_nan_for_the_others():
+    X = pd.DataFrame(holed(*table()), columns=list("abcdefgh"))
+    with pytest.raises(ValueError, match=r"no value for 'b'.*NaN where it has no lim"):
+        imputer(max_value=pd.Series({"a": 0.0})).fit(X)
+
+
 def test_a_detection_limit():
     X = pd.DataFrame(table()[0], columns=list("abcdefgh"))
     limits = X.quantile(0.25)

@@ -103,7 +103,8 @@ class SparseBlock:
         if self.absent == "zero":
             raise ValueError(
                 f"SparseBlock has NaN at {self._cell(finite.argmin())}, but with "
-                "absent='zero' no cell can be missing. Use absent='missing' and "
+                "absent='zero' no cell can be missing. If an empty sample was divided "
+                "by its total, drop that sample. Otherwise use absent='missing' and "
                 "store the zeros, or pass a dense array."
             )
         self.coords = tuple(index[finite] for index in self.coords)

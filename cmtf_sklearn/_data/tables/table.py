@@ -155,7 +155,8 @@ class Table:
                 ".str.strip(), or pandas.read_csv(..., skipinitialspace=True))."
                 if _is_number(culprit) and culprit != culprit.strip()
                 else "Convert it (pandas.read_csv takes decimal=, thousands= and "
-                "na_values=), or drop the column if it is no measurement."
+                "na_values=), encode it if it is a category (as with "
+                "pandas.get_dummies), or drop it if it is no measurement."
             )
             raise TextError(
                 f"{what} holds text such as {culprit!r}, not numbers. {remedy}"

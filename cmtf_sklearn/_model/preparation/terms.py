@@ -48,7 +48,8 @@ def checked_block(storage: Storage, loss: Loss, offsets: Sequence[Axes] = ()) ->
         some = f"{count:,.0f} " if storage.weights is None else ""
         raise ValueError(
             f"loss={loss.name!r} takes only {loss.domain}, but block {name!r} has "
-            f"{some}other values. Mark them as missing, or choose another loss."
+            f"{some}other values. Recode them or mark them as missing, move features "
+            "of another kind to a block of their own, or choose another loss."
         )
     return block
 

@@ -27,25 +27,34 @@ class Bounds(TypedDict):
 def fit_bounds(
     data: CoupledDataset, layouts: Mapping[str, Layout], min_value: Any, max_value: Any
 ) -> dict[str, Bounds]:
-    """Return each block's. By default, what was never negative is bounded by zero."""
+    """Return each block's bounds.
+
+    Where the user gives none, a feature that was never negative is bounded by zero, and
+    a flag, which was only ever 0 or 1, is also bounded by one.
+    """
     lows = _by_block("min_value", min_value, data, layouts)
     highs = _by_block("max_value", max_value, data, layouts)
     bounds = {}
     for name, layout in layouts.items():
-        X = dense(data, name, layout["axis"])
-        high = np.nan_to_num(highs[name], nan=np.inf, posinf=np.inf, neginf=-np.inf)
-        if np.any((lows[name] > high) | (lows[name] == np.inf) | (high == -np.inf)):
+        low, high = lows[name], highs[name]
+        if np.any((low > high) | (low == np.inf) | (high == -np.inf)):
             raise ValueError(
                 f"min_value is above max_value in block {name!r}, or one of them "
                 "leaves no finite value."
             )
-        least = np.fmin.reduce(X, axis=(0, *layout["thin"]), keepdims=True)
+        X, axes = dense(data, name, layout["axis"]), (0, *layout["thin"])
+        least = np.fmin.reduce(X, axis=axes, keepdims=True)
         least = np.where(np.isnan(least), np.nanmin(X), least)
-        natural = np.where((least >= 0) & (high >= 0), 0.0, -np.inf)
+        most = np.fmax.reduce(X, axis=axes, keepdims=True)
+        has_fraction = ((X > 0) & (X < 1)).any(axis=axes, keepdims=True)
+        is_flag = (least == 0) & (most == 1) & ~has_fraction
+        # A bound from the data gives way to a limit of the user's that lies beyond it.
+        floor = np.where((least >= 0) & ~(high < 0), 0.0, -np.inf)
+        ceiling = np.where(is_flag & ~(low >= 1), 1.0, np.inf)
         bounds[name] = Bounds(
-            low=np.where(np.isnan(lows[name]), natural, lows[name]),
-            high=high,
-            given=np.isfinite(lows[name]) | np.isfinite(high),
+            low=np.where(np.isnan(low), floor, low),
+            high=np.where(np.isnan(high), ceiling, high),
+            given=np.isfinite(low) | np.isfinite(high),
         )
     return bounds
 
@@ -95,9 +104,14 @@ def _by_label(
     if len(set(own)) != array.ndim or len(set(modes)) != len(modes):
         return array
     for axis, (mode, labels) in enumerate(zip(own, piece.axes, strict=False)):
-        order = row_order(
-            what, Piece(None, [labels]), labelling.get(mode), mode, "value for"
-        )
+        try:
+            order = row_order(
+                what, Piece(None, [labels]), labelling.get(mode), mode, "value for"
+            )
+        except ValueError as error:
+            raise ValueError(
+                f"{error} Give each feature one value, with NaN where it has no limit."
+            ) from None
         array = array if order is None else array.take(order, axis)
     array = array.transpose([own.index(mode) for mode in modes if mode in own])
     return np.expand_dims(array, [n for n, mode in enumerate(modes) if mode not in own])
