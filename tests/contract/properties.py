@@ -213,6 +213,21 @@ def column_of_zeros(case):
 
 
 @_property
+def column_of_flags(case):
+    """It spoils no other column, and the imputer keeps its fills from 0 to 1."""
+    first = case.problem.blocks["matrix"].isel(gene=0, drop=True)
+    fit = case.fit(case.problem.with_column(1.0 * (first > first.median())))
+    _require_as_good(case, fit)
+    configuration = case.configuration
+    if (
+        configuration.estimator is CMTFImputer
+        and "max_value" not in configuration.outer
+    ):
+        fills = fit.answers["matrix", "filled"].sel(gene=-1)
+        assert fills.min() >= 0 and fills.max() <= 1
+
+
+@_property
 def empty_column(case):
     """The tensor gets an empty slice too."""
     problem = case.problem.with_column(np.nan)
