@@ -169,7 +169,7 @@ def _place(
     if (smoothing := placer.prior["smoothing"]) is not None:
         extra = _pull_of_neighbours(start, placer, smoothing, positions[0])
     if part and not (extra or of_sums):
-        rows = placer.solve(part)[0]
+        rows = placer.solve_together(part)[0]  # each row has offsets of its own
     else:
         parts = placer.parts(part) if part else []
         rows = placer.project(parts, len(positions), others=of_sums, extra=extra)

@@ -52,13 +52,18 @@ class SampleModel:
 
         A block that a sample lacks counts as if it held its calibrated prediction.
         """
-        rows, observed = zip(*self.by_chunk(type(self)._solve, data), strict=True)
+        rows, observed = zip(
+            *self.by_chunk(type(self).solve_together, data), strict=True
+        )
         return np.concatenate(rows), np.concatenate(observed)
 
     def by_chunk(
         self, question: Callable[[Self, CoupledDataset], Any], data: CoupledDataset
     ) -> list[Any]:
-        """Return the answer for each chunk of samples, from its worker if any."""
+        """Return the answer for each chunk of samples, from its worker if any.
+
+        All chunks see one model, so its offsets must not differ among the samples.
+        """
         mode, known = self.sample_mode, self.uncertainty
         data = arrange(data, {n: data.modes[n] for n in self.blocks_with_a_say(data)})
         # The fitted samples' rows are of no use there, and may be large.
@@ -72,7 +77,8 @@ class SampleModel:
         )
         return by_chunk(partial(question, light), data)
 
-    def _solve(self, data: CoupledDataset) -> tuple[Array, Array]:
+    def solve_together(self, data: CoupledDataset) -> tuple[Array, Array]:
+        """Do what `solve` does, without cutting the samples into chunks."""
         parts = self.parts(data)
         rows, observed = self.project(parts, len(data)), any_data(parts)
         predicted = []
