@@ -171,6 +171,8 @@ def _cells(read: Callable[[Any], Cells], partition: Any) -> Cells | None:
 def _index(labels: Array) -> Any:
     import pandas
 
+    if labels.dtype == "M8[D]":  # pandas has no such unit
+        labels = labels.astype(object)
     return pandas.Index(labels, labels.dtype, tupleize_cols=False)
 
 

@@ -252,6 +252,27 @@ def test_categories_keep_their_order_through_parquet(tmp_path, index):
     assert data.labels["film"].tolist() == order
 
 
+def test_dates_are_labels_as_in_memory(tmp_path):
+    days = pd.date_range("2024-02-27", periods=4).date
+    table = pd.DataFrame({"user": list("abab"), "day": days[::-1], "stars": range(4)})
+    table.to_parquet(tmp_path / "ratings", row_group_size=2)
+    lazy, whole = (
+        CoupledDataset.from_frames(
+            {"ratings": each},
+            modes={"ratings": ("user", "day")},
+            values={"ratings": "stars"},
+            sparse="missing",
+        )
+        for each in (
+            dd.read_parquet(tmp_path / "ratings", split_row_groups=True),
+            table,
+        )
+    )
+    assert_array_equal(lazy.labels["day"], whole.labels["day"], strict=True)
+    found = lazy.blocks["ratings"].compute()
+    assert_array_equal(found.to_dense(), whole.blocks["ratings"].to_dense())
+
+
 def test_threads_read_the_partitions_of_many_ids():
     ids = np.random.default_rng(0).permutation(40_000)
     table = pd.DataFrame({"user": ids * 7, "film": ids % 9, "stars": 1.0 + ids % 5})
