@@ -40,7 +40,8 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         entries equals the number of training samples.
     within : str or list of str, optional
         Modes whose indices are in different units. In a block that has such a
-        mode, its slices are first brought to the same mean square.
+        mode, its slices are first brought to the same mean square. A slice that never
+        varied gets the largest scale, so that a new value in it cannot take over.
     blocks : str or list of str, optional
         The blocks to change; by default, all. Leave out counts and 0/1 blocks
         that a Poisson or Bernoulli loss is to fit.

@@ -68,6 +68,12 @@ class Configuration:
             limits["units_of_features"] = "The features of a block share one noise."
         elif self.offsets("matrix") == "modes" or "pathways" in self.blocks:
             limits["units_of_features"] = "Other terms tie the features to one unit."
+        if reason := limits.get("units_of_features"):
+            limits["column_of_zeros_beside_a_large_unit"] = reason
+        elif self.scaler is not None:
+            limits["column_of_zeros_beside_a_large_unit"] = (
+                "The scaler lends it the largest scale, so that new values stay small."
+            )
         if self.offsets("matrix") is None and self.rank == 2:
             for name in "constant_column", "column_that_is_constant_but_for_rounding":
                 limits[name] = "It needs a component, and none is spare."

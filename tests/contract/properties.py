@@ -228,6 +228,22 @@ def column_of_flags(case):
 
 
 @_property
+def column_of_zeros_beside_a_large_unit(case):
+    """Where features are standardized, it takes no noise from the largest of them."""
+    configuration = case.configuration
+    problem = case.problem.with_column(0)
+    genes = problem.labels("gene")
+    is_large = (genes == 0) & configuration.has_units("matrix")
+    units = labelled(np.where(is_large, 1e9, 1.0), "gene").assign_coords(gene=genes)
+    fit = case.fit(replace(problem, units={"matrix": units}))
+    noise = truth(case.first, "matrix")[1]
+    for (name, kind), answer in fit.answers.items():
+        if name == "matrix" and configuration.has_units("matrix"):
+            error = float(abs(answer.sel(gene=-1)).max()) / noise
+            _require(error < 1, f"its {kind} values are {error:.2g} times the noise")
+
+
+@_property
 def empty_column(case):
     """The tensor gets an empty slice too."""
     problem = case.problem.with_column(np.nan)

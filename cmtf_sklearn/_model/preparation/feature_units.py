@@ -42,6 +42,10 @@ def feature_units(
             logs = np.array([each for each, _ in found.values()])
             known = np.isfinite(logs)
             pooled = np.sum(logs, axis=0, where=known) / known.sum(axis=0).clip(1)
+            # A feature of zeros has no unit. With the smallest, its errors stay small.
+            counts = sum(blocks[n].row_counts[designs[n].axis] for n in users)
+            has_unit = known.any(axis=0)
+            pooled[~has_unit & (counts > 0)] = pooled[has_unit].min(initial=0)
             for name, (_, is_constant) in found.items():
                 units[name] = FeatureUnits(np.exp(pooled - pooled.mean()), is_constant)
     return units
