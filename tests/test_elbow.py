@@ -8,7 +8,7 @@ import pytest
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from benchmarks.data.planted import mixtures
+from benchmarks.data.generated import mixtures
 from cmtf_sklearn import CMTF, CoupledDataset
 from cmtf_sklearn.datasets import make_coupled
 from cmtf_sklearn.metrics import completion_scorer

@@ -6,25 +6,14 @@ Parts that need the data in $CMTF_DATA_DIR are skipped without it.
 import warnings
 
 import numpy as np
-from tensorly import cp_to_tensor
 
+from benchmarks.data.generated import overdispersed
 from benchmarks.data.real import array_of, citeseq_genes
 from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF
 
 LOSSES = "poisson", "negative_binomial"
-
-
-def overdispersed(seed: int, dispersion: float) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return counts whose log-means have low rank about offsets, the means and rank."""
-    rng, rank = np.random.default_rng(seed), 2 + seed % 2
-    shape = [(100, 60), (150, 40), (40, 15, 12)][seed % 3]
-    logs = cp_to_tensor((None, [rng.normal(size=(size, rank)) for size in shape]))
-    logs = np.clip(0.9 * logs / logs.std(), -5, 5) + rng.normal(1.5, 0.7, shape[-1])
-    means = np.exp(logs)
-    gains = rng.gamma(1 / dispersion, dispersion, shape) if dispersion else 1
-    return 1.0 * rng.poisson(means * gains), means, rank
 
 
 def survives(seed: int, dispersion: float, loss: str) -> bool:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import peers
 from benchmarks.data.real import (
     COHORTS,
     VISITS,
@@ -21,6 +20,7 @@ from benchmarks.data.real import (
     labelled_cohort,
     split_cohort,
 )
+from benchmarks.peers import holes as hole_peers
 from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFImputer, CoupledDataset
@@ -73,9 +73,9 @@ def without_days(method: Callable[..., Blocks], shown: Blocks, days: Days) -> Bl
 def compare(way: str, names: Sequence[str], quick: bool, **baseline: Any) -> None:
     names, seeds = (names[:1], range(1)) if quick else (names, range(N_SPLITS))
     others = {
-        "KNNImputer": peers.knn,
-        "IterativeImputer": peers.iterative,
-        "MOFA, rank 15": partial(peers.mofa, rank=15),
+        "KNNImputer": hole_peers.knn,
+        "IterativeImputer": hole_peers.iterative,
+        "MOFA, rank 15": partial(hole_peers.mofa, rank=15),
     }
     methods = baseline | {"CMTF(30).impute": components}
     methods |= {name: partial(without_days, each) for name, each in others.items()}
@@ -97,21 +97,23 @@ def compare(way: str, names: Sequence[str], quick: bool, **baseline: Any) -> Non
 
 def visits(quick: bool) -> None:
     for way in "visits", "last visits":
-        compare(way, list(VISITS), quick, Kriging=peers.kriging)
+        compare(way, list(VISITS), quick, Kriging=hole_peers.kriging)
 
 
 def fibres(quick: bool) -> None:
     for axis, way in enumerate(["first-mode fibres", "second-mode fibres"], 1):
-        kriging = partial(peers.kriging, axis=axis)
+        kriging = partial(hole_peers.kriging, axis=axis)
         compare(way, ["COVID", "hiv_serology"], quick, Kriging=kriging)
 
 
 def cells(quick: bool) -> None:
-    compare("cells", list(COHORTS), quick, Kriging=peers.kriging)
+    compare("cells", list(COHORTS), quick, Kriging=hole_peers.kriging)
 
 
 def assays(quick: bool) -> None:
-    compare("assays", list(COHORTS), quick, Ridge=partial(without_days, peers.ridge))
+    compare(
+        "assays", list(COHORTS), quick, Ridge=partial(without_days, hole_peers.ridge)
+    )
 
 
 if __name__ == "__main__":

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import GridSearchCV, KFold
 
-from benchmarks.data.planted import mixtures
+from benchmarks.data.generated import mixtures
 from benchmarks.data.real import COHORTS, array_of, cohort, dorrit
+from benchmarks.settings import BALANCED
 from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFRegressor, CoupledDataset
@@ -25,7 +26,6 @@ from cmtf_sklearn.inspection import (
 )
 from cmtf_sklearn.model_selection import refit_at_elbow
 
-BALANCED = {"offsets": "features", "block_weights": "balanced"}
 SHAPES = [
     [(50, 30, 40), (50, 20)],
     [(40, 8, 6), (40, 5)],

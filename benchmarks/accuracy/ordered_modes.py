@@ -7,41 +7,15 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from benchmarks.accuracy.real_data import FOR_COHORTS
+from benchmarks.data.generated import cohort_of_visits, days_and_weeks
 from benchmarks.data.real import array_of, cohort, cohort_error, split_cohort
+from benchmarks.settings import FOR_COHORTS
 from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
 
 STRENGTHS = np.logspace(-1, 5, 7)
-VISITS = {"visits": ("subject", "marker", "day")}
-
-
-def courses(rng: np.random.Generator, days: np.ndarray, rank: int) -> np.ndarray:
-    """Return sums of three slow waves."""
-    phases = 2 * np.pi * rng.random((3, 1, rank))
-    waves = np.sin(np.pi * np.arange(1, 4)[:, None, None] * days[:, None] + phases)
-    return (rng.normal(size=(3, 1, rank)) * waves).sum(axis=0)
-
-
-def cohort_of_visits(
-    seed: int, smooth: bool, n_days: int = 150, share: float = 1 / 30
-) -> tuple[CoupledDataset, np.ndarray]:
-    """Return 50 subjects x 20 markers x days of rank 3 and noise 0.4, and the truth."""
-    rng = np.random.default_rng(seed)
-    days = np.sort(rng.random(n_days))
-    time = courses(rng, days, 3) if smooth else rng.normal(size=(n_days, 3))
-    factors = (
-        rng.normal(size=(50, 3)),
-        rng.normal(size=(20, 3)),
-        time / time.std(axis=0),
-    )
-    true = np.einsum("ir,jr,kr->ijk", *factors)
-    seen = rng.random((50, 1, n_days)) < share
-    block = np.where(seen, rng.normal(true, 0.4 * true.std()), np.nan)
-    return CoupledDataset({"visits": block}, modes=VISITS, labels={"day": days}), true
 
 
 def relative(found: np.ndarray, true: np.ndarray) -> float:
@@ -137,24 +111,6 @@ def mainhealth(quick: bool) -> None:
             for rank in ranks
         ),
     )
-
-
-def days_and_weeks(
-    seed: int, noise: float, hidden: float, n_weeks: int = 12
-) -> tuple[CoupledDataset, np.ndarray, np.ndarray]:
-    """Return a daily tensor with a weekly matrix, its truth, and its hidden days."""
-    rng, n_days = np.random.default_rng(seed), 7 * n_weeks
-    A, B, C, V = (rng.normal(size=(n, 3)) for n in (20, 8, n_days, 15))
-    sums = csr_array((np.ones(n_days), (np.arange(n_days) // 7, np.arange(n_days))))
-    true, weekly = np.einsum("ir,jr,kr->ijk", A, B, C), sums @ C @ V.T
-    daily, weekly = (rng.normal(x, noise * x.std()) for x in (true, weekly))
-    daily[:, :, (gone := rng.permutation(n_days) < hidden * n_days)] = np.nan
-    data = CoupledDataset(
-        {"daily": daily, "weekly": weekly},
-        modes={"daily": ("site", "gas", "day"), "weekly": ("day", "ion")},
-        maps={"weekly": {"day": sums}},
-    )
-    return data, true, gone
 
 
 def errors_on_days(seed: int, estimator: type) -> list[float]:

@@ -8,39 +8,17 @@ import warnings
 from typing import Any
 
 import numpy as np
-from sklearn.cross_decomposition import PLSRegression
-from sklearn.linear_model import LogisticRegressionCV, RidgeCV
 from sklearn.metrics import accuracy_score, log_loss, r2_score, roc_auc_score
 from sklearn.model_selection import KFold, StratifiedKFold
-from tensorly.regression import CP_PLSR
 
-from benchmarks.data.real import OUTCOMES, Blocks, array_of, cohort, labels_of, outcome
+from benchmarks.data.real import OUTCOMES, array_of, cohort, labels_of, outcome
+from benchmarks.peers.outcomes import flat, logistic, multiway_pls, pls, prepared, ridge
 from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTFClassifier, CMTFRegressor, CoupledDataset
 
 N_REPEATS = 3
 METHODS = "Ours", "Its 3 components", "Ridge", "PLS, 3", "CP_PLSR, 3"
-
-
-def prepared(train: Blocks, test: Blocks) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    parts = []
-    for name, block in train.items():
-        means = np.nan_to_num(np.nanmean(block, axis=0))
-        both = [np.nan_to_num(each - means) for each in (block, test[name])]
-        parts.append(
-            [each / np.linalg.norm(both[0]) * len(block) ** 0.5 for each in both]
-        )
-    return [part[0] for part in parts], [part[1] for part in parts]
-
-
-def flat(blocks: list[np.ndarray]) -> np.ndarray:
-    return np.hstack([block.reshape(len(block), -1) for block in blocks])
-
-
-def ridge(train: np.ndarray, Y: np.ndarray, test: np.ndarray) -> np.ndarray:
-    alphas = train.var(axis=0).sum() * np.logspace(-4, 3, 29) + 1e-12
-    return RidgeCV(alphas).fit(train, Y).predict(test).reshape(len(test), -1)
 
 
 def fold(name: str, number: int) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -58,22 +36,15 @@ def fold(name: str, number: int) -> tuple[np.ndarray, list[np.ndarray]]:
         ours = (model.predict_proba if is_class else model.predict)(data[test])
         first, second = prepared(data[train].blocks, data[test].blocks)
         X, Z = flat(first), flat(second)
-        # CP_PLSR takes one tensor, so several blocks go in side by side.
-        tensors = (first[0], second[0]) if len(first) == 1 else (X, Z)
-        multiway = CP_PLSR(3).fit(tensors[0].copy(), Y[train].copy())
         found = [
             ours.reshape(len(test), -1),
             ridge(model.transform(data[train]), Y[train], model.transform(data[test])),
             ridge(X, Y[train], Z),
-            PLSRegression(3, scale=False).fit(X, Y[train]).predict(Z),
-            multiway.predict(tensors[1].copy()),
+            pls(X, Y[train], Z),
+            multiway_pls(first, Y[train], second),
         ]
-        if is_class:  # on the principal axes, which is the same and faster
-            axes = np.linalg.svd(X, full_matrices=False)[2].T
-            tuned = LogisticRegressionCV(
-                Cs=np.logspace(-2, 3, 6), cv=3, scoring="neg_log_loss"
-            )
-            found.append(tuned.fit(X @ axes, y[train]).predict_proba(Z @ axes))
+        if is_class:
+            found.append(logistic(X, y[train], Z))
     return Y[test], found
 
 

@@ -1,60 +1,15 @@
 """Coupled PARAFAC2 on planted problems: the factors, the rank, holes and side data."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from benchmarks.data.generated import RUN_MODES, planted_runs
 from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
-
-MODES = {"runs": ("sample", "time", "channel"), "side": ("sample", "trait")}
-
-
-class Planted(NamedTuple):
-    """Blocks with noise, the tensor without it, and the tensor's factors."""
-
-    data: CoupledDataset
-    signal: np.ndarray
-    factors: tuple[np.ndarray, ...]
-
-
-def planted(
-    seed: int,
-    shape: tuple[int, int, int] = (40, 50, 25),
-    rank: int = 3,
-    noise: tuple[float, float] = (0.2, 0.2),
-    kind: str = "positive",
-) -> Planted:
-    """Return runs of 60 to 100% of the length, whose profiles have cosines of 0.4.
-
-    The scores are "positive" or "signed". With "nonnegative" all factors are, and the
-    profiles are peaks that shift together.
-    """
-    rng, (n_samples, length, n_channels) = np.random.default_rng(seed), shape
-    size = n_samples, rank
-    scores = rng.normal(size=size) if kind == "signed" else rng.uniform(0.2, 1.2, size)
-    channels, traits = (rng.normal(size=(n, rank)) for n in (n_channels, 10))
-    common = np.linalg.cholesky(0.4 + 0.6 * np.eye(rank)).T
-    profiles = np.full((n_samples, length, rank), np.nan)
-    for own, count in zip(
-        profiles, rng.integers(0.6 * length, length + 1, n_samples), strict=True
-    ):
-        own[:count] = np.linalg.qr(rng.normal(size=(count, rank)))[0] @ common
-        if kind == "nonnegative":
-            peaks = length * (np.linspace(0.12, 0.4, rank) + rng.uniform(0, 0.1))
-            own[:count] = np.exp(
-                -(((np.arange(count)[:, None] - peaks) / (0.05 * length)) ** 2)
-            )
-    channels = channels**2 if kind == "nonnegative" else channels
-    signals = np.einsum("kr,kjr,ir->kji", scores, profiles, channels), scores @ traits.T
-    signals = [each / np.sqrt(np.nanmean(each**2)) for each in signals]
-    data = CoupledDataset(
-        dict(zip(MODES, map(rng.normal, signals, noise), strict=True)), modes=MODES
-    )
-    return Planted(data, signals[0], (scores, profiles, channels))
 
 
 def match(true: Any, found: Any) -> float:
@@ -76,7 +31,9 @@ def factors_of(model: Any) -> list[np.ndarray]:
 
 def recover(seed: int, estimator: type, kind: str) -> list[float]:
     rank = 3 + seed % 3
-    noisy, exact = (planted(seed, rank=rank, noise=(n, n), kind=kind) for n in (0.2, 0))
+    noisy, exact = (
+        planted_runs(seed, rank=rank, noise=(n, n), kind=kind) for n in (0.2, 0)
+    )
     with warnings.catch_warnings(action="ignore"):
         right, twice, clean = (
             estimator(count, varying="time").fit(problem.data)
@@ -106,14 +63,16 @@ def recovery(quick: bool) -> None:
 
 
 def complete(seed: int) -> list[float]:
-    data, signal, _ = planted(seed)
+    data, signal, _ = planted_runs(seed)
     hidden = (np.random.default_rng(seed).random(signal.shape) < 0.2) & (
         signal == signal
     )
-    shown = CoupledDataset(data.blocks, modes=MODES, masks={"runs": ~hidden})
+    shown = CoupledDataset(data.blocks, modes=RUN_MODES, masks={"runs": ~hidden})
     filled = CMTF(3, varying="time").fit(shown).impute(shown).blocks["runs"]
-    data, _, (scores, _, _) = planted(seed, noise=(2.0, 0.2))
-    alone = CoupledDataset({"runs": data.blocks["runs"]}, modes={"runs": MODES["runs"]})
+    data, _, (scores, _, _) = planted_runs(seed, noise=(2.0, 0.2))
+    alone = CoupledDataset(
+        {"runs": data.blocks["runs"]}, modes={"runs": RUN_MODES["runs"]}
+    )
     model = CMTF(3, varying="time", block_weights="noise")
     with warnings.catch_warnings(action="ignore"):
         matches = [

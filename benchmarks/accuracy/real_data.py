@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import peers
 from benchmarks.data.real import (
     COHORTS,
     RATINGS,
@@ -23,13 +22,14 @@ from benchmarks.data.real import (
     movielens,
     split_cohort,
 )
+from benchmarks.peers import holes as hole_peers
+from benchmarks.peers import ratings as rating_peers
+from benchmarks.settings import FOR_COHORTS, FOR_RATINGS
 from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset, CoupledFactors
 
 N_SPLITS = {"ratings": 3, "cohorts": 5}
-FOR_RATINGS = {"offsets": "modes", "block_weights": "noise"}
-FOR_COHORTS = {"offsets": "features", "block_weights": "feature_noise"}
 
 Methods = Mapping[str, Callable[..., Any]]
 
@@ -100,7 +100,7 @@ def compare_ratings(title: str, methods: Methods, cold: bool, quick: bool) -> No
         title,
         partial(ratings_trial, cold=cold),
         list(RATINGS)[: 2 if quick else None],
-        {"User and film biases": peers.biases, **methods},
+        {"User and film biases": rating_peers.biases, **methods},
         1 if quick else N_SPLITS["ratings"],
     )
 
@@ -118,8 +118,8 @@ def ratings(quick: bool) -> None:
     for rank in ranks:
         methods |= our_methods(rank)
     for rank in ranks:
-        methods[f"cmfrec, rank {rank}"] = partial(peers.cmfrec, rank=rank)
-    methods[f"myFM, rank {ranks[0]}"] = partial(peers.myfm, rank=ranks[0])
+        methods[f"cmfrec, rank {rank}"] = partial(rating_peers.cmfrec, rank=rank)
+    methods[f"myFM, rank {ranks[0]}"] = partial(rating_peers.myfm, rank=ranks[0])
     compare_ratings("RMSE of raw ratings, a fifth hidden", methods, False, quick)
 
 
@@ -127,7 +127,7 @@ def cold_start(quick: bool) -> None:
     rank = 2 if quick else 10
     methods = {
         **our_methods(rank),
-        f"myFM, rank {rank}": partial(peers.myfm, rank=rank),
+        f"myFM, rank {rank}": partial(rating_peers.myfm, rank=rank),
     }
     title = "RMSE for FilmTrust's users and MovieLens's films that have no rating"
     compare_ratings(title, methods, True, quick)
@@ -169,7 +169,7 @@ def cohorts(way: str, baselines: Methods, quick: bool) -> None:
     methods |= {
         f"CMTFALS({rank})": partial(fill, model=CMTFALS(rank)),
         f"CMTF({rank}), with offsets": partial(fill, model=CMTF(rank, **FOR_COHORTS)),
-        f"MOFA, rank {rank}": partial(peers.mofa, rank=rank),
+        f"MOFA, rank {rank}": partial(hole_peers.mofa, rank=rank),
     }
     compare(
         f"Error on hidden {way}, where the means score 1",
@@ -185,7 +185,7 @@ def cells(quick: bool) -> None:
 
 
 def assays(quick: bool) -> None:
-    cohorts("assays", {"Ridge regression": peers.ridge}, quick)
+    cohorts("assays", {"Ridge regression": hole_peers.ridge}, quick)
 
 
 if __name__ == "__main__":

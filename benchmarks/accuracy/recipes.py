@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from scipy.optimize import linear_sum_assignment
 from sklearn.cluster import KMeans
-from sklearn.decomposition import NMF, PCA, TruncatedSVD
+from sklearn.decomposition import NMF, PCA
 from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
@@ -21,7 +21,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import normalize
 from tensorly.decomposition import parafac
 
-from benchmarks.accuracy.real_data import FOR_COHORTS
 from benchmarks.data.real import (
     LABELLED,
     RATINGS,
@@ -32,13 +31,13 @@ from benchmarks.data.real import (
     labelled,
     labels_of,
 )
-from benchmarks.peers import peer
+from benchmarks.peers.ratings import implicit, truncated_svd
+from benchmarks.settings import BALANCED, FOR_COHORTS
 from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CoupledDataset
 from cmtf_sklearn.preprocessing import BlockScaler
 
-BALANCED = {"offsets": "features", "block_weights": "balanced"}
 #: The blocks whose features have no common unit, by their sources' descriptions.
 IN_MIXED_UNITS = {"digits": ["mor", "fac", "zer"], "liver": ["clinic"]}
 EMBEDDINGS = [
@@ -130,16 +129,6 @@ def clicks(quick: bool) -> None:
     def ours(X: Any, rank: int, **options: str) -> np.ndarray:
         return CMTF(rank, **options).fit(X).decomposition_.reconstruct("block0")
 
-    def svd(X: Any, rank: int) -> np.ndarray:
-        model = TruncatedSVD(rank, random_state=0)
-        return model.fit_transform(X) @ model.components_
-
-    def implicit(X: Any, rank: int, penalty: float) -> np.ndarray:
-        als = peer("implicit.als").AlternatingLeastSquares
-        model = als(rank, penalty, alpha=5.0, num_threads=1, random_state=0)
-        model.fit(scipy.sparse.csr_matrix(X), show_progress=False)
-        return model.user_factors @ model.item_factors.T
-
     methods: dict[str, Any] = {"The most clicked films": lambda X: X.sum(axis=0)}
     for rank in 16, 64:
         methods |= {
@@ -147,7 +136,7 @@ def clicks(quick: bool) -> None:
                 ours, rank=rank, loss="bernoulli", offsets="modes"
             ),
             f"The defaults, {rank}": partial(ours, rank=rank),
-            f"TruncatedSVD, {rank}": partial(svd, rank=rank),
+            f"TruncatedSVD, {rank}": partial(truncated_svd, rank=rank),
             **{
                 f"implicit, {rank}, penalty {each}": partial(
                     implicit, rank=rank, penalty=each

@@ -1,1 +1,1 @@
-"""The real data sets, and the generated problems that several benchmarks share."""
+"""The data of the benchmarks: real sets, raw tables and generated problems."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from benchmarks.data.generated import dyes
 from benchmarks.tools.running import recovery
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset, CoupledFactors, SparseBlock
 from cmtf_sklearn.datasets import make_coupled
@@ -56,20 +57,6 @@ def thin_tensor(seed: int, side_scale: float) -> bool:
     return bool(errors.std() < 0.1)
 
 
-def dyes(seed: int) -> np.ndarray:
-    """Return 40 mixtures of 3 dyes, without the cells near the scatter."""
-    rng = np.random.default_rng(seed)
-    emission, excitation = np.arange(300, 551, 5.0), np.arange(250, 451, 5.0)
-    peaks = np.array([290, 330, 380]) + rng.uniform(-15, 15, 3)
-    emitted = np.exp(
-        -(((emission[:, None] - peaks - rng.uniform(50, 90, 3)) / 35) ** 2)
-    )
-    absorbed = np.exp(-(((excitation[:, None] - peaks) / 28) ** 2))
-    true = np.einsum("ir,jr,kr->ijk", rng.random((40, 3)), emitted, absorbed)
-    hole = emission[:, None] < excitation + 15
-    return np.where(hole, np.nan, rng.normal(true, 0.01))
-
-
 def nothing_grows_in_a_hole(seed: int) -> bool:
     shown = dyes(seed)
     model = CMTF(5, init=("svd", "random")[seed % 2], random_state=seed).fit(shown)
@@ -96,30 +83,15 @@ def large(seed: int, rank: int) -> bool:
     return recovery(truth, CMTF(rank).fit(data))[1]
 
 
-def mixtures(seed: int) -> tuple[np.ndarray, int]:
-    """Return the fluorescence of mixtures of 2 to 6 substances, and their number.
-
-    It has two ridges of scatter, and noise that grows with the signal.
-    """
-    rng, count = np.random.default_rng(seed), 2 + seed % 5
-    emission, excitation = np.arange(280, 551, 5.0), np.arange(240, 441, 8.0)
-    absorbed = rng.permutation(np.linspace(260, 400, count)) + rng.uniform(-8, 8, count)
-    emitted = absorbed + rng.uniform(40, 110, count)
-
-    def peaks(wavelengths: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        widths = rng.uniform(14, 30, count)
-        return np.exp(-(((wavelengths[:, None] - centres) / widths) ** 2) / 2)
-
-    n_samples = rng.integers(15, 41)
-    amounts = rng.uniform(0, 1, (n_samples, count)) * rng.uniform(0.4, 1, count)
-    signal = np.einsum(
-        "ir,jr,kr->ijk", amounts, peaks(emission, emitted), peaks(excitation, absorbed)
-    )
-    raman = 1 / (1 / excitation - 3.4e-4)  # water's shift is 3,400 per cm
-    ridges = sum(
-        height * np.exp(-(((emission[:, None] - centres) / 5) ** 2) / 2)
-        for height, centres in ((1.0, excitation), (0.3, raman))
-    )
-    scatter = rng.uniform(0.03, 0.2) * rng.uniform(0.7, 1.3, (n_samples, 1, 1)) * ridges
-    light = signal + scatter
-    return rng.normal(light, 0.003 + rng.uniform(0.01, 0.06) * light), count
+def absent_block(seed: int, loss: str) -> float:
+    """Return the error, over the means', in counts or flags that 40 samples lack."""
+    rng = np.random.default_rng(seed)
+    scores = rng.normal(size=(150, 3))
+    X = rng.normal(scores @ rng.normal(size=(3, 30)), 0.5)
+    m = rng.normal(0, 0.4, 25) + scores @ rng.normal(0, 0.6, (3, 25))
+    counts, flags = rng.poisson(55 * np.exp(m / 3)), rng.logistic(m - 3) > 0
+    Y = 1.0 * (counts if loss == "poisson" else flags)
+    data = CoupledDataset({"X": X, "Y": np.vstack([np.nan * Y[:40], Y[40:]])})
+    model = CMTF(6, loss={"Y": loss}, offsets="features").fit(data)
+    errors = model.impute(data).blocks["Y"][:40] - Y[:40], Y[40:].mean(axis=0) - Y[:40]
+    return float(np.linalg.norm(errors[0]) / np.linalg.norm(errors[1]))

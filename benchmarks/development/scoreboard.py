@@ -17,10 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.accuracy import extensions, ordered_modes
+from benchmarks.accuracy import ordered_modes
+from benchmarks.accuracy.options import survivors
 from benchmarks.accuracy.real_data import (
-    FOR_COHORTS,
-    FOR_RATINGS,
     cohort_trial,
     fill,
     rate,
@@ -29,6 +28,7 @@ from benchmarks.accuracy.real_data import (
 from benchmarks.data import planted as planted_problems
 from benchmarks.data.real import COHORTS, RATINGS, SPECTRA, Unavailable
 from benchmarks.paper import paper_examples, paper_tables
+from benchmarks.settings import FOR_COHORTS, FOR_RATINGS
 from benchmarks.tools.running import in_parallel, timed
 from benchmarks.tools.tables import machine, print_table
 from cmtf_sklearn import CMTF, CMTFALS
@@ -97,7 +97,7 @@ def planted_rows() -> dict[str, Trials]:
         "Example 1: adjusted Rand index": trials(clustered, range(10)),
         "Example 2, 90 to 98% missing": trials(completed, [0.9, 0.98], range(8)),
         "The planted rank survives": trials(
-            extensions.survivors, range(24), [CMTF, CMTFALS], [0, 0.3]
+            survivors, range(24), [CMTF, CMTFALS], [0, 0.3]
         ),
         "The same, under other losses": trials(
             planted_problems.counts_and_flags,
@@ -120,7 +120,7 @@ def planted_rows() -> dict[str, Trials]:
         "Smooth courses: error": trials(visits, range(4), [True]),
         "Weekly sums: error": trials(missing_days, range(4)),
         "Absent counts and flags: error": trials(
-            extensions.impute_absent, range(2), ["poisson", "bernoulli"], ["features"]
+            planted_problems.absent_block, range(2), ["poisson", "bernoulli"]
         ),
     }
 

@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse
 from sklearn.decomposition import PCA
 
-from benchmarks.data.real import RATINGS, array_of, citeseq_genes
+from benchmarks.data.generated import cells_like_citeseq
+from benchmarks.data.real import RATINGS, citeseq_genes
 from benchmarks.tools.running import in_a_process, main, peak_bytes, timed
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF
@@ -24,16 +25,6 @@ def seconds_to_fit(model: Any, X: Any) -> float:
     with warnings.catch_warnings(action="ignore"):
         CMTF(2).fit(scipy.sparse.random(300, 300, 0.3, random_state=0))
         return timed(partial(model.fit, X))[0]
-
-
-def generated_cells(count: int) -> scipy.sparse.csr_array:
-    """Return logs of Poisson counts about those of citeseq's cells, drawn at random."""
-    rng, counts = np.random.default_rng(0), citeseq_genes(2000)[0]
-    depths, parts = array_of("citeseq", "rna_depth")[:, None], []
-    for cells in rng.integers(len(counts), size=(10, count // 10)):
-        logs = np.log1p(1e4 * rng.poisson(counts[cells]) / depths[cells])
-        parts.append(scipy.sparse.csr_array(logs))
-    return scipy.sparse.vstack(parts, format="csr")
 
 
 def cells(quick: bool) -> None:
@@ -50,7 +41,7 @@ def cells(quick: bool) -> None:
         ]
 
     rank = 3 if quick else 30
-    sets = [generated_cells(300 if quick else 50_000)]
+    sets = [cells_like_citeseq(300 if quick else 50_000)]
     if not quick:
         sets.insert(0, scipy.sparse.csr_array(citeseq_genes(None)[1]))
     print_table(

@@ -10,6 +10,7 @@ import polars as pl
 import pyarrow as pa
 from sklearn.base import clone
 
+from benchmarks.data.generated import table_of_ratings
 from benchmarks.data.real import cohort, labelled_cohort, outcome, split_cohort
 from benchmarks.tools.running import main, median_seconds, peak_bytes, timed
 from benchmarks.tools.tables import print_table
@@ -94,17 +95,6 @@ def top(quick: bool) -> None:
     )
 
 
-def ratings(size: int) -> dict[str, Any]:
-    """Return weighted ratings, whose labels are text and grow with the rows."""
-    rng = np.random.default_rng(0)
-    return {
-        "user": [f"user-{n}" for n in rng.integers(size // 10, size=size)],
-        "item": [f"item {n}" for n in rng.integers(size // 50, size=size)],
-        "stars": rng.random(size),
-        "trust": rng.random(size),
-    }
-
-
 def read(table: Any) -> CoupledDataset:
     return CoupledDataset.from_frames(
         {"ratings": table},
@@ -118,7 +108,7 @@ def read(table: Any) -> CoupledDataset:
 
 def reading(quick: bool) -> None:
     sizes = (1000, 10_000) if quick else (200_000, 2_000_000)
-    tables, rows = list(map(ratings, sizes)), []
+    tables, rows = list(map(table_of_ratings, sizes)), []
     for name, make in LIBRARIES.items():
         calls = [partial(read, make(columns)) for columns in tables]
         few, many = median_seconds(*calls, repeats=1 if quick else 3)

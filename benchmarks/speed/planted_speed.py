@@ -9,21 +9,19 @@ from typing import Any
 
 import numpy as np
 from sklearn.model_selection import GridSearchCV
-from tensorly.decomposition import parafac
-from tensorly.decomposition._cmtf_als import coupled_matrix_tensor_3d_factorization
 
+from benchmarks.peers.tensors import Arrays, tensorly_cmtf, tensorly_parafac
 from benchmarks.tools.running import main, median_seconds, peak_bytes, timed
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
 from cmtf_sklearn.datasets import make_coupled
 
 CUBE, LONG = [(200, 200, 200), (200, 100)], [(2000, 60, 50), (2000, 300)]
-Blocks = Sequence[np.ndarray]
 
 
 def problem(
     shapes: Sequence[tuple[int, ...]], rank: int, seed: int, quick: bool, **how: Any
-) -> Blocks:
+) -> Arrays:
     if quick:
         shapes = [tuple(min(size, 40) for size in shape) for shape in shapes]
     return list(
@@ -33,36 +31,23 @@ def problem(
     )
 
 
-def describe(blocks: Blocks) -> str:
+def describe(blocks: Arrays) -> str:
     return " + ".join(" x ".join(map(str, block.shape)) for block in blocks)
 
 
-def fit(estimator: type, blocks: Blocks, rank: int) -> Any:
+def fit(estimator: type, blocks: Arrays, rank: int) -> Any:
     """Fit from bare arrays, so that validation is counted too."""
     return estimator(rank).fit(CoupledDataset(blocks))
 
 
-def squared_error(blocks: Blocks, models: Sequence[Any]) -> float:
+def squared_error(blocks: Arrays, models: Sequence[Any]) -> float:
     return sum(
         np.nansum((b - m.to_tensor()) ** 2) for b, m in zip(blocks, models, strict=True)
     )
 
 
-def tensorly_cmtf(blocks: Blocks, rank: int, sweeps: int = 100) -> Sequence[Any]:
-    return coupled_matrix_tensor_3d_factorization(
-        *blocks, rank, tol=1e-8, n_iter_max=sweeps
-    )[:2]
-
-
-def tensorly_parafac(blocks: Blocks, rank: int, sweeps: int = 100) -> Sequence[Any]:
-    mask = ~np.isnan(blocks[0])
-    return [
-        parafac(np.nan_to_num(blocks[0]), rank, mask=mask, tol=1e-8, n_iter_max=sweeps)
-    ]
-
-
 def race(
-    label: str, peer: Callable[..., Any], problems: Sequence[Blocks], rank: int
+    label: str, peer: Callable[..., Any], problems: Sequence[Arrays], rank: int
 ) -> Iterator[list[str]]:
     """Yield a row for the peer and for each estimator: medians over the problems."""
     size = sum(block.nbytes for block in problems[0])

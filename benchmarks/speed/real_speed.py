@@ -13,21 +13,22 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from tensorly.decomposition import non_negative_parafac, parafac
 
-from benchmarks import peers
-from benchmarks.accuracy.real_data import FOR_COHORTS, FOR_RATINGS
+from benchmarks.data.generated import wide_cohort
 from benchmarks.data.real import (
     COHORTS,
     RATINGS,
     SPECTRA,
-    Blocks,
     Unavailable,
     citeseq,
     cohort,
     cohort_error,
     split_cohort,
 )
+from benchmarks.peers import holes as hole_peers
+from benchmarks.peers import ratings as rating_peers
+from benchmarks.peers.tensors import tensorly_spectra
+from benchmarks.settings import FOR_COHORTS, FOR_RATINGS
 from benchmarks.tools.running import main, timed
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CoupledDataset
@@ -80,7 +81,7 @@ def ratings(quick: bool) -> None:
             with mock.patch.object(sparse, "_fastest_kernels", lambda: kernels_scipy):
                 return fit()
 
-        peer = partial(peers.fit_cmfrec, train, rank, 15.0)
+        peer = partial(rating_peers.fit_cmfrec, train, rank, 15.0)
         with warnings.catch_warnings(action="ignore"):
             fit()  # or Numba's compilation could pass for a long call
         ours = fit, partial(fit, **FOR_RATINGS), without_numba
@@ -96,26 +97,10 @@ def ratings(quick: bool) -> None:
     )
 
 
-def generated_cohort() -> tuple[Blocks, Blocks]:
-    """Return 200 samples of rank 10 and noise 0.5, a third of which lack a matrix."""
-    rng = np.random.default_rng(0)
-    scores, *loadings = (rng.normal(size=(n, 10)) for n in (200, 4000, 5000, 60, 5))
-    signals = {
-        "first": scores @ loadings[0].T,
-        "second": scores @ loadings[1].T,
-        "tensor": np.einsum("ir,jr,kr->ijk", scores, *loadings[2:]),
-    }
-    blocks = {name: rng.normal(x / x.std(), 0.5) for name, x in signals.items()}
-    hidden = {name: np.full(block.shape, np.nan) for name, block in blocks.items()}
-    for name, lacking in ("first", slice(33)), ("second", slice(33, 67)):
-        hidden[name][lacking], blocks[name][lacking] = blocks[name][lacking], np.nan
-    return blocks, hidden
-
-
 def cohorts(quick: bool) -> None:
     def row(name: str, rank: int) -> list[str]:
         if name == "generated":
-            shown, hidden = generated_cohort()
+            shown, hidden = wide_cohort()
         else:
             blocks = citeseq(2000) if name == "citeseq" else cohort(name)
             shown, hidden = split_cohort(blocks, "cells", 0)
@@ -126,7 +111,10 @@ def cohorts(quick: bool) -> None:
         def error(model: CMTF) -> float:
             return cohort_error(model.impute(CoupledDataset(shown)).blocks, hidden)
 
-        peer = partial(peers.mofa, shown, rank), partial(cohort_error, held_out=hidden)
+        peer = (
+            partial(hole_peers.mofa, shown, rank),
+            partial(cohort_error, held_out=hidden),
+        )
         return race([peer, (fit, error), (partial(fit, **FOR_COHORTS), error)], quick)
 
     cases = [(name, rank) for name in (*COHORTS, "generated") for rank in (15, 30)]
@@ -152,16 +140,7 @@ def reconstruction(model: CMTF) -> Iterator[np.ndarray]:
 def spectra(quick: bool) -> None:
     def row(name: str, rank: int) -> list[str]:
         tensor, nonnegative = SPECTRA[name](), name == "dorrit"
-
-        def peer() -> Any:
-            mask = ~np.isnan(tensor) if np.isnan(tensor).any() else None
-            given = np.nan_to_num(tensor)
-            limits = {"mask": mask, "tol": 1e-8, "n_iter_max": 1000}
-            if nonnegative:  # TensorLy's faster HALS takes no mask
-                return non_negative_parafac(
-                    given, rank, init="random", random_state=0, **limits
-                )
-            return parafac(given, rank, **limits)
+        peer = partial(tensorly_spectra, tensor, rank, nonnegative)
 
         def error(model: CMTF) -> float:
             return unexplained([tensor], reconstruction(model))

@@ -6,33 +6,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from tensorly.decomposition import parafac2
-from tensorly.parafac2_tensor import parafac2_to_slices
 
-from benchmarks.accuracy.parafac2 import planted
+from benchmarks.data.generated import planted_runs
 from benchmarks.data.real import array_of
-from benchmarks.peers import peer
+from benchmarks.peers.tensors import matcouply_parafac2, runs_of, tensorly_parafac2
 from benchmarks.tools.running import main, timed
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF
 
 
-def runs_of(tensor: np.ndarray) -> list[np.ndarray]:
-    return [run[~np.isnan(run).all(axis=1)] for run in tensor]
-
-
 def ours(tensor: np.ndarray, rank: int, **options: Any) -> list[np.ndarray]:
     model = CMTF(rank, varying="block0_1", **options).fit(tensor)
     return runs_of(model.decomposition_.reconstruct("block0"))
-
-
-def by_tensorly(tensor: np.ndarray, rank: int) -> list[np.ndarray]:
-    return parafac2_to_slices(parafac2(runs_of(tensor), rank, random_state=0))
-
-
-def by_matcouply(tensor: np.ndarray, rank: int) -> list[np.ndarray]:
-    fit = peer("matcouply.decomposition").parafac2_aoadmm
-    return fit(runs_of(tensor), rank, non_negative=True, random_state=0).to_matrices()
 
 
 def race(title: str, tensor: np.ndarray, rank: int, quick: bool) -> None:
@@ -44,9 +29,9 @@ def race(title: str, tensor: np.ndarray, rank: int, quick: bool) -> None:
 
     methods = {
         "CMTF": ours,
-        "TensorLy": by_tensorly,
+        "TensorLy": tensorly_parafac2,
         "CMTF, nonnegative": partial(ours, nonnegative=True),
-        "matcouply, nonnegative": by_matcouply,
+        "matcouply, nonnegative": matcouply_parafac2,
     }
     chosen = list(methods.items())[: 1 if quick else None]
     print_table(title, ["Method", "Seconds", "R2"], (row(*each) for each in chosen))
@@ -58,7 +43,7 @@ def tea(quick: bool) -> None:
 
 def generated(quick: bool) -> None:
     def tensor(n_samples: int) -> np.ndarray:
-        problem = planted(0, (n_samples, 125, 80), 5, kind="nonnegative")
+        problem = planted_runs(0, (n_samples, 125, 80), 5, kind="nonnegative")
         return problem.data.blocks["runs"]
 
     count = 10 if quick else 200

@@ -9,16 +9,16 @@ from cmtf_sklearn.inspection import sample_diagnostics
 
 pytest.importorskip("pandas")
 pytest.importorskip("tqdm")
-from benchmarks import peers
 from benchmarks.accuracy.real_data import (
-    FOR_COHORTS,
-    FOR_RATINGS,
     cohort_trial,
     fill,
     rate,
     ratings_trial,
 )
 from benchmarks.data.real import SPECTRA, Unavailable, kinetic
+from benchmarks.peers import holes as hole_peers
+from benchmarks.peers import ratings as rating_peers
+from benchmarks.settings import FOR_COHORTS, FOR_RATINGS
 
 
 def error(trial, *arguments):
@@ -33,7 +33,8 @@ def error(trial, *arguments):
 def test_ratings_are_predicted_better_than_by_biases(options):
     ours = partial(rate, model=CMTF(10, **options))
     errors = [
-        error(ratings_trial, "FilmTrust", each, 0) for each in (ours, peers.biases)
+        error(ratings_trial, "FilmTrust", each, 0)
+        for each in (ours, rating_peers.biases)
     ]
     assert errors[0] < errors[1] - 0.005
 
@@ -44,7 +45,7 @@ def test_ratings_are_predicted_better_than_by_biases(options):
 def test_a_graph_does_not_spoil_the_users_that_have_no_rating():
     ours, biases = (
         error(ratings_trial, "FilmTrust + trust", each, 0, True)
-        for each in (partial(rate, model=CMTF(10)), peers.biases)
+        for each in (partial(rate, model=CMTF(10)), rating_peers.biases)
     )
     assert ours < biases + 0.02
 
@@ -63,7 +64,7 @@ def test_cohorts(name):
     assert error(cohort_trial, name, ours, 0, "cells") < 0.76
     ours, ridge = (
         error(cohort_trial, name, each, 0, "assays")
-        for each in (partial(fill, model=CMTF(15)), peers.ridge)
+        for each in (partial(fill, model=CMTF(15)), hole_peers.ridge)
     )
     assert ours < min(ridge + 0.08, 1)
 

@@ -9,7 +9,8 @@ from sklearn.model_selection import GridSearchCV
 from tensorly.decomposition import parafac2
 from tensorly.parafac2_tensor import parafac2_to_tensor
 
-from benchmarks.accuracy.parafac2 import MODES, factors_of, match, planted
+from benchmarks.accuracy.parafac2 import factors_of, match
+from benchmarks.data.generated import RUN_MODES, planted_runs
 from benchmarks.data.real import Unavailable, array_of
 from cmtf_sklearn import CMTF, CMTFImputer, CoupledDataset
 from cmtf_sklearn._blocks.losses import SQUARED
@@ -27,11 +28,11 @@ SMALL = 16, 20, 12
 
 
 def problem(seed=0, **options):
-    return planted(seed, SMALL, rank=2, **options)
+    return planted_runs(seed, SMALL, rank=2, **options)
 
 
 def rebuilt(data, **changes):
-    return CoupledDataset(data.blocks | changes, modes=MODES)
+    return CoupledDataset(data.blocks | changes, modes=RUN_MODES)
 
 
 @pytest.fixture(scope="module")
@@ -96,7 +97,7 @@ def test_the_fit_is_as_close_as_tensorlys():
 @pytest.mark.parametrize("kind", ["positive", "signed"])
 @pytest.mark.parametrize("seed", range(2))
 def test_planted_factors_are_found_at_twice_their_rank(Estimator, kind, seed):
-    data, _, truth = planted(seed, (30, 20, 12), 2, (0.05, 0.05), kind)
+    data, _, truth = planted_runs(seed, (30, 20, 12), 2, (0.05, 0.05), kind)
     model = Estimator(4, varying="time").fit(data)
     assert model.n_components_ == 2
     assert match(truth, factors_of(model)) > 0.95
@@ -145,7 +146,7 @@ def test_hidden_cells_are_filled_to_under_the_noise(Estimator):
 
 
 def test_nonnegative_profiles(Estimator):
-    data, _, truth = planted(0, (16, 60, 12), rank=2, kind="nonnegative")
+    data, _, truth = planted_runs(0, (16, 60, 12), rank=2, kind="nonnegative")
     model = Estimator(2, varying="time", nonnegative=["sample", "time", "channel"])
     found = factors_of(model.fit(data))
     assert min(map(np.nanmin, found)) >= 0
@@ -165,8 +166,8 @@ def test_new_runs_may_have_any_length_or_lack_a_block(fitted):
     assert_allclose(model.transform(longer), scores, atol=1e-5)
     assert model.impute(longer).blocks["runs"].shape == (16, 27, 12)
     assert_allclose(model.transform(data[[5]]), scores[[5]], atol=1e-5)
-    for name in MODES:
-        one = CoupledDataset({name: data.blocks[name]}, modes={name: MODES[name]})
+    for name in RUN_MODES:
+        one = CoupledDataset({name: data.blocks[name]}, modes={name: RUN_MODES[name]})
         assert np.corrcoef(model.transform(one).ravel(), scores.ravel())[0, 1] > 0.9
     plain = CMTF(2, varying="block0_1").fit(tensor)
     assert_allclose(
@@ -194,11 +195,11 @@ def test_a_long_table_with_its_axes_in_another_order(fitted, sparse):
     expected, data = fitted
     cells = np.nonzero(np.isfinite(tensor := data.blocks["runs"]))
     long = pd.DataFrame(
-        dict(zip(MODES["runs"], cells, strict=True), value=tensor[cells])
+        dict(zip(RUN_MODES["runs"], cells, strict=True), value=tensor[cells])
     )
     data = CoupledDataset.from_frames(
         {"runs": long, "side": pd.DataFrame(data.blocks["side"])},
-        modes=MODES | {"runs": ("channel", "sample", "time")},
+        modes=RUN_MODES | {"runs": ("channel", "sample", "time")},
         values={"runs": "value"},
         sample_mode="sample",
         sparse=sparse,
@@ -294,9 +295,10 @@ def test_what_cannot_be_done_says_why(fitted):
     model, data = fitted
     fit, short = model.decomposition_, rebuilt(data, runs=data.blocks["runs"][:, :1])
     shared = CoupledDataset(
-        data.blocks | {"side": np.ones((20, 3))}, modes=MODES | {"side": ("time", "x")}
+        data.blocks | {"side": np.ones((20, 3))},
+        modes=RUN_MODES | {"side": ("time", "x")},
     )
-    weighted = CoupledDataset(data.blocks, modes=MODES, weights={"runs": 2.0})
+    weighted = CoupledDataset(data.blocks, modes=RUN_MODES, weights={"runs": 2.0})
     calls = {
         "'runs' and 'side' share": lambda: CMTF(varying="time").fit(shared),
         "entry weights": lambda: model.transform(weighted),

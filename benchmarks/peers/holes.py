@@ -1,79 +1,17 @@
-"""Baselines and other packages. Each predicts held-out ratings or fills a cohort."""
+"""Peers that fill the holes of a cohort whose blocks are centred."""
 
 import contextlib
-import importlib
 import io
-from types import ModuleType
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from scipy.optimize import nnls
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
-from sklearn.linear_model import Ridge, RidgeCV
+from sklearn.linear_model import RidgeCV
 
-from benchmarks.data.real import Blocks, Ratings, Unavailable, present
-
-
-def peer(module: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise Unavailable(f"{module.partition('.')[0]} is not installed") from None
-
-
-def _one_hot(ratings: Ratings) -> scipy.sparse.csr_matrix:
-    parts = zip((ratings.users, ratings.films), ratings.shape, strict=True)
-    return scipy.sparse.hstack(
-        [scipy.sparse.identity(size, format="csr")[index] for index, size in parts],
-        format="csr",
-    )
-
-
-def _side_matrix(ratings: Ratings) -> scipy.sparse.coo_matrix:
-    side = ratings.side
-    return scipy.sparse.coo_matrix((side.values, side.coords), side.shape)
-
-
-def mean_rating(train: Ratings, test: Ratings) -> np.ndarray:
-    return np.full(len(test.values), train.values.mean())
-
-
-def biases(train: Ratings, test: Ratings) -> np.ndarray:
-    return Ridge(5).fit(_one_hot(train), train.values).predict(_one_hot(test))
-
-
-def fit_cmfrec(train: Ratings, rank: int, penalty: float) -> Any:
-    X = scipy.sparse.coo_matrix((train.values, (train.users, train.films)), train.shape)
-    name = "U" if train.side_modes[0] == "user" else "I"
-    extra = {name: _side_matrix(train).toarray()} if train.side else {}
-    model = peer("cmfrec").CMF(k=rank, lambda_=penalty, nthreads=1, verbose=False)
-    return model.fit(X, **extra)
-
-
-def cmfrec(train: Ratings, test: Ratings, rank: int) -> np.ndarray:
-    """Return the best of three penalties on the test ratings, which flatters it."""
-    predictions = [
-        fit_cmfrec(train, rank, penalty).predict(test.users, test.films)
-        for penalty in (10.0, 15.0, 25.0)
-    ]
-    return min(predictions, key=lambda each: np.sum((each - test.values) ** 2))
-
-
-def myfm(train: Ratings, test: Ratings, rank: int) -> np.ndarray:
-    """Return the mean over 200 Gibbs sweeps, with the side matrix as features."""
-
-    def features(ratings: Ratings) -> scipy.sparse.csr_matrix:
-        index = ratings.users if ratings.side_modes[0] == "user" else ratings.films
-        extra = [_side_matrix(ratings).tocsr()[index]] if train.side else []
-        return scipy.sparse.hstack([_one_hot(ratings), *extra], format="csr")
-
-    groups = [*train.shape, train.side.shape[1]] if train.side else list(train.shape)
-    model = peer("myfm").MyFMRegressor(rank, random_seed=0)
-    with contextlib.redirect_stderr(io.StringIO()):
-        model.fit(features(train), train.values, n_iter=200, group_shapes=groups)
-    return model.predict(features(test))
+from benchmarks.data.real import Blocks, Unavailable, present
+from benchmarks.peers import peer
 
 
 def _flat(block: np.ndarray) -> np.ndarray:
