@@ -15,7 +15,7 @@ from ._data.dataset import CoupledDataset
 from ._data.labelled import Labelled
 from ._data.storage import Storage
 from ._utils.limits import check_dense_size
-from ._utils.nearest import nearest
+from ._utils.nearest import suggestion
 from ._utils.spread import Spread
 from ._utils.support import Array
 
@@ -272,8 +272,8 @@ def _names(parameter: str, given: Any, known: Collection[str]) -> list[str]:
         )
     if unknown := [name for name in names if name not in known]:
         raise ValueError(
-            f"{parameter} names {unknown[0]!r}, which is not in {list(known)}. "
-            f"Did you mean {nearest(unknown[0], known)!r}?"
+            f"{parameter} names {unknown[0]!r}, which is not in {list(known)}."
+            + suggestion(unknown[0], known)
         )
     return [name for name in known if name in names]
 

@@ -243,3 +243,11 @@ def test_a_failed_fit_leaves_the_earlier_one():
     with pytest.raises(ValueError, match="'Y' has no observed entry"):
         scaler.fit(dataset(X + 1, Y * np.nan))
     assert_allclose(scaler.mean_["X"][0], np.nanmean(X, axis=0))
+
+
+def test_a_mode_is_suggested_only_if_its_name_is_alike():
+    X = np.random.default_rng(0).random((5, 3))
+    with pytest.raises(ValueError, match="Did you mean 'block0_1'"):
+        BlockScaler(within="block_1").fit(X)
+    with pytest.raises(ValueError, match=r"not in \['sample', 'block0_1'\]\.$"):
+        BlockScaler(within="columns").fit(X)

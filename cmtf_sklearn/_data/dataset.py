@@ -7,7 +7,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from .._utils.checks import by_block
-from .._utils.nearest import nearest
+from .._utils.nearest import suggestion
 from .._utils.support import Array, Modes, public
 from . import layout
 from .adapters import read_frame
@@ -123,8 +123,8 @@ class CoupledDataset(Coupled):
         self.sample_mode = next(iter(sizes)) if sample_mode is None else sample_mode
         if self.sample_mode not in sizes:
             raise ValueError(
-                f"sample_mode={sample_mode!r} is not one of the modes {list(sizes)}. "
-                f"Did you mean {nearest(sample_mode, sizes)!r}?"
+                f"sample_mode={sample_mode!r} is not one of the modes {list(sizes)}."
+                + suggestion(sample_mode, sizes)
             )
         if mapped := [b for b, each in self.maps.items() if self.sample_mode in each]:
             raise ValueError(

@@ -233,7 +233,8 @@ class CoupledFactors(Coupled):
         block : str
             The block's name.
         coords : sequence of array-like of int
-            One index array per axis. They are broadcast against each other.
+            One array of positions per axis. They are broadcast against each other.
+            For labels, such as the ids of users, use `predict`.
 
         Returns
         -------

@@ -53,7 +53,8 @@ def as_coords(coords: Any, shape: Sequence[int], what: str) -> tuple[Array, ...]
             continue
         if index.dtype.kind not in "iu":
             raise TypeError(
-                f"{what}: coords of axis {axis} must be integers, not {index.dtype}."
+                f"{what}: coords of axis {axis} must be integers, not {index.dtype}. "
+                "They are positions. Labels go to from_frames, or to a model's predict."
             )
         for extreme in (index.min(), index.max()):
             if not 0 <= extreme < size:

@@ -19,6 +19,14 @@ def nearest(unknown: Any, known: Collection[Any]) -> Any:
     return by_text[found[0]]
 
 
+def suggestion(unknown: Any, known: Collection[str]) -> str:
+    """Return a question to add to a message, if a known name is much like another."""
+    found = nearest(unknown, known)
+    texts = str(unknown).casefold(), str(found).casefold()
+    is_alike = difflib.SequenceMatcher(None, *texts).ratio() >= 0.5
+    return f" Did you mean {found!r}?" if is_alike else ""
+
+
 def check_known(
     names: Iterable[Any], known: Collection[str], kind: str, argument: str = ""
 ) -> None:
@@ -27,6 +35,6 @@ def check_known(
         if not isinstance(name, str) or name not in known:
             start = f"{argument} names the unknown" if argument else "Unknown"
             raise ValueError(
-                f"{start} {kind} {name!r}; the {kind}s are {list(known)}. "
-                f"Did you mean {nearest(name, known)!r}?"
+                f"{start} {kind} {name!r}; the {kind}s are {list(known)}."
+                + suggestion(name, known)
             )

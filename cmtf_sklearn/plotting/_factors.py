@@ -223,7 +223,7 @@ class FactorDisplay:
                 ax.fill_between(x, low, high, alpha=0.2, linewidth=0, **style)
         if x.dtype.kind in "MO":
             dates = import_extra("matplotlib.dates", "Plotting")
-            locator = dates.AutoDateLocator(maxticks=7)
+            locator = dates.AutoDateLocator(minticks=2, maxticks=5)
             ax.xaxis.set_major_locator(locator)
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         ax.grid(axis="y", alpha=0.25)
