@@ -84,6 +84,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         diagnostics.warn_unconverged(fit, name)
         diagnostics.warn_degenerate(objective, result.values)
         diagnostics.warn_wild(objective, result.values)
+        diagnostics.warn_saturated(objective, self.r2_, self.n_components_)
         diagnostics.warn_negative(result.objective, result.values)
         if automatic and not self.n_components_:
             diagnostics.warn_no_component(name)

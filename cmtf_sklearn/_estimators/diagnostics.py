@@ -1,6 +1,6 @@
 """Warn of data and fits that would mislead."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -20,6 +20,8 @@ _CANCELLING = -0.85
 _CANCELLING_IN_A_MATRIX = -0.97
 # A model whose cells are so many times as large as the observed ones is not credible.
 _WILD = 10.0
+# A block with the first R2 is all but reproduced. One under the second has real noise.
+_EXACT, _NOISY = 0.99, 0.9
 # As shares of a block's sum of squares: the negative values that are worth a warning,
 # and the most of them that is excused as noise about zero.
 _NEGATIVE, _EXCUSED = 1e-4, 0.005
@@ -141,6 +143,25 @@ def warn_wild(objective: Objective, values: Sequence[Array]) -> None:
                 f"The model of block {term.name!r} is {size:.2g} times as large as its "
                 "observed entries, so its values in the holes are not to be trusted. "
                 "Use alpha='auto' or a larger alpha, or fewer components."
+            )
+
+
+def warn_saturated(objective: Objective, r2: Mapping[str, float], rank: int) -> None:
+    """Say so if a narrow table is reproduced, noise and all, beside a noisy block."""
+    if not any(each < _NOISY for each in r2.values()):
+        return
+    for term in objective.terms:
+        width = min(term.block.shape)
+        left = max(width - rank, 0)
+        # The loadings and the noise have more parameters than its covariance matrix.
+        is_narrow = len(term.modes) == 2 and left**2 < width + rank
+        if is_narrow and term.energy and r2[term.name] > _EXACT:
+            warn(
+                f"The model reproduces block {term.name!r} almost exactly, as {rank} "
+                f"components can do with only {width} columns. Its holes may be filled "
+                "far worse than by the means. Leave out any column that is constant or "
+                "follows from others, such as the last flag of a category, or use "
+                "fewer components. To fill holes, use CMTFImputer."
             )
 
 

@@ -22,6 +22,7 @@ from .._predict.imputation.layout import (
     standardized,
     thin_ordered_modes,
 )
+from .._predict.imputation.outliers import gross_outlier
 from .._predict.imputation.predictors import Guesses
 from .._utils.support import Array, public, quietly, warn
 from . import mode_options, parameters
@@ -145,6 +146,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
             model.set_params(smooth=thin_ordered_modes(data, layouts) or None)
 
         blocks, rng = standardized(data, layouts), np.random.default_rng(seeds[1])
+        _warn_of_gross_outliers(data, blocks, layouts)
         hidden = [trials.held_out(blocks, layouts, rng) for _ in range(_N_TRIALS)]
         narrow = narrow_cells(
             {n: X for n, X in blocks.items() if layouts[n]["axis"] is not None}
@@ -294,6 +296,26 @@ def _warn_of_unknown_features(
             f"In block {name!r}, feature {', '.join(map(repr, named[:5]))}{more} has "
             "no value, or too few to show a spread. Its fills are mere guesses, with "
             "standard deviations as large as the block's values. Better leave it out."
+        )
+
+
+def _warn_of_gross_outliers(
+    data: CoupledDataset, blocks: Mapping[str, Array], layouts: Mapping[str, Layout]
+) -> None:
+    for name, X in blocks.items():
+        if (place := gross_outlier(X)) is None:
+            continue
+        modes = [mode for mode in data._axes[name] if mode != data.sample_mode]
+        labels = [
+            f"{mode} {data._rows(mode).take(np.array([index])).shown()[0]!r}"
+            for mode, index in zip([data.sample_mode, *modes], place, strict=True)
+        ]
+        value = (X * layouts[name]["units"])[place]
+        warn(
+            f"In block {name!r}, the value {value:.6g} at {', '.join(labels)} lies far "
+            "from all others of its feature, and may spoil the fills of every feature. "
+            "If it is an error or a code for a missing value, make it NaN. Otherwise "
+            "take logs of that feature."
         )
 
 

@@ -59,6 +59,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def quietly() -> Iterator[None]:
     """Hide the warnings about a fit or a sample that nobody is going to read."""
     with warnings.catch_warnings():
-        for start in "The fit is degenerate", "The data supports no", "Nothing is obs":
+        for start in (
+            "The fit is degenerate",
+            "The data supports no component",
+            "The model reproduces block",
+            "Nothing is observed",
+        ):
             warnings.filterwarnings("ignore", start)
         yield

@@ -78,7 +78,8 @@ class Configuration:
             for name in "constant_column", "column_that_is_constant_but_for_rounding":
                 limits[name] = "It needs a component, and none is spare."
         if "tensor" not in self.blocks or self.offsets("matrix") == "modes":
-            limits["two_columns"] = "They cannot tell all that a sample has in them."
+            for name in "two_columns", "few_columns_and_their_total":
+                limits[name] = "They cannot tell all that a sample has in them."
         if self.estimator is CMTFImputer:
             limits["one_precise_sample"] = "Its held-out errors count as any other's."
         return limits

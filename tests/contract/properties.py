@@ -228,6 +228,30 @@ def column_of_flags(case):
 
 
 @_property
+def few_columns_and_their_total(case):
+    """Such a table is exactly of low rank. That does no harm, or a warning names it."""
+    problem = case.problem.at(gene=[0, 1, 2, 3])
+    total = problem.blocks["matrix"].sum("gene", skipna=False)
+    if not case.configuration.has_units("matrix"):
+        total = problem.blocks["matrix"].isel(gene=0, drop=True)  # a flag stays one
+    fit = case.fit(problem.with_column(total))
+    if not any("follows from others" in str(each.message) for each in fit.warnings):
+        _require_as_good(case, fit, slack=1)
+
+
+@_property
+def one_typing_error(case):
+    """The results are well formed, and the imputer says where the error is."""
+    if not case.configuration.has_units("matrix"):
+        return
+    matrix = case.problem.blocks["matrix"].copy()
+    matrix.loc[{"sample": 1, "gene": 2}] = 9999
+    fit = case.fit(case.problem.with_blocks(matrix=matrix))
+    if case.configuration.estimator is CMTFImputer:
+        assert any("at sample 1, gene 2" in str(each.message) for each in fit.warnings)
+
+
+@_property
 def column_of_zeros_beside_a_large_unit(case):
     """Where features are standardized, it takes no noise from the largest of them."""
     configuration = case.configuration

@@ -218,3 +218,18 @@ def test_labelled_limits_find_their_mode(pair, convert):
     limits = xr.DataArray(-9.0 - np.arange(6), {"marker": list("fedcba")})
     filled = imputer(max_value=convert(limits)).fit_transform(X)[:5, :, 0]
     assert_allclose(filled, np.tile(limits[::-1], (5, 1)), atol=0.1)
+
+
+def test_a_typing_error_is_named():
+    X, hidden = table()
+    frame = pd.DataFrame(holed(X, hidden), columns=list("abcdefgh"))
+    frame.loc[7, "c"] = 9999
+    with pytest.warns(UserWarning, match="value 9999 at sample 7, .* 'c' lies far"):
+        imputer().fit(frame)
+
+
+def test_skewed_features_and_a_rare_flag_are_not_taken_for_typing_errors():
+    X, hidden = table()
+    X = np.exp(X / X.std(axis=0))
+    X[:, 0], hidden[5] = np.arange(len(X)) == 5, False
+    assert np.isfinite(imputer().fit_transform(holed(X, hidden))).all()
