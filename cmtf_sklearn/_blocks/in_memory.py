@@ -23,7 +23,8 @@ def dense_block(
         )
     tensor = values
     if isinstance(values, np.ndarray):
-        tensor = np.ascontiguousarray(values)
+        # An array that Dask has sent may be unaligned. Every product would copy it.
+        tensor = np.require(values, requirements=["C", "ALIGNED", "ENSUREARRAY"])
         tensor = tl.tensor(tensor) if backend == "pytorch" else tensor
     mask = None if mask is None else np.ascontiguousarray(mask)
     pattern = pattern_of(mask) if weights is None else None

@@ -73,7 +73,7 @@ class EntriesBlock(Block):
         del keys
         index_type = np.int32 if max(shape) < 2**31 else np.int64
         self._coords: list[Array] = [
-            np.require(index[order], index_type, ["C", "W"]) for index in coords
+            np.require(index[order], index_type, ["C", "A", "W"]) for index in coords
         ]
         self._weights = None if weights is None else weights[order].astype(float)
         if self._weights is not None:
@@ -82,7 +82,7 @@ class EntriesBlock(Block):
         self._set_values(values[order])
 
     def _set_values(self, values: Array) -> None:
-        self._values = np.require(values, np.float64, ["C", "W"])
+        self._values = np.require(values, np.float64, ["C", "A", "W"])
         self.sum_of_squares = float(self._values @ self._weighted(self._values))
         self._unfolded: tuple[int, csc_array] | None = None
 

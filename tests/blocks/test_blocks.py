@@ -13,6 +13,7 @@ from problems import make_block
 from cmtf_sklearn import SparseBlock
 from cmtf_sklearn._blocks import dense, kernels_scipy, sparse
 from cmtf_sklearn._blocks.base import Block, carry_out, in_numpy
+from cmtf_sklearn._blocks.in_memory import dense_block
 from cmtf_sklearn._blocks.losses import SQUARED, Bernoulli, Huber, Poisson
 from cmtf_sklearn._blocks.patterned import PatternedBlock
 from cmtf_sklearn._blocks.patterns import Fibres, Holes, pattern_of
@@ -481,3 +482,13 @@ def test_absent_zeros_count_under_every_loss(loss):
     case = make_case(build, KINDS["zeros-scipy"], (6, 5), np.float64)
     case.losses = [loss]
     check_loss_and_gradients(case)
+
+
+def test_an_unaligned_array_is_copied_once_and_an_aligned_one_never():
+    X = np.random.default_rng(0).random((6, 5))
+    sent = np.frombuffer(b"\0" + X.tobytes(), offset=1).reshape(X.shape)
+    assert not sent.flags.aligned
+    held = dense_block(sent).unfolding(0)
+    assert held.flags.aligned
+    assert_array_equal(held, X)
+    assert np.shares_memory(dense_block(X).unfolding(0), X)
