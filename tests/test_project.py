@@ -15,6 +15,7 @@ from pathlib import Path
 import pytest
 
 import cmtf_sklearn
+from benchmarks.__main__ import FOLDER, GROUPS
 from cmtf_sklearn import __main__ as tour
 
 PACKAGE = Path(cmtf_sklearn.__file__).parent
@@ -178,6 +179,19 @@ def test_a_docstring_names_every_parameter(name):
     words = set(re.findall(r"\w+", inspect.getdoc(public)))
     parameters = inspect.signature(public).parameters
     assert {each for each in parameters if not each.startswith("_")} <= words
+
+
+def test_the_manual_names_every_benchmark_and_no_other():
+    listed = {(group, name) for group, names in GROUPS.items() for name in names}
+    scripts = [path for group in GROUPS for path in (FOLDER / group).glob("[a-z]*.py")]
+    assert listed == {(path.parent.name, path.stem) for path in scripts}
+    manual = " ".join(path.read_text(encoding="utf-8") for path in DOCS.glob("*.md"))
+    commands = re.findall(r"`python -m benchmarks (\w+)([\w ]*)`", manual)
+    by_name = {path.stem: path.read_text(encoding="utf-8") for path in scripts}
+    assert {name for name, _ in commands} - set(GROUPS) == set(by_name)
+    for name, parts in commands:
+        for part in parts.split():
+            assert f"def {part}(" in by_name[name], f"{name} has no part {part}"
 
 
 def test_the_tour_reads_a_rank_inside_its_range(capsys):
