@@ -65,6 +65,8 @@ def fit(quick: bool) -> None:
             f"{run['error']:.2f}",
         ]
 
+    if not quick:
+        fit_in_a_process(100, CMTFALS, True)  # so that no row pays for compiling
     ways = (CMTF, True), (CMTF, False), (CMTFALS, True)
     print_table(
         f"A whole fit at rank {RANK}; users and items grow with the entries",
