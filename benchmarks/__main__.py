@@ -25,8 +25,8 @@ GROUPS = {
         "one_start": 1,
         "options": 1,
         "counts": 1,
-        "ordered_modes": 7,
-        "parafac2": 5,
+        "ordered_modes": 3,
+        "parafac2": 1,
     },
     "speed": {
         "real_speed": 18,

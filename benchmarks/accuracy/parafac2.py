@@ -83,10 +83,14 @@ def complete(seed: int) -> list[float]:
 
 def holes_and_side_data(quick: bool) -> None:
     found = in_parallel(complete, [(seed,) for seed in range(1 if quick else 10)])
+    errors, *matches = np.transpose(found)
+    cells = [
+        f"median {np.median(each):.3f}, worst {each.min():.3f}" for each in matches
+    ]
     print_table(
         "A fifth of the cells hidden; and the scores' match at a tensor's noise of 2",
         ["Error over the noise", "The tensor alone", "With the side matrix"],
-        [[f"{each:.3f}" for each in np.mean(found, axis=0)]],
+        [[f"{errors.mean():.3f}", *cells]],
     )
 
 
