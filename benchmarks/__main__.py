@@ -37,7 +37,7 @@ GROUPS = {
         "other_work": 2,
     },
     "cluster": {"dask_cluster": 13, "dask_memory": 9},
-    "paper": {"paper_tables": 7, "paper_examples": 3},
+    "paper": {"paper_tables": 6, "paper_examples": 1},
     "development": {"scoreboard": 2, "random_configurations": 9, "readme_figure": 1},
 }
 #: Every library gets one thread, so that times do not depend on the count of cores.
