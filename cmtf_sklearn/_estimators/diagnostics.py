@@ -151,11 +151,13 @@ def warn_saturated(objective: Objective, r2: Mapping[str, float], rank: int) -> 
     if not any(each < _NOISY for each in r2.values()):
         return
     for term in objective.terms:
-        width = min(term.block.shape)
+        width, mode = min(zip(term.block.shape, term.modes, strict=True))
         left = max(width - rank, 0)
         # The loadings and the noise have more parameters than its covariance matrix.
         is_narrow = len(term.modes) == 2 and left**2 < width + rank
-        if is_narrow and term.energy and r2[term.name] > _EXACT:
+        # Loadings that another block shares are not free to follow this one's noise.
+        is_free = len(objective.mode_factors[mode].uses) == 1
+        if is_narrow and is_free and term.energy and r2[term.name] > _EXACT:
             warn(
                 f"The model reproduces block {term.name!r} almost exactly, as {rank} "
                 f"components can do with only {width} columns. Its holes may be filled "

@@ -233,3 +233,17 @@ def test_a_narrow_table_that_is_reproduced_beside_a_noisy_tensor_is_named():
     with warnings.catch_warnings(action="error"):
         model.set_params(n_components=1).fit(data)
         CMTFImputer(10, random_state=0).fit(data)
+
+
+def test_a_precise_narrow_table_whose_loadings_are_shared_gets_no_warning():
+    rng = np.random.default_rng(0)
+    scores, genes, days = (rng.normal(size=(n, 2)) for n in (80, 8, 4))
+    tensor = rng.normal(np.einsum("ir,jr,kr->ijk", scores, genes, days))
+    data = CoupledDataset(
+        {"tensor": tensor, "table": rng.normal(scores @ days.T, 0.05)},
+        modes={"tensor": ("sample", "gene", "day"), "table": ("sample", "day")},
+    )
+    with warnings.catch_warnings(action="error"):
+        model = CMTF(2, block_weights="noise").fit(data)
+    assert model.r2_["table"] > 0.99
+    assert model.r2_["tensor"] < 0.9
