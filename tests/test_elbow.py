@@ -61,8 +61,15 @@ def test_a_gain_within_the_splits_disagreement_is_no_elbow():
 def test_a_gap_shares_out_its_gain_and_failed_fits_are_left_out():
     found = results([1, 1] + [0.15] * 17, ranks=[20, 1, 3, 4, 2, 12])
     assert refit_at_elbow(found) == 2
-    found["mean_test_score"][3] = np.nan
+    found["mean_test_score"][5] = np.nan
     assert refit_at_elbow(found) == 2
+
+
+@pytest.mark.parametrize("ranks", [[1, 2, 16], [1, 2, 3, 16], [1, 2, 3, 4, 20]])
+def test_a_gap_makes_no_elbow_where_the_gains_fade(ranks):
+    found = results(0.3 * 0.7 ** np.arange(19), ranks)
+    with pytest.warns(UserWarning, match="no elbow"):
+        refit_at_elbow(found)
 
 
 @pytest.mark.parametrize("scoring", [None, completion_scorer])

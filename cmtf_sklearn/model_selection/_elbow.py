@@ -37,7 +37,8 @@ def refit_at_elbow(cv_results: Mapping[str, Any]) -> int:
     cv_results : dict
         The search's `cv_results_`, under the default score or `completion_scorer`. The
         estimator may be a Pipeline. Across a gap in the ranks, the gain is shared out,
-        and an elbow within it shows at the next rank that was tried.
+        and an elbow within it shows at the next rank that was tried. A gap right after
+        a rank counts with its whole gain, which may be that of one component.
         If other parameters vary too, each rank counts with its best setting.
 
     Returns
@@ -78,9 +79,9 @@ def refit_at_elbow(cv_results: Mapping[str, Any]) -> int:
     warn(
         f"The held-out error has no elbow among the ranks {tried.tolist()}, so the one "
         f"that scores best, {ranks[best_first[0]]}, is refitted. It is a rank to "
-        "predict with. An elbow shows only between smaller and larger ranks, outliers "
-        "can hide it, and cohorts often have none: component_stability then tells "
-        "which components to read."
+        "predict with. An elbow shows only between smaller and larger ranks. Outliers "
+        "or a gap in the grid can hide it, and cohorts often have none: "
+        "component_stability then tells which components to read."
     )
     return int(best_first[0])
 
@@ -90,18 +91,22 @@ def elbow(ranks: Array, scores: Array) -> int | None:
     errors = _errors(scores)
     logs = np.log(np.maximum(errors, _EXACT * errors.mean(axis=1).max()) + TINY)
     means, n_splits = logs.mean(axis=1), logs.shape[1]
-    gains, is_clear = np.zeros(len(ranks)), np.zeros(len(ranks), bool)
+    # A step is the whole gain since the last rank that was tried.
+    steps, is_clear = np.zeros(len(ranks)), np.zeros(len(ranks), bool)
     for place in range(1, len(ranks)):
         # Against the best smaller rank, so that recovering from a poor fit is no gain.
         falls = logs[means[:place].argmin()] - logs[place]
         error = falls.std(ddof=1) / np.sqrt(n_splits) if n_splits > 1 else 0.0
         is_clear[place] = falls.mean() > max(_STANDARD_ERRORS * error, _LEAST_GAIN)
-        gains[place] = max(falls.mean(), 0) / (ranks[place] - ranks[place - 1])
+        steps[place] = max(falls.mean(), 0)
+    gains = steps / np.diff(ranks, prepend=0)
 
     contrasts = {}
     for place in range(1, len(ranks) - 1):
         later = gains[place + 1 :].max()
-        if is_clear[place] and gains[place] >= _CONTRAST * later:
+        # Shared out over a wide gap, a large gain of the next rank would look small.
+        is_last_step = steps[place] >= _CONTRAST * steps[place + 1]
+        if is_clear[place] and is_last_step and gains[place] >= _CONTRAST * later:
             contrasts[place] = gains[place] / (later + _NIBBLE)
     return max(contrasts, key=contrasts.__getitem__, default=None)
 
