@@ -252,6 +252,34 @@ def one_typing_error(case):
 
 
 @_property
+def far_larger_samples(case):
+    """Such are the largest countries. The imputer fills them as well as its model."""
+    configuration, problem = case.configuration, case.problem
+    is_imputer = configuration.estimator is CMTFImputer
+    if not (is_imputer and configuration.has_units("matrix")):
+        return
+    sizes = np.ones(len(problem.labels("sample")))
+    sizes[:3] = 300, 200, 50
+    right = (5 + problem.truth["matrix"]) * labelled(sizes, "sample")
+    matrix = right + problem.blocks["matrix"] - problem.truth["matrix"]
+    holes = problem.hidden("matrix") & (matrix["sample"] == 0)
+    problem = replace(problem, blocks={"matrix": matrix.where(~holes)})
+    imputed = case.fit(problem, blocks=("matrix",))
+    model = imputed.factorization
+    options = model.get_params()
+    alone = case.fit(
+        problem, blocks=("matrix",), estimator=type(model), options=options, outer={}
+    )
+    error, of_model = (
+        _distance(each.answers["matrix", "filled"].where(holes), right)
+        / _distance(right.sel(sample=0), 0)
+        for each in (imputed, alone)
+    )
+    message = f"the fills are off by {error:.0%}, and the model's by {of_model:.0%}"
+    _require(error < of_model + 0.1, message)
+
+
+@_property
 def column_of_zeros_beside_a_large_unit(case):
     """Where features are standardized, it takes no noise from the largest of them."""
     configuration = case.configuration

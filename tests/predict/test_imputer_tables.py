@@ -38,7 +38,8 @@ def coverage(model, X, hidden):
 def test_the_conditionals_are_those_of_dense_algebra():
     X, hidden = table(60, 5)
     blocks = {"a": holed(X, hidden)[:, :2], "b": holed(X, hidden)[:, 2:]}
-    gaussian = joint.fit_gaussian(blocks, joint.narrow_cells(blocks))
+    start = {name: np.zeros_like(block) for name, block in blocks.items()}
+    gaussian = joint.fit_gaussian(blocks, joint.narrow_cells(blocks), start)
     means, variances = map(
         np.hstack, zip(*joint.conditionals(gaussian, blocks).values(), strict=True)
     )
@@ -50,6 +51,19 @@ def test_the_conditionals_are_those_of_dense_algebra():
         assert_allclose(means[i, h], centres[h] + (X[i] - centres)[~h] @ gains)
         left = np.diag(S[h][:, h] - S[h][:, ~h] @ gains)
         assert_allclose(variances[i, h], left * gaussian["inflation"][h])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_largest_rows_of_a_skewed_panel_are_filled_well(seed):
+    rng = np.random.default_rng(seed)
+    sizes = np.append([300, 200, 50], rng.lognormal(size=117))
+    growth = rng.normal(0.02, 0.01, (120, 1)) + rng.normal(0, 0.001, (120, 30))
+    X = sizes[:, None] * np.exp(growth.cumsum(axis=1))
+    hidden = rng.random(X.shape) < 0.1
+    hidden[:3] = False
+    hidden[0, 20] = hidden[1, 5] = True
+    filled = CMTFImputer(random_state=0).fit_transform(holed(X, hidden))
+    assert_allclose(filled[:2], X[:2], rtol=0.1)
 
 
 def test_truncated_moments_are_scipys():

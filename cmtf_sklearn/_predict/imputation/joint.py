@@ -53,17 +53,25 @@ def narrow_cells(blocks: Mapping[str, Array]) -> dict[str, Array]:
     return cells if np.median(np.hstack(counts)) > needed else {}
 
 
-def fit_gaussian(blocks: Mapping[str, Array], cells: dict[str, Array]) -> Gaussian:
-    """Return that of some `narrow_cells`, in blocks that have the samples first."""
-    X = np.hstack([blocks[name][:, each] for name, each in cells.items()])
+def fit_gaussian(
+    blocks: Mapping[str, Array], cells: dict[str, Array], models: Mapping[str, Array]
+) -> Gaussian:
+    """Return that of some `narrow_cells`, given a model of each block.
+
+    The blocks have the samples first.
+    """
+    X, model = (
+        np.hstack([arrays[name][:, each] for name, each in cells.items()])
+        for arrays in (blocks, models)
+    )
     n_features, seen = X.shape[1], np.ma.masked_invalid(X)
     centres, spreads = seen.mean(axis=0).filled(0), seen.std(axis=0).filled(0)
     spreads[spreads == 0] = 1  # if a trial has held out all that varied
     some = np.random.default_rng(0).permutation(len(X))[: _MOST_ENTRIES // n_features]
-    X = (X[np.sort(some)] - centres) / spreads
+    X, model = ((each[np.sort(some)] - centres) / spreads for each in (X, model))
 
-    means, covariance = np.zeros(n_features), np.eye(n_features)
-    precision: Array = covariance
+    means, covariance = _start(X, model)
+    precision = np.linalg.inv(covariance)
     for _ in range(_MAX_ITERATIONS):
         filled, uncertainty = X - means, np.zeros(n_features**2)
         for rows, holes, values, inverses in _solved(filled, precision):
@@ -85,6 +93,21 @@ def fit_gaussian(blocks: Mapping[str, Array], cells: dict[str, Array]) -> Gaussi
         precision=precision * np.outer(scales, scales),
         inflation=1 + n_features / np.sum(~np.isnan(X), axis=0).clip(1),
     )
+
+
+def _start(X: Array, model: Array) -> tuple[Array, Array]:
+    """Return the means and covariance of standardized data, with a model in its holes.
+
+    With the means in the holes, a sample that is far larger than the others would need
+    hundreds of steps, because the covariance follows that sample's own last fills.
+    """
+    missing = np.isnan(X)
+    filled = np.where(missing, model, X)
+    # One further residual of one spread keeps a feature with few entries uncertain.
+    squares = np.nansum((X - model) ** 2, axis=0) + 1
+    variances = squares / (np.sum(~missing, axis=0) + 1)
+    scatter = np.cov(filled.T, bias=True) + np.diag(missing.mean(axis=0) * variances)
+    return filled.mean(axis=0), _shrunk(scatter, len(X))
 
 
 def _shrunk(covariance: Array, n_samples: int) -> Array:

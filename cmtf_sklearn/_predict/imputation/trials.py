@@ -70,7 +70,7 @@ def run_trial(
     known = {
         name: statistics(X, models[name], layouts[name]) for name, X in blocks.items()
     }
-    gaussian = fit_gaussian(blocks, narrow) if narrow else None
+    gaussian = fit_gaussian(blocks, narrow, models) if narrow else None
     found = guess(
         estimator,
         blocks,
