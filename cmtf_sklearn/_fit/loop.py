@@ -40,6 +40,15 @@ class _Trial(NamedTuple):
     def has_paid(self, state: State) -> bool:
         return state.q.elbo >= self.goal
 
+    def passed(self) -> "_Trial":
+        """Return the trial in which only a great fall of the bound undoes the removal.
+
+        Under unequal temperatures the bound can reach the goal for a moment, and then
+        settle far lower. Small falls are usual, and undoing those would keep a spare
+        component in one planted problem of 25.
+        """
+        return self._replace(goal=self.fallback.q.elbo - self.fallback.dof)
+
 
 @dataclass(frozen=True)
 class Loop:
@@ -79,7 +88,7 @@ class Loop:
         n_falls = 0
         while not self.run.exhausted:
             if trial and trial.has_paid(state):
-                trial = None
+                trial = trial.passed()
             before, state = state, self._step(state)
             gain = state.q.elbo - before.q.elbo
             if gain < 0:

@@ -10,6 +10,7 @@ from tensorly.parafac2_tensor import parafac2_to_slices
 
 from benchmarks.data.real import Unavailable, array_of
 from cmtf_sklearn import CMTF, CMTFImputer, CoupledDataset
+from cmtf_sklearn._fit import loop
 from cmtf_sklearn.datasets import load_covid_serology, make_coupled
 from cmtf_sklearn.model_selection import select_rank
 
@@ -247,3 +248,18 @@ def test_a_precise_narrow_table_whose_loadings_are_shared_gets_no_warning():
         model = CMTF(2, block_weights="noise").fit(data)
     assert model.r2_["table"] > 0.99
     assert model.r2_["tensor"] < 0.9
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_removals_do_not_ruin_the_bound_beside_a_small_table(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    scores, markers, days = (rng.normal(size=(n, 10)) for n in (150, 5, 40))
+    signal = np.einsum("ir,jr,kr->ijk", scores * 0.7 ** np.arange(10), markers, days)
+    flags = np.eye(5)[rng.integers(5, size=150), 1:]
+    data = CoupledDataset([rng.normal(signal, 0.05), flags])
+    model = CMTF(5, offsets="features", block_weights="balanced")
+    with warnings.catch_warnings(action="ignore"):
+        pruned = model.fit(data)._merit
+        monkeypatch.setattr(loop, "cheapest_removal", lambda state: None)
+        whole = model.fit(data)._merit
+    assert pruned > whole - 0.1  # the bound for each entry
