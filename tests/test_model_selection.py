@@ -133,6 +133,12 @@ def test_a_doubtful_choice_is_warned_of():
     assert "largest stable rank is 1" in repr(found)
 
 
+def test_a_stable_rank_that_only_a_larger_fit_shows_is_explained():
+    ranks, stability, living = np.array([[1, 2, 3], [1, 0.5, 1], [1, 2, 2]])
+    found = RankSelection(ranks.astype(int), np.zeros((3, 2)), stability, {}, living)
+    assert "stable rank is 2, if dead components do not count." in repr(found)
+
+
 def test_too_few_samples_for_the_folds_are_told_what_to_pass(pair):
     with pytest.raises(ValueError, match=r"only 4 samples.*Pass cv=4 or less"):
         select_rank(CMTF(), pair[0][:4], [1, 2])

@@ -60,7 +60,8 @@ def _refuse_supervised(estimator: Any) -> None:
         raise TypeError(
             f"This needs a whole factorization, but a {type(estimator).__name__} shows "
             "a few components that were chosen by y. Pass its fitted estimator_, which "
-            "has them among the others."
+            "has them among the others. If it ends a Pipeline, first transform X by "
+            "the earlier steps, as in pipeline[:-1].transform(X)."
         )
 
 

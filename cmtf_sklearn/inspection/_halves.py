@@ -60,5 +60,5 @@ def _fit(estimator: Any, X: Any, data: Any, rows: Any) -> Any:
     except NothingObservedError:
         raise ValueError(
             "So few samples have one of the blocks that a half of them lacks it. Leave "
-            "that block out of the model."
+            "that block out of the model, or pass samples that have data in it."
         ) from None

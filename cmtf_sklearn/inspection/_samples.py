@@ -73,8 +73,9 @@ def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
     if usual.seen.sum() < 3:
         what = "X" if reference is None else "reference"
         raise ValueError(
-            f"Samples are compared with those of {what}, so it needs three or more. "
-            "Pass the training data as reference."
+            f"Samples are compared with those of {what}, so it needs three or more "
+            f"that have data, but has {usual.seen.sum()}. Pass the training data as "
+            "reference."
         )
     if usual.were_fitted and not judged.were_fitted:
         usual, judged = _studentized(usual, judged)

@@ -133,7 +133,11 @@ class RankSelection:
 
     def _stable_note(self) -> str:
         rank = self.largest_stable_rank
-        return f"The largest stable rank is {rank}." if rank else "No rank is stable."
+        if not rank:
+            return "No rank is stable."
+        if rank in self.ranks[self.stability >= STABLE]:
+            return f"The largest stable rank is {rank}."
+        return f"The largest stable rank is {rank}, if dead components do not count."
 
     def _warn_of_doubts(self) -> None:
         rank, doubts = self.recommended_rank, []

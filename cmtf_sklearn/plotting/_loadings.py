@@ -103,7 +103,8 @@ class LoadingDisplay:
             From `inspection.component_stability`. A component under 0.9 is drawn pale,
             and its title says so.
         axes : array-like of matplotlib.axes.Axes, optional
-            One for each component. By default, a new figure.
+            One for each component that is drawn, which a dead one is not unless it is
+            named in `components`. By default, a new figure.
 
         Returns
         -------

@@ -168,6 +168,8 @@ def test_new_samples_are_judged_against_a_reference():
     assert alone.item() == pytest.approx(together)
     with pytest.raises(ValueError, match="reference has no entry in block 'block1'"):
         sample_diagnostics(model, data, reference=data.blocks["block0"])
+    with pytest.raises(ValueError, match="three or more that have data, but has 2"):
+        sample_diagnostics(model, data[:2])
 
 
 def test_split_half_cuts_the_parameters_that_have_rows_for_the_samples():
