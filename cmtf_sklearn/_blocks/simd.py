@@ -1,7 +1,7 @@
 """Vector instructions on the rows of factors, for the kernels of `kernels_numba`.
 
 Numba's own loops over a short row of unknown length mostly run one number at a time,
-and make the fits of MovieLens up to 30% slower.
+and make the fits of MovieLens 5 to 32% slower.
 
 Every matrix here must come from `zeros` or `padded`. Numba's cache does not
 watch this file: after a change, touch `kernels_numba.py`.
