@@ -1,6 +1,7 @@
 """The methods of a fitted estimator, which do not depend on how it was fitted."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.base import (
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
-from .._blocks.losses import LOSSES, Huber
+from .._blocks.losses import LOSSES
 from .._data.align import check_blocks, restore
 from .._data.containers import (
     adapter_of,
@@ -47,7 +48,7 @@ class CoupledTransformer(
     decomposition_: CoupledFactors
     block_weights_: dict[str, float]
     _loss_names: dict[str, str]
-    _huber_deltas: dict[str, float]
+    _loss_parameters: dict[str, dict[str, float]]
     _priors: dict[str, ModePrior]
     _offset_kinds: dict[str, str]
     _by_feature: dict[str, ByFeature]
@@ -288,8 +289,10 @@ class CoupledTransformer(
         """Return the standard model with one factor open; by default, the samples'."""
         model = self._units.standard_model(self.decomposition_)
         mode = mode or self.sample_mode_
-        losses = {block: LOSSES[name] for block, name in self._loss_names.items()}
-        losses |= {block: Huber(delta) for block, delta in self._huber_deltas.items()}
+        losses = {
+            block: replace(LOSSES[name], **self._loss_parameters.get(block, {}))
+            for block, name in self._loss_names.items()
+        }
         own = []
         for name in blocks_with_a_say(model._axes, mode):
             modes, kind = model.modes[name], self._offset_kinds.get(name)

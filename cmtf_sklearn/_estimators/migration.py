@@ -23,6 +23,9 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     state = _to_format_5(state) if "_stretches" in state else state
     for prior in state.get("_priors", {}).values():
         prior.setdefault("about_mean", [])  # in format 7
+    if "_huber_deltas" in state:  # until format 9
+        deltas = state.pop("_huber_deltas")
+        state["_loss_parameters"] = {n: {"delta": each} for n, each in deltas.items()}
     return state
 
 

@@ -1,10 +1,10 @@
 """Turn the end of a fit into an estimator's fitted attributes."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from ..._blocks.losses import Huber
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
 from ..._model.objective.smoothing import Smoothing
@@ -94,9 +94,7 @@ class Result:
             "_loss_unit": self._units.loss,
             "_priors": self._mode_priors(rank),
             "_loss_names": {term.name: term.loss.name for term in terms},
-            "_huber_deltas": {
-                t.name: t.loss.delta for t in terms if isinstance(t.loss, Huber)
-            },
+            "_loss_parameters": {term.name: asdict(term.loss) for term in terms},
             "_by_feature": self._by_feature(data),
             "_unit_factors": self._unit_factors(rank),
             "_uncertainty": self._uncertainty(self._posterior, data)

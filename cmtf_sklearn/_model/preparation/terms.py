@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._blocks.base import Block
-from ..._blocks.losses import SQUARED, Huber, Loss
+from ..._blocks.losses import SQUARED, Loss
 from ..._data.dataset import CoupledDataset
 from ..._data.storage import Storage
 from ..._utils.limits import check_dense_size
@@ -17,7 +17,6 @@ from ..objective.design import Axes, Design
 from ..objective.maps import Map
 from ..objective.term import CPTerm, Term
 from .feature_units import feature_units
-from .huber import huber_for
 from .occupancy import Occupancy
 from .offsets import feature_modes, fit_offsets, longest_feature_axis, offset_axes
 from .units import Units, block_unit
@@ -128,8 +127,7 @@ def _term(
     name: str, modes: tuple[str, ...], block: Block, design: Design, loss: Loss
 ) -> tuple[Term, Block]:
     """Return a term, and the data for its surrogate."""
-    if isinstance(loss, Huber):
-        loss = huber_for(block)
+    loss = loss.started_on(block)
     linear, curvature, weight = block, 1.0, block.mean_weight or 1.0
     if loss != SQUARED:
         # Half a count more keeps the mean off the edge of the loss's domain.

@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..._blocks.base import Block
-from ..._blocks.losses import SQUARED, Huber, Loss
+from ..._blocks.losses import SQUARED, Loss
 from ..._data.dataset import CoupledDataset
 from ..._fit.results.explained import squared_error
-from ..._model.preparation.huber import huber_for
 from ..._model.preparation.offsets import longest_feature_axis
 from ..._model.preparation.terms import checked_block
 from ..._model.preparation.units import Units
@@ -87,9 +86,7 @@ def _yardstick(data: CoupledDataset, name: str, loss: Loss) -> tuple[Loss, float
     if loss == SQUARED:
         return loss, 0.0
     block = checked_block(data._storage(name), loss)
-    if isinstance(loss, Huber):
-        return huber_for(block), 0.0
-    loss = loss.for_scoring()
+    loss = loss.for_scoring(block)
     count = block.n_observed * (block.mean_weight or 1)
     return loss, loss.baseline(block.total(lambda x, m: x) / (count or 1))
 

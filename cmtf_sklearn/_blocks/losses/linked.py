@@ -1,12 +1,6 @@
-"""What a misfit costs, entry by entry.
-
-Throughout, `x` is data and `m` is the CP model at the same cells. Both are
-tensors of TensorLy's current backend. Each loss is half a deviance: it is zero
-where the prediction equals the data.
-"""
+"""The losses of counts and flags, whose model is on the scale of a link."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -15,6 +9,8 @@ import numpy as np
 import tensorly as tl
 from scipy.special import expit
 
+from .base import Loss, Misfit, Sums
+
 #: By the name of a link, what takes a NumPy model to the data's scale.
 INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {"log": np.exp, "logit": expit}
 
@@ -22,117 +18,19 @@ INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {"log": np.exp, "logit": expit}
 _EXP_LIMIT = 40.0
 
 
-class Loss(ABC):
-    """A convex cost of modelling `x` by `m`."""
+class LinkedLoss(Loss):
+    """Its likelihood tells the noise of each entry, up to a factor for the block."""
 
-    name: ClassVar[str]
-    link: ClassVar[str | None] = None
-    #: The values it accepts, in words; None for all.
-    domain: ClassVar[str | None] = None
-    #: With a link, the least and the most that the noise variance may be, as multiples
-    #: of what the likelihood says.
+    #: The least and the most that this factor may be.
     dispersion_range: ClassVar[tuple[float, float]] = (1.0, 1.0)
-    #: Whether it has parameters that a fit estimates.
-    has_parameters: ClassVar[bool] = False
-    #: If it has an inverse dispersion for each feature, the one that a fit begins with.
-    first_theta: ClassVar[float | None] = None
 
-    @abstractmethod
-    def value(self, x: Any, m: Any) -> Any:
-        """Return the cost of each entry."""
-
-    @abstractmethod
-    def derivative(self, x: Any, m: Any) -> Any:
-        """Return the derivative of the cost by `m`."""
-
-    @abstractmethod
-    def curvature(self, x: Any, m: Any) -> Any:
-        """Return the positive weight of each entry in a Newton step."""
-
-    def constant(self, x: Any, *theta: Any) -> Any:
-        """Return the part of the cost that `evaluate` leaves out."""
-        return 0 * x
-
-    def evaluate(self, x: Any, m: Any, *theta: Any) -> tuple[Any, Any]:
-        """Return the `value` less its `constant`, and the `derivative`.
-
-        It may write to `m`. This is a fit's inner loop, so losses shorten it.
-        """
-        value = self.value(x, m, *theta) - self.constant(x, *theta)
-        return value, self.derivative(x, m, *theta)
-
-    def prediction(self, m: Any) -> Any:
-        """Return the model on the data's scale."""
-        return m
-
-    def linearize(self, x: Any, mean: float) -> Any:
-        """Return a stand-in for the data that least squares can start from.
-
-        `mean` is the mean of the whole block.
-        """
-        return x
-
-    def outside_domain(self, x: Any) -> Any:
-        """Return True where an entry is not in `domain`."""
-        return x != x
-
-    def baseline(self, mean: float) -> float:
-        """Return the `m` of a model that knows nothing but the data's mean."""
-        return 0.0
-
-    def typical_curvature(self, mean: float) -> float:
-        """Return the `curvature` at that baseline."""
-        return 1.0
-
-    def for_scoring(self) -> "Loss":
-        """Return the loss by which fits are compared, which has no fitted thetas."""
-        return self
+    def estimate_noise(self, misfit: Misfit) -> tuple[Loss, float]:
+        least, most = self.dispersion_range
+        return self, min(max(misfit.variance, least), most)
 
 
 @dataclass(frozen=True)
-class Squared(Loss):
-    """Gaussian noise."""
-
-    name = "squared"
-
-    def value(self, x: Any, m: Any) -> Any:
-        return (m - x) ** 2 / 2
-
-    def derivative(self, x: Any, m: Any) -> Any:
-        return m - x
-
-    def curvature(self, x: Any, m: Any) -> Any:
-        return 0 * m + 1
-
-
-@dataclass(frozen=True)
-class Huber(Loss):
-    """Squared up to a residual of `delta`, and linear beyond."""
-
-    name = "huber"
-    has_parameters = True
-    delta: float = math.inf
-
-    def value(self, x: Any, m: Any) -> Any:
-        return self.evaluate(x, m)[0]
-
-    def derivative(self, x: Any, m: Any) -> Any:
-        return tl.clip(m - x, -self.delta, self.delta)
-
-    def evaluate(self, x: Any, m: Any, *theta: Any) -> tuple[Any, Any]:
-        clipped = self.derivative(x, m)
-        return clipped * (m - x - clipped / 2), clipped
-
-    def curvature(self, x: Any, m: Any) -> Any:
-        # The true curvature is zero in the tails; this parabola lies above the loss.
-        return 1 / tl.clip(abs(m - x) / self.delta, 1, None)
-
-    def linearize(self, x: Any, mean: float) -> Any:
-        return tl.clip(x, -2 * self.delta, 2 * self.delta)
-
-
-@dataclass(frozen=True)
-class Poisson(Loss):
+class Poisson(LinkedLoss):
     """Counts, whose mean is exp(m)."""
 
     name = "poisson"
@@ -227,7 +125,7 @@ class NegativeBinomial(Poisson):
     def typical_curvature(self, mean: float) -> float:
         return 1 / (1 / mean + 1 / self.first_theta)
 
-    def for_scoring(self) -> Loss:
+    def for_scoring(self, block: Sums) -> Loss:
         return Poisson()
 
     @staticmethod
@@ -261,7 +159,7 @@ def _log1p(values: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Bernoulli(Loss):
+class Bernoulli(LinkedLoss):
     """Yes or no, with a chance of 1 / (1 + exp(-m))."""
 
     name = "bernoulli"
@@ -305,10 +203,3 @@ class Bernoulli(Loss):
 
     def typical_curvature(self, mean: float) -> float:
         return mean * (1 - mean)
-
-
-SQUARED = Squared()
-LOSSES: dict[str, Loss] = {
-    loss.name: loss
-    for loss in (SQUARED, Poisson(), NegativeBinomial(), Bernoulli(), Huber())
-}
