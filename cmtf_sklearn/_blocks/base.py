@@ -139,6 +139,10 @@ class Block(BaseBlock):
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
         """Return the sum of ``term(data, model)`` for each index of an axis."""
 
+    def marginal_sums(self, term: Entrywise, factors: Factors) -> list[Array]:
+        """Return the `row_sums` of every axis. Most blocks need one pass for all."""
+        return [self.row_sums(axis, term, factors) for axis in range(len(self.shape))]
+
     @cached_property
     def row_counts(self) -> list[Array]:
         if self.density == 1:

@@ -151,6 +151,12 @@ class DenseBlock(Block):
         terms = self._terms(term, self._to_backend(factors))
         return self._product(axis, ones, terms)[:, 0]
 
+    def marginal_sums(self, term: Entrywise, factors: Factors) -> list[Array]:
+        ones = [tl.ones((size, 1), **self._context) for size in self.shape]
+        terms = self._terms(term, self._to_backend(factors))
+        _, sums = self._products(ones, self._sides(ones), lambda at: (0.0, terms(at)))
+        return [each[:, 0] for each in sums]
+
     def _count_rows(self) -> list[Array]:
         ones = [tl.ones((size, 1), **self._context) for size in self.shape]
         by_row, by_column = (

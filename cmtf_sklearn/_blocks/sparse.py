@@ -152,6 +152,10 @@ class EntriesBlock(Block):
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
         return self._by_row(axis, self._entrywise(factors, term)[0])
 
+    def marginal_sums(self, term: Entrywise, factors: Factors) -> list[Array]:
+        (terms,) = self._entrywise(factors, term)
+        return [self._by_row(axis, terms) for axis in range(len(self.shape))]
+
     def _by_row(self, axis: int, terms: Array | None) -> Array:
         return np.bincount(self._coords[axis], terms, self.shape[axis]).astype(float)
 

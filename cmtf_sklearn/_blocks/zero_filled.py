@@ -110,16 +110,28 @@ class ZeroFilledBlock(EntriesBlock):
             return products
         return list(map(np.add, products, self._products(self._extra, matrices)))
 
-    @in_numpy
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
+        return self._sums_along([axis], term, factors)[0]
+
+    def marginal_sums(self, term: Entrywise, factors: Factors) -> list[Array]:
+        return self._sums_along(range(len(self.shape)), term, factors)
+
+    @in_numpy
+    def _sums_along(
+        self, axes: Sequence[int], term: Entrywise, factors: Factors
+    ) -> list[Array]:
         """Sum a term that is ``c * m ** 2`` where the data is zero, as ours all are."""
         model = self._kernels.entries(self._coords, factors)
-        rooted = self._by_slice(factors, 0.5)
+        rooted, c = self._by_slice(factors, 0.5), term(np.zeros(1), np.ones(1))
+        # All cells are summed as zeros, and the stored entries make up the difference.
         stored = self._weighted(1.0 * term(self._values, model))
-        rows = rooted[axis]
-        squares = np.einsum("ir,ir->i", rows @ shared_gram(rooted, axis), rows)
-        squares -= self._by_row(axis, self._as_zeros(self._coords) * model * model)
-        return self._by_row(axis, stored) + term(np.zeros(1), np.ones(1)) * squares
+        stored = stored - c * self._as_zeros(self._coords) * model * model
+        sums = []
+        for axis in axes:
+            rows = rooted[axis]
+            squares = np.einsum("ir,ir->i", rows @ shared_gram(rooted, axis), rows)
+            sums.append(c * squares + self._by_row(axis, stored))
+        return sums
 
     def _count_rows(self) -> list[Array]:
         ones = [np.ones((size, 1)) for size in self.shape]

@@ -51,6 +51,10 @@ class Parafac2Term(Term):
     def loss_is_squared_error(self) -> bool:
         return False  # it has the costs of the bases and of negative profiles too
 
+    @property
+    def has_plain_residuals(self) -> bool:
+        return False  # each sample's basis has fitted a part of its noise
+
     def own_factor(self, unshared: Sequence[Variable]) -> Variable:
         """Choose the blueprint. It is the profiles that keep to any bound."""
         varying = self.modes[self.block.roles.varying]

@@ -154,6 +154,12 @@ class ChunkedBlock(Block):
             lambda block, rows: block.row_sums(axis, term, rows), factors, axis
         )
 
+    def marginal_sums(self, term: Entrywise, factors: Factors) -> list[Array]:
+        axes = [(axis,) for axis in range(len(self.shape))]
+        return self._sums(
+            lambda block, rows: block.marginal_sums(term, rows), factors, axes
+        )
+
     def total(self, term: Entrywise, factors: Factors | None = None) -> float:
         return self._sum(
             lambda block, rows: block.total(term, rows or None), factors or ()

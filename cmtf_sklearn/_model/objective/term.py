@@ -82,6 +82,11 @@ class Term(ABC):
         """Whether the loss is half the squared error of the `cells`, in their units."""
         return self.loss == SQUARED and self.design.whitening is None
 
+    @property
+    def has_plain_residuals(self) -> bool:
+        """Whether the `cells` less the `model` are noise that is taken to be alike."""
+        return not self.loss.link
+
     def own_factor(self, unshared: Sequence[Variable]) -> Variable:
         """Choose the factor that holds the weights. A free one can hold signs too."""
         free = [factor for factor in unshared if not factor.is_bounded]

@@ -12,6 +12,7 @@ from ..._utils.algebra import TINY, column_means, column_sums
 from ..._utils.support import Array
 from ..objective.term import Term
 from ..objective.variables import Use
+from .inflation import leverages
 
 # A variance that is this share of its squared mean shows in a float32 sum.
 _VISIBLE = 1e-3
@@ -25,6 +26,8 @@ class ModelVariance(NamedTuple):
     by_component: Array
     #: For each of the block's uses, the ridge on the means that it acts as.
     ridges: dict[Use, Array]
+    #: What the `variance_inflation` weights the indices by, if the block has one.
+    leverages: Array | None = None
 
 
 def model_variance(
@@ -55,6 +58,7 @@ def model_variance(
         by_slice=by_entry @ np.ones(by_entry.shape[1]) + shares * of_offsets,
         by_component=column_sums(by_entry),
         ridges={use: use.curvature(ridges[use.place]) for use in term.uses},
+        leverages=leverages(term, means, ridges, temperature),
     )
 
 

@@ -1,6 +1,7 @@
-"""A block's noise level, and the weights and the likelihood that follow from it."""
+"""A block's noise level, and the likelihood that follows from it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,22 +12,34 @@ from ..._blocks.losses import QUIETEST, Misfit
 from ..._utils.support import Array
 from ..objective.term import Term
 from .dispersion import log_normalizer
+from .inflation import variance_inflation
 
 # A feature's noise level counts the block's as so many entries of its own.
 _PSEUDO_ENTRIES = 10
+# A block has at least the noise of so many entries of the noisiest one. Where its noise
+# sets its weight, more than one would waste a block that really is precise.
+_FLOOR_ENTRIES, _FLOOR_ENTRIES_IF_WEIGHTED = 10, 1
 
 
 class Noise(NamedTuple):
     """What one round of updates has found of a block's noise."""
 
-    variance: float
-    #: The degrees of freedom of each slice, as in `ModelVariance.by_slice`.
+    #: That of the residuals, and the `variance_inflation` that it is multiplied by.
+    residual_variance: float
+    inflation: float
+    #: The degrees of freedom of each slice, and the leverages, as in `ModelVariance`.
     dofs: Array
+    leverages: Array | None
 
     @classmethod
-    def unknown(cls) -> "Noise":
+    def unknown(cls, leverages: Array | None = None) -> "Noise":
         """Return what is assumed before the first round."""
-        return cls(1.0, np.zeros(1))
+        return cls(1.0, 1.0, np.zeros(1), leverages)
+
+    @property
+    def variance(self) -> float:
+        """The noise variance that the fit goes by."""
+        return self.inflation * self.residual_variance
 
     @property
     def dof(self) -> float:
@@ -36,34 +49,63 @@ class Noise(NamedTuple):
 
 def estimate_noise(
     term: Term, model: list[Array], loss: float, before: Noise
-) -> tuple[Term, float]:
-    """Return a block's noise variance, and its term with a loss to match."""
+) -> tuple[Term, Noise]:
+    """Return a term whose loss suits its residuals, and its noise as they show it."""
     if term.energy == 0:
-        return term, 1.0
+        return term, before._replace(residual_variance=1.0)
+    inflation = variance_inflation(term, model, before.leverages)
     misfit = Misfit(
         block=term.data,
         model=model,
         loss=term.loss_of_residuals(model, loss),
         mean_square=term.energy / term.block.n_observed,
-        dof=before.dof,
-        last_variance=before.variance,
+        dof=inflation * before.dof,  # each parameter has fitted the inflated variance
+        last_variance=before.residual_variance,
     )
     suited, variance = term.loss.estimate_noise(misfit)
-    return term if suited is term.loss else replace(term, loss=suited), variance
+    if suited is not term.loss:
+        term = replace(term, loss=suited)
+    return term, before._replace(residual_variance=variance, inflation=inflation)
+
+
+def noise_floors(
+    terms: Sequence[Term], noise: Sequence[Noise], *, sets_weights: bool
+) -> list[float]:
+    """Return the least residual variance of each block.
+
+    A constant or redundant column can be fitted exactly, and then seems to prove that
+    its whole block has no noise. The floor follows the noisiest block, so it vanishes
+    if all the data is exact.
+    """
+    squares = [term.energy / term.block.n_observed for term in terms]
+    unexplained = max(
+        min(each.residual_variance / square, 1) if square else 0
+        for each, square in zip(noise, squares, strict=True)
+    )
+    entries = _FLOOR_ENTRIES_IF_WEIGHTED if sets_weights else _FLOOR_ENTRIES
+    return [
+        unexplained * square * entries / (term.block.n_observed + entries)
+        if term.has_plain_residuals
+        else 0.0
+        for term, square in zip(terms, squares, strict=True)
+    ]
 
 
 def with_feature_noise(
-    term: Term, model: Factors, dofs: Array, noise: float
-) -> tuple[Term, float]:
+    term: Term, model: Factors, noise: Noise, floor: float
+) -> tuple[Term, Noise]:
     """Return a term whitened to one noise level along its axis, and that level."""
     design, loss = term.design, term.loss
     if term.energy == 0 or loss.link or design.feature_axis is None:
         return term, noise
     axis, counts = design.axis, term.block.row_counts[design.axis]
     squares = term.cells.row_sums(axis, loss.squared_residual, model)
-    squares += dofs * noise + counts * QUIETEST * term.energy / counts.sum()
+    squares += (
+        noise.dofs * noise.variance + counts * QUIETEST * term.energy / counts.sum()
+    )
     if design.whitening is not None:
         squares /= design.whitening**2
+    squares = np.maximum(squares, counts * floor)
     # The median entry's. A mean would reward a component that hides one noisy feature.
     variances = squares / counts.clip(1)
     order = np.argsort(variances)
@@ -71,25 +113,18 @@ def with_feature_noise(
     pooled = variances[order[middle]]
     precisions = (counts + _PSEUDO_ENTRIES) / (squares + _PSEUDO_ENTRIES * pooled)
     level = float(1 / precisions.mean())
-    loss = loss.rescaled(math.sqrt(level / noise))
+    loss = loss.rescaled(math.sqrt(level / noise.residual_variance))
     design = replace(design, whitening=np.sqrt(precisions * level))
-    return replace(term, design=design, loss=loss), level
+    term = replace(term, design=design, loss=loss)
+    return term, noise._replace(residual_variance=level)
 
 
-def noise_weight(term: Term, noise: float, dof: float) -> float:
-    """Return the inverse of a block's noise variance."""
-    if term.energy == 0:
-        return term.weight
-    count = term.block.n_observed
-    spare = max(count - dof, 0.0)
-    # A tenth of an entry of pure noise keeps an exact fit from taking over.
-    return (spare + 0.1) / (spare * noise + 0.1 * term.energy / count)
-
-
-def log_likelihood(term: Term, loss: float, noise: float, dof: float) -> float:
+def log_likelihood(term: Term, loss: float, noise: Noise) -> float:
     """Return that of a block at the posterior's means, up to a constant."""
     count = term.block.n_observed
-    total = term.loss.log_likelihood(loss, count=count, dof=dof, variance=noise)
+    total = term.loss.log_likelihood(
+        loss, count=count, dof=noise.dof, variance=noise.variance
+    )
     if (whitening := term.design.whitening) is not None:
         total += float(term.block.row_counts[term.design.axis] @ np.log(whitening))
     return total if term.design.thetas is None else total + log_normalizer(term)

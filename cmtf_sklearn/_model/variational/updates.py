@@ -17,7 +17,7 @@ from .noise import (
     Noise,
     estimate_noise,
     log_likelihood,
-    noise_weight,
+    noise_floors,
     with_feature_noise,
 )
 from .posterior import Posterior
@@ -86,6 +86,11 @@ class Updates:
                 norms[factor.number] *= 1e12  # so wide that it makes no difference
         objective = with_vague_priors(objective, x, norms)
         noise = [Noise.unknown()] * len(objective.terms)
+        state = self.at(objective, x, noise, annealing=annealing, learn=False)
+        if all(each.leverages is None for each in state.q.noise):
+            return state
+        # Noise that has once been fitted no longer shows, so the inflation cannot wait.
+        noise = [Noise.unknown(each.leverages) for each in state.q.noise]
         return self.at(objective, x, noise, annealing=annealing, learn=False)
 
     def at(
@@ -106,8 +111,8 @@ class Updates:
         objective, levels, elbo = self._likelihoods(
             objective, x, before, losses=losses, annealing=annealing
         )
-        levels = [annealing * variance for variance in levels]
-        temperatures = np.array([term.weight for term in objective.terms]) * levels
+        pairs = zip(objective.terms, levels, strict=True)
+        temperatures = annealing * np.array([t.weight * n.variance for t, n in pairs])
         posteriors, models = self.posteriors(objective, x, temperatures, learn=learn)
 
         ridges = {use: ridge for each in models for use, ridge in each.ridges.items()}
@@ -133,7 +138,15 @@ class Updates:
             costs=by_component / 2 + divergences,
             dofs=by_component,
             variances=seen_variances(posteriors),
-            noise=[Noise(v, m.by_slice) for v, m in zip(levels, models, strict=True)],
+            noise=[
+                Noise(
+                    annealing * level.residual_variance,
+                    level.inflation,
+                    model.by_slice,
+                    model.leverages if self.shrinkage else None,
+                )
+                for level, model in zip(levels, models, strict=True)
+            ],
             temperatures=temperatures,
             cooling=cooled,
         )
@@ -197,33 +210,38 @@ class Updates:
         *,
         losses: list[float],
         annealing: float,
-    ) -> tuple[Objective, list[float], float]:
+    ) -> tuple[Objective, list[Noise], float]:
         """Return the objective with new terms, their noise, and the log-likelihood."""
-        values, terms, levels, cost = objective.split(x), [], [], 0.0
-        for term, loss, last in zip(objective.terms, losses, before, strict=True):
-            model = term.model(term.seen(values))
-            term, variance = estimate_noise(term, model, loss, last)
+        values = objective.split(x)
+        models = [term.model(term.seen(values)) for term in objective.terms]
+        estimated, found = zip(
+            *map(estimate_noise, objective.terms, models, losses, before), strict=True
+        )
+        floors = noise_floors(estimated, found, sets_weights=self.block_noise)
+        terms, levels, cost = [], [], 0.0
+        for term, model, noise, floor in zip(
+            estimated, models, found, floors, strict=True
+        ):
             if term.loss.first_theta and term.energy:
-                term = with_dispersions(term, model, last.dofs)
-            if self.shrinkage:
-                term = term.at_noise(annealing * variance)
+                term = with_dispersions(term, model, noise.dofs)
+            if noise.residual_variance < floor:
+                noise = noise._replace(residual_variance=floor)
             if self.feature_noise:
-                term, variance = with_feature_noise(term, model, last.dofs, variance)
-            if self.block_noise:
-                term = replace(term, weight=noise_weight(term, variance, last.dof))
+                term, noise = with_feature_noise(term, model, noise, floor)
+            if self.block_noise and term.energy:
+                term = replace(term, weight=1 / noise.variance)
             if self.shrinkage:
+                term = term.at_noise(annealing * noise.variance)
                 term, penalty = with_degeneracy_penalty(
-                    term, values, last.dof, variance
+                    term, values, noise.dof, noise.variance
                 )
                 cost += penalty
             terms.append(term)
-            levels.append(variance)
+            levels.append(noise)
         updated = objective.with_terms(terms)
         if not updated.has_the_slopes_of(objective):
             losses = updated.losses(x)
-        dofs = [last.dof for last in before]
-        likelihood = sum(map(log_likelihood, terms, losses, levels, dofs))
-        return updated, levels, likelihood - cost
+        return updated, levels, sum(map(log_likelihood, terms, losses, levels)) - cost
 
 
 def weighted_diagonals(objective: Objective, x: Array) -> dict[Use, Array]:
