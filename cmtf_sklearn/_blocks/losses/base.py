@@ -13,12 +13,16 @@ QUIETEST = 1e-11
 class Sums(Protocol):
     """What a loss asks of a block."""
 
+    shape: tuple[int, ...]
     n_observed: int
     sum_of_squares: float
     mean_weight: float | None
 
     def total(self, term: Callable[..., Any], factors: Any = None) -> float:
         """Return the sum of ``term(data, model)``; the model is zero by default."""
+
+    def row_sums(self, axis: int, term: Callable[..., Any], factors: Any) -> Any:
+        """Return that sum for each index of an axis."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,16 +40,20 @@ class Misfit:
     last_variance: float
 
     @property
+    def spare(self) -> float:
+        """The entries less the degrees of freedom, but a quarter of them at least."""
+        return max(self.block.n_observed - self.dof, self.block.n_observed / 4)
+
+    @property
     def variance(self) -> float:
         """The mean expected squared residual, or deviance.
 
         Each parameter adds one variance: ``count * variance = 2 loss + dof variance``.
+        That is solved as far as entries are spare, and the last variance does the rest.
         """
         count = self.block.n_observed
-        # Solving for the variance on both sides is faster, while entries are spare.
-        dof = min(self.dof, count)
-        solved = min(dof, 0.75 * count)
-        return (2 * self.loss + (dof - solved) * self.last_variance) / (count - solved)
+        unsolved = min(self.dof, count) - (count - self.spare)
+        return (2 * self.loss + unsolved * self.last_variance) / self.spare
 
 
 @dataclass(frozen=True)
@@ -108,13 +116,13 @@ class Loss(ABC):
         """Return the `curvature` at that baseline."""
         return 1.0
 
-    def started_on(self, block: Sums) -> "Loss":
-        """Return the loss with the parameters that a fit of a block begins with."""
+    def started_on(self, block: Sums, axis: int) -> "Loss":
+        """Return the loss that a fit of a block begins with, given its features."""
         return self
 
     def for_scoring(self, block: Sums) -> "Loss":
         """Return the loss by which fits of a block are compared. No fit has set it."""
-        return self.started_on(block)
+        return self
 
     def estimate_noise(self, misfit: Misfit) -> tuple["Loss", float]:
         """Return the loss with parameters that suit a misfit, and a noise variance."""
@@ -131,10 +139,14 @@ class Loss(ABC):
         return self
 
     def log_likelihood(
-        self, loss: float, *, count: int, dof: float, variance: float
+        self, loss: float, *, count: int, dof: float, variance: float, inflation: float
     ) -> float:
-        """Return that of so many entries with this summed loss, up to a constant."""
-        return -loss / variance - count / 2 * math.log(variance)
+        """Return that of so many entries with this summed loss, up to a constant.
+
+        The noise has the `variance` that `estimate_noise` gave, times the `inflation`.
+        """
+        noise = inflation * variance
+        return -loss / noise - count / 2 * math.log(noise)
 
 
 @dataclass(frozen=True)

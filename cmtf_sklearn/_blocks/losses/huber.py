@@ -1,17 +1,25 @@
 """Huber's loss, with the scale of the residuals by his "proposal 2"."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import tensorly as tl
 
+from ..._utils.algebra import TINY
 from .base import Loss, Misfit, Sums
 
 # The threshold in standard deviations: 95% efficient on Gaussian noise.
 _THRESHOLD = 1.345
 # The mean of min(z ** 2, _THRESHOLD ** 2) for a standard normal z.
 _CLIPPED_VARIANCE = 0.7102
+# The least noise, as a share of the mean square. Solvers crawl under a finer threshold.
+_QUIETEST = 5e-7
+# So many of Weiszfeld's steps find a median at which two thirds of the entries lie.
+# They are rounded off at this share of the mean distance from it.
+_MEDIAN_STEPS, _TIE = 20, 1e-4
 
 
 @dataclass(frozen=True)
@@ -21,6 +29,8 @@ class Huber(Loss):
     name = "huber"
     has_parameters = True
     delta: float = math.inf
+    #: The share of the entries that equal their feature's median, as at a ceiling.
+    tied: float = 0.0
 
     def value(self, x: Any, m: Any) -> Any:
         return self.evaluate(x, m)[0]
@@ -39,52 +49,61 @@ class Huber(Loss):
     def linearize(self, x: Any, mean: float) -> Any:
         return tl.clip(x, -2 * self.delta, 2 * self.delta)
 
-    def started_on(self, block: Sums) -> Loss:
+    def started_on(self, block: Sums, axis: int) -> Loss:
+        tied = _tied_share(block, axis)
+        return Huber(_threshold(block, share=1 - tied), tied)
+
+    def for_scoring(self, block: Sums) -> Loss:
         return Huber(_threshold(block))
 
     def estimate_noise(self, misfit: Misfit) -> tuple[Loss, float]:
-        weight = misfit.block.mean_weight or 1.0
+        block = misfit.block
+        share = (1 - self.tied) * misfit.spare / block.n_observed
         # If the threshold lagged, so would the bound, and a removal would look cheap.
-        delta = _threshold(
-            misfit.block, misfit.model, dof=misfit.dof, guess=self.delta, tol=1e-4
-        )
-        delta = max(delta, 1e-3 * math.sqrt(misfit.mean_square / weight))
-        return Huber(delta), weight * (delta / _THRESHOLD) ** 2
+        delta = _threshold(block, misfit.model, share=share, guess=self.delta, tol=1e-4)
+        # The variance that goes with a threshold of one.
+        unit = (block.mean_weight or 1.0) * (1 - self.tied) / _THRESHOLD**2
+        clipped = replace(misfit, loss=misfit.spare * unit * delta**2 / 2)
+        variance = max(clipped.variance, _QUIETEST * misfit.mean_square)
+        return replace(self, delta=math.sqrt(variance / unit)), variance
 
     def squared_residual(self, x: Any, m: Any) -> Any:
         return self.derivative(x, m) ** 2 / _CLIPPED_VARIANCE
 
     def rescaled(self, ratio: float) -> Loss:
-        return Huber(self.delta * ratio)
+        return replace(self, delta=self.delta * ratio)
 
     def log_likelihood(
-        self, loss: float, *, count: int, dof: float, variance: float
+        self, loss: float, *, count: int, dof: float, variance: float, inflation: float
     ) -> float:
         """Return the Gaussian one of the clipped residuals, which set the variance.
 
         The outliers would cost less the more noise there is, and so reward a bad fit.
         """
-        return -max(count - dof, 0) / 2 - count / 2 * math.log(variance)
+        squares = max(count - inflation * dof, 0) * variance
+        return super().log_likelihood(
+            squares / 2, count=count, dof=dof, variance=variance, inflation=inflation
+        )
 
 
 def _threshold(
     block: Sums,
     model: Any = None,
     *,
-    dof: float = 0.0,
+    share: float = 1.0,
     guess: float = 0.0,
     tol: float = 0.02,
 ) -> float:
     """Return the one that suits a block's residuals, or else its values.
 
-    `dof` is the number of parameters fitted to the block, `guess` a threshold to start
-    from, and `tol` the relative change in it at which to stop.
+    `share` is that of the entries which are neither tied nor used up by parameters,
+    `guess` a threshold to start from, and `tol` the relative change at which to stop.
     """
-    # Exact zeros say nothing of the noise, and a majority would drive it to zero.
-    count = block.total(lambda x, m: x != m, model)
+    # Exact zeros and ties say nothing of the scale, and a majority would make it zero.
+    count = share * block.n_observed * (block.mean_weight or 1)
+    count = min(count, block.total(lambda x, m: x != m, model))
     if count == 0:
         return guess or 1.0
-    count = max(count - dof * (block.mean_weight or 1), count / 2)
     delta = guess or _THRESHOLD * math.sqrt(block.sum_of_squares / count)
     for _ in range(30):
         loss = Huber(delta)
@@ -93,3 +112,24 @@ def _threshold(
         if abs(delta / loss.delta - 1) < tol or delta == 0:
             break
     return delta or loss.delta
+
+
+def _tied_share(block: Sums, axis: int) -> float:
+    """Return the share of entries at the median of their index, but for one in each."""
+    medians = np.zeros(block.shape[axis])
+
+    def sums(term: Callable[[Any], Any]) -> Any:
+        model = [np.ones((size, 1)) for size in block.shape]
+        model[axis] = medians[:, None]
+        return block.row_sums(axis, lambda x, m: term(x - m), model)
+
+    weights = sums(lambda r: 0 * r + 1)
+    medians += sums(lambda r: r) / (weights + TINY)
+    near = _TIE * float(sums(abs).sum() / weights.sum())
+    if near == 0:
+        return 0.0
+    for _ in range(_MEDIAN_STEPS):
+        slopes = sums(lambda r: r / (abs(r) + near))
+        medians += slopes / (sums(lambda r: 1 / (abs(r) + near)) + TINY)
+    ties = sums(lambda r: abs(r) < 10 * near) - (block.mean_weight or 1)
+    return float(ties.clip(0).sum() / weights.sum())

@@ -127,7 +127,7 @@ def _term(
     name: str, modes: tuple[str, ...], block: Block, design: Design, loss: Loss
 ) -> tuple[Term, Block]:
     """Return a term, and the data for its surrogate."""
-    loss = loss.started_on(block)
+    loss = loss.started_on(block, design.axis)
     linear, curvature, weight = block, 1.0, block.mean_weight or 1.0
     if loss != SQUARED:
         # Half a count more keeps the mean off the edge of the loss's domain.

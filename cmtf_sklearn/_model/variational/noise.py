@@ -123,7 +123,11 @@ def log_likelihood(term: Term, loss: float, noise: Noise) -> float:
     """Return that of a block at the posterior's means, up to a constant."""
     count = term.block.n_observed
     total = term.loss.log_likelihood(
-        loss, count=count, dof=noise.dof, variance=noise.variance
+        loss,
+        count=count,
+        dof=noise.dof,
+        variance=noise.residual_variance,
+        inflation=noise.inflation,
     )
     if (whitening := term.design.whitening) is not None:
         total += float(term.block.row_counts[term.design.axis] @ np.log(whitening))
