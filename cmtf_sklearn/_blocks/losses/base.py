@@ -14,6 +14,7 @@ class Sums(Protocol):
     """What a loss asks of a block."""
 
     shape: tuple[int, ...]
+    dtype: Any
     n_observed: int
     sum_of_squares: float
     mean_weight: float | None

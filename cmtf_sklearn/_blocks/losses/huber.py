@@ -17,9 +17,9 @@ _THRESHOLD = 1.345
 _CLIPPED_VARIANCE = 0.7102
 # The least noise, as a share of the mean square. Solvers crawl under a finer threshold.
 _QUIETEST = 5e-7
-# So many of Weiszfeld's steps find a median at which two thirds of the entries lie.
-# They are rounded off at this share of the mean distance from it.
-_MEDIAN_STEPS, _TIE = 20, 1e-4
+# Weiszfeld's steps weight each entry by its distance to these powers. The first lead
+# near the median, and the others settle on the value that is nearest to it.
+_POWERS = [1] * 8 + [2] * 5
 
 
 @dataclass(frozen=True)
@@ -118,18 +118,25 @@ def _tied_share(block: Sums, axis: int) -> float:
     """Return the share of entries at the median of their index, but for one in each."""
     medians = np.zeros(block.shape[axis])
 
-    def sums(term: Callable[[Any], Any]) -> Any:
+    def sums(term: Callable[[Any, Any], Any]) -> Any:
         model = [np.ones((size, 1)) for size in block.shape]
         model[axis] = medians[:, None]
-        return block.row_sums(axis, lambda x, m: term(x - m), model)
+        return block.row_sums(axis, term, model)
 
-    weights = sums(lambda r: 0 * r + 1)
-    medians += sums(lambda r: r) / (weights + TINY)
-    near = _TIE * float(sums(abs).sum() / weights.sum())
+    counts = sums(lambda x, m: 0 * x + 1)
+    medians += sums(lambda x, m: x) / (counts + TINY)
+    near = 1e-9 * float(sums(lambda x, m: abs(x - m)).sum() / counts.sum())
     if near == 0:
         return 0.0
-    for _ in range(_MEDIAN_STEPS):
-        slopes = sums(lambda r: r / (abs(r) + near))
-        medians += slopes / (sums(lambda r: 1 / (abs(r) + near)) + TINY)
-    ties = sums(lambda r: abs(r) < 10 * near) - (block.mean_weight or 1)
-    return float(ties.clip(0).sum() / weights.sum())
+
+    def step(power: int) -> Any:
+        def weight(x: Any, m: Any) -> Any:
+            return 1 / (1 + (abs(x - m) / near) ** power)
+
+        return sums(lambda x, m: (x - m) * weight(x, m)) / (sums(weight) + TINY)
+
+    for power in _POWERS:
+        medians += step(power)
+    rounding = 4 * float(np.finfo(block.dtype).eps)
+    ties = sums(lambda x, m: abs(x - m) <= near + rounding * abs(x))
+    return float(np.maximum(ties - (block.mean_weight or 1), 0).sum() / counts.sum())

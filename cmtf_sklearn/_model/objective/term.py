@@ -38,6 +38,8 @@ class Term(ABC):
     #: Twice the loss of a model that is off by `scale`, roughly. For the squared
     #: loss, the sum of squares about the offsets.
     energy: float
+    #: The mean square about the offsets, or without any, about the features' means.
+    variation: float = 0.0
     loss: Loss = SQUARED
     #: Each offset as it fits best without components, in standard units.
     first_offsets: tuple[Array, ...] = ()

@@ -12,6 +12,7 @@ from ..._blocks.base import Block
 from ..._blocks.losses import SQUARED, Loss
 from ..._data.dataset import CoupledDataset
 from ..._data.storage import Storage
+from ..._utils.algebra import TINY
 from ..._utils.limits import check_dense_size
 from ..objective.design import Axes, Design
 from ..objective.maps import Map
@@ -144,6 +145,7 @@ def _term(
         thetas = np.full(block.shape[design.axis], loss.first_theta)
         design = replace(design, thetas=thetas)
     mean_square = squares / weight
+    about_means = squares - (0 if offsets else _squares_of_means(linear, design.axis))
     if linear.mean_weight is not None:
         linear = linear.faded(block.usual_weight)
         # A few heavy entries that lie on the offsets would make the block look small.
@@ -155,10 +157,20 @@ def _term(
         design=design,
         scale=math.sqrt(mean_square / block.density),
         energy=curvature * squares,
+        variation=0.0 if loss.link else max(about_means, 0) / block.n_observed,
         loss=loss,
         first_offsets=offsets,
     )
     return term, linear
+
+
+def _squares_of_means(block: Block, axis: int) -> float:
+    """Return the part of a block's sum of squares that the means along an axis hold."""
+    ones, weights = [np.ones((size, 1)) for size in block.shape], block.row_counts[axis]
+    if block.mean_weight is not None:
+        weights = block.row_sums(axis, lambda x, m: m * m, ones)
+    sums = block.row_sums(axis, lambda x, m: x, ones)
+    return float(sums @ (sums / (weights + TINY)))
 
 
 def _surrogate(term: Term, block: Block) -> Term:

@@ -21,6 +21,10 @@ from ..objective.term import Term
 _PLENTY = 30
 # The inflation counts as far as it is beyond chance, by so many standard errors.
 _STANDARD_ERRORS = 2
+# Uneven residuals can also be a weak component that has not yet formed, above all if
+# they are small. So at these shares of a block's variation, the inflation is at most so
+# much. Without a limit, a table with a few giant rows keeps only one component.
+_UNEXPLAINED, _MOST = (0, 0.02), (2, 4)
 
 
 def leverages(
@@ -51,7 +55,9 @@ def variance_inflation(term: Term, model: list[Array], weights: Array | None) ->
     )
     weights, plain_weights = weights / weights.sum(), counts / counts.sum()
     rounding = QUIETEST * term.energy / term.block.n_observed
-    ratio = weights @ (squares / counts) / (squares.sum() / counts.sum() + rounding)
+    mean_square = squares.sum() / counts.sum() + rounding
+    ratio = weights @ (squares / counts) / mean_square
     # A mean of n squares of Gaussian noise has a relative variance of 2 / n.
     error = math.sqrt(np.sum((weights - plain_weights) ** 2 * 2 / counts))
-    return max(float(ratio) - _STANDARD_ERRORS * error, 1.0)
+    most = np.interp(mean_square / (term.variation + rounding), _UNEXPLAINED, _MOST)
+    return float(np.clip(ratio - _STANDARD_ERRORS * error, 1, most))

@@ -77,17 +77,14 @@ def noise_floors(
     its whole block has no noise. The floor follows the noisiest block, so it vanishes
     if all the data is exact.
     """
-    squares = [term.energy / term.block.n_observed for term in terms]
     unexplained = max(
-        min(each.residual_variance / square, 1) if square else 0
-        for each, square in zip(noise, squares, strict=True)
+        min(each.residual_variance * term.block.n_observed / (term.energy or np.inf), 1)
+        for term, each in zip(terms, noise, strict=True)
     )
     entries = _FLOOR_ENTRIES_IF_WEIGHTED if sets_weights else _FLOOR_ENTRIES
     return [
-        unexplained * square * entries / (term.block.n_observed + entries)
-        if term.has_plain_residuals
-        else 0.0
-        for term, square in zip(terms, squares, strict=True)
+        unexplained * term.variation * entries / (term.block.n_observed + entries)
+        for term in terms
     ]
 
 

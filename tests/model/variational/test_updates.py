@@ -105,10 +105,11 @@ def test_a_round_is_that_of_the_textbook(offsets):
     # At its fixed point, the noise is the mean expected squared residual.
     for _ in range(60):
         state = updates.at(state.objective, x, state.q.noise, learn=False)
-    dofs = [each.dof for each in state.q.noise]
+    dofs = [each.inflation * each.dof for each in state.q.noise]
     loudest = [np.sum(W * X**2) for X, W in dense.blocks] / counts
     expected = np.minimum(squares / (counts - dofs), loudest)
-    assert_allclose([each.variance for each in state.q.noise], expected, rtol=1e-4)
+    found = [each.residual_variance for each in state.q.noise]
+    assert_allclose(found, expected, rtol=1e-4)
 
 
 def joint(prior, r):
