@@ -8,6 +8,7 @@ from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._fit.options import Options
 from .._fit.solvers.stopping import Run
+from .._predict.new_samples.calibration import calibrate
 from .._predict.new_samples.samples import blocks_with_a_say
 from .._utils.support import Array
 from . import diagnostics, parameters
@@ -52,9 +53,9 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         present = self._factorize(data, options)
         # Only now, since the fit's blocks may have been copies of the data.
         samples = self._sample_model()
-        self._calibrations = samples.calibrate(self._arranged(data), present)
+        self._calibrations = calibrate(samples, self._arranged(data), present)
 
-    def _factorize(self, data: CoupledDataset, options: Options) -> list[Array]:
+    def _factorize(self, data: CoupledDataset, options: Options) -> dict[str, Array]:
         """Set the attributes. Return which samples each block that has a say holds."""
         plan, name = make_plan(data, options), type(self).__name__
         starts = self._starts(data, options, plan)
@@ -90,14 +91,14 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             diagnostics.warn_no_component(name)
 
         mode = data.sample_mode
-        return [
-            plan.occupancy.expand(
+        return {
+            term.name: plan.occupancy.expand(
                 term.block.row_counts[term.modes.index(mode)], mode, 0
             )
             > 0
             for term in objective.terms
             if term.name in blocks_with_a_say(data.modes, mode)
-        ]
+        }
 
     def _refit(self, data: CoupledDataset, start: CoupledFactors) -> CoupledFactors:
         """Return the nearest fit of other data, with all the start's components."""

@@ -29,6 +29,7 @@ from .._model.preparation.offsets import feature_modes, offset_axes
 from .._model.preparation.units import Units
 from .._parafac2.new_samples import with_blueprints
 from .._predict.new_samples.extension import extended
+from .._predict.new_samples.placement import Placement, whole_rows
 from .._predict.new_samples.samples import SampleModel, blocks_with_a_say
 from .._predict.new_samples.scoring import held_out_deviances, held_out_squares
 from .._utils.support import Array
@@ -105,7 +106,7 @@ class CoupledTransformer(
         """
         data = self._aligned(X)[0]
         samples = self._sample_model()
-        rows, observed = samples.solve(self._arranged(data))
+        rows, observed = whole_rows(samples, self._arranged(data))
         self._warn_unobserved(data, observed)
         scores = samples.factor(rows)
         scores *= self._score_scale()
@@ -179,10 +180,10 @@ class CoupledTransformer(
             a dataset's entry weights are dropped.
         """
         data, given = self._aligned(X)
-        models, observed = self._sample_model().predictors(self._arranged(data))
-        self._warn_unobserved(data, observed)
+        placement = self._placed(data)
+        self._warn_unobserved(data, placement.observed)
         filled = {
-            name: storage.filled(self._units.user_model(models[name]))
+            name: storage.filled(self._units.user_model(placement.model(name)))
             for name, storage in data._storages.items()
         }
         return give_back(restore(data._holding(filled), given), like=X)
@@ -254,6 +255,10 @@ class CoupledTransformer(
     def _model(self) -> CoupledFactors:
         return self.decomposition_
 
+    def _placed(self, data: CoupledDataset) -> Placement:
+        """Return the samples of some aligned data in the model, in standard units."""
+        return Placement(self._sample_model(), self._arranged(data))
+
     def _model_of(self, data: CoupledDataset) -> CoupledFactors:
         """Return the fitted model, with rows for the samples of some aligned data."""
         model, mode = self.decomposition_, self.sample_mode_
@@ -263,7 +268,7 @@ class CoupledTransformer(
         if may_be_fitted and any(each.count(mode) > 1 for each in model.modes.values()):
             return model
         samples = self._sample_model()
-        rows, _ = samples.solve(self._arranged(data))
+        rows, _ = whole_rows(samples, self._arranged(data))
         factor = samples.factor(rows)
         # The data of the fit keep their own rows, which are converged with the rest.
         if may_be_fitted and np.linalg.norm((own - factor)[:, model._alive]) < 0.02:

@@ -1,6 +1,6 @@
 """Place new samples in a model that has a varying mode."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from .._blocks.base import Block
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._fit.results.stored import Calibration, ModePrior
+from .._fit.results.stored import ModePrior
 from .._predict.new_samples.observations import Observations, Part
 from .._predict.new_samples.projection import RowProblem
 from .._predict.new_samples.samples import Parts, SampleModel
@@ -50,6 +50,8 @@ class Parafac2SampleModel(SampleModel):
     blueprint: Array
     is_nonnegative: bool
 
+    can_be_calibrated = False
+
     @cached_property
     def factors(self) -> dict[str, Array]:
         return self.model._seen | {self.mode: self.blueprint}
@@ -73,23 +75,18 @@ class Parafac2SampleModel(SampleModel):
         noise = plain.temperature / plain.weight if self.uncertainty else 0.0
         return Runs(**_fields(plain), runs=runs.at_noise(noise))
 
-    def block_model(self, name: str, rows: Array, parts: Parts) -> CoupledFactors:
-        model, own = super().block_model(name, rows, parts), dict(parts)[name]
-        if not isinstance(own, Runs):
+    def with_own_axes(
+        self, model: CoupledFactors, observations: Observations | None, rows: Array
+    ) -> CoupledFactors:
+        if not isinstance(observations, Runs):
             return model
         return with_profiles(
             model,
-            own.profiles(rows),
+            observations.profiles(rows),
             mode=self.mode,
             sample_mode=self.sample_mode,
             rank=len(self.columns),
         )
-
-    def calibrate(
-        self, data: CoupledDataset, present: Sequence[Array]
-    ) -> dict[str, Calibration]:
-        """Return none, since a calibration needs equations that are linear in a row."""
-        return {}
 
     def solved(self, problem: RowProblem, rows: Array) -> Array:
         """Descend from two starts, and from the signs that each leads to."""
@@ -123,18 +120,6 @@ class Parafac2SampleModel(SampleModel):
         )
         is_last_better = last < first - 1e-6 * abs(first)
         return np.where(is_last_better[:, None], ends[-1], ends[0])
-
-    def squared_residuals(
-        self, data: CoupledDataset, name: str, axes: Sequence[int]
-    ) -> Array:
-        if self.mode not in data.modes[name]:
-            return super().squared_residuals(data, name, axes)
-        model = self.predictors(data)[0][name].reconstruct(name)
-        squares = np.moveaxis(
-            (data._storage(name).with_nan() - model) ** 2, axes, (1, 2)
-        )
-        counts = np.sum(~np.isnan(squares), axis=0)
-        return np.where(counts, np.nansum(squares, axis=0), np.nan) / counts.clip(1)
 
     def folded_modes(self, data: CoupledDataset, name: str) -> list[str]:
         return [m for m in super().folded_modes(data, name) if m != self.mode]

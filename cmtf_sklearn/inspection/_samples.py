@@ -8,7 +8,6 @@ from scipy import stats
 from .._data.adapters.tables import labelled_frame
 from .._data.dataset import CoupledDataset
 from .._estimators.pipelines import model_and_input
-from .._predict.new_samples.samples import any_data
 from .._utils.support import Array
 
 # The chance that one of the two tests flags an ordinary sample.
@@ -115,11 +114,11 @@ class _Samples(NamedTuple):
     @classmethod
     def of(cls, estimator: Any, X: Any) -> "_Samples":
         model, X = model_and_input(estimator, X)
-        data, samples = model._arranged(model._aligned(X)[0]), model._sample_model()
-        parts = samples.parts(data)
-        rows, seen = samples.project(parts, len(data)), any_data(parts)
+        placement = model._placed(model._aligned(X)[0])
+        data, parts = placement.data, placement.observations.items()
+        rows, seen = placement.rows, placement.observed
         fitted = model.decomposition_
-        scores = samples.factor(rows)[np.ix_(seen, fitted._alive)]
+        scores = placement.samples.factor(rows)[np.ix_(seen, fitted._alive)]
         costs = {name: (each.costs(rows).clip(0), each.counts) for name, each in parts}
         own = fitted.factors[data.sample_mode][:, fitted._alive]
         # The fit's rows have columns of unit norm, and its samples are placed at them.

@@ -9,6 +9,7 @@ import numpy as np
 from .._data.adapters import read_labels
 from .._data.labels.labels import Labels
 from .._estimators.pipelines import model_and_input
+from .._predict.new_samples.residuals import squared_residuals
 from .._utils.limits import check_dense_size
 from .._utils.nearest import check_known
 from .._utils.support import Array, import_extra
@@ -84,8 +85,9 @@ class ResidualDisplay:
         """
         import_extra("matplotlib.pyplot", "Plotting")
         model, X = model_and_input(estimator, X)
-        aligned, samples = model._aligned(X)[0], model._sample_model()
-        data = model._arranged(aligned)
+        aligned = model._aligned(X)[0]
+        placement = model._placed(aligned)
+        data, samples = placement.data, placement.samples
         if block in model.weights_ and block not in data.blocks:
             raise ValueError(f"X lacks block {block!r}, so it has no residuals there.")
         name = _chosen_block(block, aligned._axes, samples.blocks_with_a_say(data))
@@ -103,7 +105,7 @@ class ResidualDisplay:
             for a, m in enumerate(data.modes[name])
             if [m] == modes[1:] and a != axes[0]
         ][:1]
-        squares = samples.squared_residuals(data, name, axes)
+        squares = squared_residuals(placement, name, axes)
         if np.isnan(squares).all():
             raise ValueError(
                 f"Block {name!r} has no observed entry, and so no residual."

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.align import arrange
+from ..._data.dataset import CoupledDataset
 from ..._fit.results.stored import Calibration
 from ..._utils.algebra import total
 from ..._utils.rows import RowEquations
@@ -18,9 +20,12 @@ from ..._utils.support import Array
 from .observations import Observations
 from .projection import QuadraticLoss, RowLoss, RowPrior, project
 from .regression import RowRegression, matrix_root
+from .samples import SampleModel
 
 # A regression needs this many samples with the block and another.
 _FEWEST = 5
+# More samples than this add little to it.
+_MOST = 2000
 
 
 class _Training(NamedTuple):
@@ -54,9 +59,28 @@ class _Training(NamedTuple):
 
 
 def calibrate(
+    samples: SampleModel, data: CoupledDataset, present: Mapping[str, Array]
+) -> dict[str, Calibration]:
+    """Return a `Calibration` for each block that enough samples have beside another.
+
+    `present` tells which of the fit's samples each block with a say has.
+    """
+    counts = np.sum(list(present.values()), axis=0)
+    is_possible = samples.can_be_calibrated and samples.uncertainty
+    if not (is_possible and np.any(counts > 1) and samples.row_prior.typical.size):
+        return {}
+    data = arrange(data, {n: data.modes[n] for n in samples.blocks_with_a_say(data)})
+    if len(data) > _MOST:
+        # Evenly from those that have several blocks, and from those that have one.
+        groups = np.flatnonzero(counts > 1), np.flatnonzero(counts == 1)
+        some = [each[:: len(each) // _MOST + 1] for each in groups]
+        data = data[np.sort(np.concatenate(some))]
+    return _calibrations(dict(samples.parts(data)), samples.row_prior)
+
+
+def _calibrations(
     blocks: Mapping[str, Observations], prior: RowPrior
 ) -> dict[str, Calibration]:
-    """Return a `Calibration` for each block that enough samples have beside another."""
     n_samples = len(next(iter(blocks.values())).counts)
     zeros = np.zeros((n_samples, len(prior.typical)))
     losses: dict[str, RowLoss] = dict(blocks)

@@ -15,9 +15,11 @@ from ..._data.parts import copied, with_offsets
 from ..._utils.roughness import bending_at
 from ..._utils.rows import RowEquations
 from ..._utils.support import Array
+from .growth import for_rows, offset_step
 from .mapped import extend_maps, new_sums, place_sums
+from .placement import Placement
 from .projection import RowLoss
-from .samples import SampleModel, blocks_with_a_say, for_rows
+from .samples import SampleModel, blocks_with_a_say
 
 # Entries between two new labels, offsets by cell, and sums take rounds to settle.
 _TOL, _MAX_ROUNDS = 1e-4, 200
@@ -169,7 +171,7 @@ def _place(
     if (smoothing := placer.prior["smoothing"]) is not None:
         extra = _pull_of_neighbours(start, placer, smoothing, positions[0])
     if part and not (extra or of_sums):
-        rows = placer.solve_together(part)[0]  # each row has offsets of its own
+        rows = Placement(placer, part).whole_rows()  # each row has offsets of its own
     else:
         parts = placer.parts(part) if part else []
         rows = placer.project(parts, len(positions), others=of_sums, extra=extra)
@@ -179,7 +181,7 @@ def _place(
             offset[where] += rows[:, placer.own_columns[name]].reshape(expected.shape)
         elif part:
             departure = offset[where] - expected
-            offset[where] += placer.offset_step(part, name, rows, departure)
+            offset[where] += offset_step(placer, part, name, rows, departure)
 
 
 def _pull_of_neighbours(

@@ -15,9 +15,10 @@ from ..._model.objective.shrinkage import Say
 from ..._utils.algebra import TINY, times_rows
 from ..._utils.rows import RowEquations
 from ..._utils.support import Array
+from .growth import for_rows, offset_step
 from .observations import Observations
 from .projection import QuadraticLoss
-from .samples import SampleModel, for_rows
+from .samples import SampleModel
 
 
 def extend_maps(
@@ -124,7 +125,7 @@ def place_sums(
             step = step.reshape([-1 if size > 1 else 1 for size in offset.shape])
         else:
             by_cell = for_rows(plain, flat, positions)
-            step = by_cell.offset_step(part, name, plain.widened(sums), np.zeros(1))
+            step = offset_step(by_cell, part, name, plain.widened(sums), np.zeros(1))
         where: Any = (*[slice(None)] * along, positions)
         offset[where] += step.clip(-1, 1) if placer.losses[name].link else step
     new = added.get(mode, positions[:0])

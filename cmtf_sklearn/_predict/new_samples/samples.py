@@ -1,10 +1,10 @@
-"""A fitted model with its sample factor left open: where it places new samples."""
+"""A fitted model with its sample factor left open, and the equations of its rows."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -18,15 +18,11 @@ from ..._distributed.by_chunk import by_chunk
 from ..._fit.results.stored import ByFeature, Calibration, ModePrior, Uncertainty
 from ..._model.objective.design import Axes, Design
 from ..._model.preparation.terms import checked_block
-from ..._utils.algebra import TINY, along
+from ..._utils.algebra import along
 from ..._utils.rows import RowEquations
 from ..._utils.support import Array
-from .calibration import calibrate
 from .observations import Loadings, Observations, Part
 from .projection import RowLoss, RowPrior, RowProblem, project
-
-# More samples than this add little to a calibration.
-_MOST_CALIBRATED = 2000
 
 #: Blocks or parts of blocks, each with its block's name.
 Parts: TypeAlias = list[tuple[str, Observations]]
@@ -47,15 +43,8 @@ class SampleModel:
     uncertainty: Uncertainty | None
     calibrations: dict[str, Calibration]
 
-    def solve(self, data: CoupledDataset) -> tuple[Array, Array]:
-        """Return the samples' rows, and which samples have any data.
-
-        A block that a sample lacks counts as if it held its calibrated prediction.
-        """
-        rows, observed = zip(
-            *self.by_chunk(type(self).solve_together, data), strict=True
-        )
-        return np.concatenate(rows), np.concatenate(observed)
+    #: Whether its normal equations are linear in a row, as a calibration needs.
+    can_be_calibrated: ClassVar[bool] = True
 
     def by_chunk(
         self, question: Callable[[Self, CoupledDataset], Any], data: CoupledDataset
@@ -77,31 +66,6 @@ class SampleModel:
         )
         return by_chunk(partial(question, light), data)
 
-    def solve_together(self, data: CoupledDataset) -> tuple[Array, Array]:
-        """Do what `solve` does, without cutting the samples into chunks."""
-        parts = self.parts(data)
-        rows, observed = self.project(parts, len(data)), any_data(parts)
-        predicted = []
-        for name, each in self.calibrations.items():
-            if (lacking := _lacking(parts, name) & observed).any():
-                gram = lacking[:, None, None] * each["gram"]
-                rhs = lacking[:, None] * (_calibrated(rows, each) @ each["gram"])
-                predicted.append(RowEquations(gram, rhs))
-        if predicted:
-            rows = self.project(parts, len(data), extra=RowEquations.total(predicted))
-        return rows, observed
-
-    def predictors(
-        self, data: CoupledDataset
-    ) -> tuple[dict[str, CoupledFactors], Array]:
-        """Return a model of each block, and which samples have any data."""
-        parts = self.parts(data)
-        rows = self.project(parts, len(data))
-        models = dict.fromkeys(self.model.modes, self.with_factor(self.factor(rows)))
-        for name, _ in parts:
-            models[name] = self.block_model(name, rows, parts)
-        return models, any_data(parts)
-
     def factor(self, rows: Array) -> Array:
         """Return rows as a factor, with a column for each component."""
         factor = np.zeros((len(rows), self.model.n_components))
@@ -120,34 +84,6 @@ class SampleModel:
             offsets[1 + axis] = along(rows[:, column], axis, len(modes))
             model.offsets[name] = tuple(offsets)
         return model
-
-    def offset_step(
-        self, data: CoupledDataset, name: str, rows: Array, departure: Array
-    ) -> Array:
-        """Return a Newton step for an offset by cell, which is so far off its mean."""
-        order = axis_order(data.modes[name], self.model._axes[name])
-        precision, each = self.prior["offset_precisions"], self.observations(data, name)
-        pull = precision.get(name, 0) * each.temperature / each.weight + TINY
-        slope, curvature = (a.transpose(order) for a in each.offset_derivatives(rows))
-        step = -(slope + pull * departure) / (curvature + pull)
-        return step.clip(-1, 1) if each.loss.link else step
-
-    def calibrate(
-        self, data: CoupledDataset, present: Sequence[Array]
-    ) -> dict[str, Calibration]:
-        """Return the `calibrations`, given which samples each block with a say has."""
-        counts = np.sum(present, axis=0)
-        if not (
-            self.uncertainty and np.any(counts > 1) and self.row_prior.typical.size
-        ):
-            return {}
-        data = arrange(data, {n: data.modes[n] for n in self.blocks_with_a_say(data)})
-        if len(data) > _MOST_CALIBRATED:
-            # Evenly from those that have several blocks, and from those that have one.
-            groups = np.flatnonzero(counts > 1), np.flatnonzero(counts == 1)
-            some = [each[:: len(each) // _MOST_CALIBRATED + 1] for each in groups]
-            data = data[np.sort(np.concatenate(some))]
-        return calibrate(dict(self.parts(data)), self.row_prior)
 
     def blocks_with_a_say(self, data: CoupledDataset) -> list[str]:
         """Return the blocks of some data that can place a sample, or raise if none."""
@@ -228,37 +164,11 @@ class SampleModel:
         design = replace(hidden.loadings.design, whitening=None)
         return hidden.block, replace(hidden.loadings, design=design).model(rows)
 
-    def squared_residuals(
-        self, data: CoupledDataset, name: str, axes: Sequence[int]
-    ) -> Array:
-        """Return a block's mean squared residual at each cell of one or two axes.
-
-        It is NaN where nothing is observed. A sparse block is not made dense.
-        """
-        parts = self.parts(data)
-        rows, loss = self.project(parts, len(data)), self.losses[name]
-
-        def means(observations: Observations) -> Array:
-            block, model = self.prediction(observations, parts, rows)
-            squares = block.row_sums(
-                axes[0], lambda x, m: (loss.prediction(m) - x) ** 2, model
-            )
-            ones = [np.ones((size, 1)) for size in block.shape]
-            weights = block.row_sums(axes[0], lambda x, m: m * m, ones)
-            is_seen = block.row_counts[axes[0]] > 0
-            return np.where(is_seen, squares.clip(0), np.nan) / np.where(
-                is_seen, weights, 1
-            )
-
-        if len(axes) == 1:
-            return means(dict(parts)[name])
-        slices = (
-            Part(axes[1], np.array([n]))
-            for n in range(data.blocks[name].shape[axes[1]])
-        )
-        return np.column_stack(
-            [means(self.observations(data, name, p)) for p in slices]
-        )
+    def with_own_axes(
+        self, model: CoupledFactors, observations: Observations | None, rows: Array
+    ) -> CoupledFactors:
+        """Return a block's model with any loadings that each sample has of its own."""
+        return model
 
     def parts(self, data: CoupledDataset) -> Parts:
         """Return the observations of each block that has a say."""
@@ -343,34 +253,6 @@ class SampleModel:
         columns = [offset.reshape(-1, 1).astype(float) for offset in offsets]
         return Loadings(axis, factors, squares, design, columns)
 
-    def block_model(self, name: str, rows: Array, parts: Parts) -> CoupledFactors:
-        """Return a model of one block, calibrated for the samples that lack it."""
-        lacking = _lacking(parts, name)
-        shifts: list[Array] = []
-        if name in self.calibrations and lacking.any():
-            each = self.calibrations[name]
-            rows = np.where(lacking[:, None], _calibrated(rows, each), rows)
-            shifts = each["shifts"]
-        model = self.with_factor(self.factor(rows), rows)
-        if not shifts:
-            return model
-        # The shifts are further components, which only those samples have.
-        modes = model.modes[name]
-        factors = model._block(name).factors
-        for axis, (mode, shift) in enumerate(zip(modes, shifts, strict=True)):
-            extra = np.ones((len(factors[axis]), len(modes)))
-            extra[:, axis] = shift
-            if mode == self.sample_mode:
-                extra *= lacking[:, None]
-            factors[axis] = np.hstack([factors[axis], extra])
-        axes = [str(axis) for axis in range(len(modes))]
-        return CoupledFactors(
-            dict(zip(axes, factors, strict=True)),
-            {name: axes},
-            links={name: model.links[name]},
-            offsets={name: model.offsets.get(name, ())},
-        )
-
 
 def blocks_with_a_say(modes: dict[str, tuple[str, ...]], sample_mode: str) -> list[str]:
     """Return the blocks in which a sample's entries depend on no other sample."""
@@ -381,46 +263,3 @@ def _offset_axes(offset: Array) -> Axes:
     """Return the `Axes` of an offset that broadcasts against its block."""
     axes = np.flatnonzero(np.greater(offset.shape, 1)).tolist()
     return tuple(range(axes[0], offset.ndim) if len(axes) > 1 else axes)
-
-
-def any_data(parts: Parts) -> Array:
-    """Tell which samples have an entry in some block."""
-    return np.any([each.counts for _, each in parts], axis=0)
-
-
-def _lacking(parts: Parts, name: str) -> Array:
-    """Tell which samples have no entry in a block, which may be left out."""
-    given = dict(parts)
-    return given[name].counts == 0 if name in given else np.ones_like(any_data(parts))
-
-
-def _calibrated(rows: Array, calibration: Calibration) -> Array:
-    return rows @ calibration["slope"] + calibration["intercept"]
-
-
-def for_rows(
-    placer: SampleModel, model: CoupledFactors, positions: Array
-) -> SampleModel:
-    """Return the `SampleModel` of some rows of a model that has grown."""
-    mode, known, seen = placer.sample_mode, placer.uncertainty, model._seen
-
-    def padded(array: Array, other: str, fill: Array | float) -> Array:
-        more = len(seen[other]) - len(array)
-        return np.concatenate([array, np.broadcast_to(fill, (more, *array.shape[1:]))])
-
-    if known:
-        known = known.copy()
-        # A new row is as uncertain as the least known of the others.
-        known["variances"] = {
-            other: padded(each, other, each.max(axis=0))
-            for other, each in known["variances"].items()
-        }
-    by_feature = {}
-    for name, (other, values) in placer.by_feature.items():
-        # A new feature has the median's dispersion, and the block's own noise.
-        values = padded(
-            values, other, np.median(values) if placer.losses[name].link else 1.0
-        )
-        by_feature[name] = other, values[positions] if other == mode else values
-    model = with_rows(model, mode, positions)
-    return replace(placer, model=model, uncertainty=known, by_feature=by_feature)
