@@ -259,6 +259,17 @@ class CoupledTransformer(
         """Return the samples of some aligned data in the model, in standard units."""
         return Placement(self._sample_model(), self._arranged(data))
 
+    def _predicted(self, X: Any) -> CoupledDataset:
+        """Return every cell of every block of some samples, as `impute` predicts it."""
+        placement, model = self._placed(self._aligned(X)[0]), self.decomposition_
+        blocks = {
+            name: self._units.user_model(placement.model(name)).reconstruct(name)
+            for name in model.modes
+        }
+        return CoupledDataset(
+            blocks, modes=model.modes, sample_mode=self.sample_mode_, maps=model.maps
+        )
+
     def _model_of(self, data: CoupledDataset) -> CoupledFactors:
         """Return the fitted model, with rows for the samples of some aligned data."""
         model, mode = self.decomposition_, self.sample_mode_

@@ -156,7 +156,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         whole, *others = in_parallel(_run_quietly, calls, n_jobs, share_memory=False)
         self.estimator_, self._statistics = whole.estimator, whole.statistics
         self.sample_mode_, self._layouts = data.sample_mode, layouts
-        self._gaussian = whole.gaussian
+        self._gaussian, self._by_scores = whole.gaussian, False
         self._stacks, self.holdout_errors_ = {}, {}
         for name, X in blocks.items():
             self._stacks[name], self.holdout_errors_[name] = trials.judge(
@@ -239,7 +239,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         blocks, filled = standardized(data, layouts), {}
         wanted = {name: np.isnan(block) for name, block in blocks.items()}
         with quietly():
-            models = trials.model_of(model, data, blocks, layouts)
+            models = trials.model_of(model, data, blocks, layouts, self._by_scores)
         guesses = trials.guess(
             model,
             blocks,

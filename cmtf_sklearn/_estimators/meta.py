@@ -16,6 +16,10 @@ from .reading import CoupledEstimator
 class MetaEstimator(TransformerMixin, CoupledEstimator):
     """Takes data in the layout of the factorization that it holds as `estimator_`."""
 
+    #: Whether it was fitted to cells that were modelled from the scores alone, without
+    #: a sample's own offsets. One that was saved before format 9 goes on doing so.
+    _by_scores = True
+
     @property
     def _model(self) -> CoupledFactors:
         return self.estimator_.decomposition_

@@ -90,6 +90,7 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         Y, groups = self._encode(y), read_groups(groups, data)
         with quietly():
             self.estimator_, self.sample_mode_ = model.fit(data), data.sample_mode
+        self._by_scores = False
 
         scores, centred = self._scores(data), Y - Y.mean(axis=0)
         n_independent = len(data) if groups is None else int(groups.max()) + 1
@@ -181,12 +182,19 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
 
     def _completed(self, data: CoupledDataset, scores: Array) -> dict[str, Array]:
         """Return a row for each sample in each block, with the model in its holes."""
-        model, blocks = self.estimator_.inverse_transform(scores), {}
-        for name in blocks_with_a_say(model.modes, self.sample_mode_):
-            blocks[name] = self._by_sample(model, name)
-            if name in data.blocks:
-                given = self._by_sample(data, name)
-                blocks[name] = np.where(np.isnan(given), blocks[name], given)
+        names = blocks_with_a_say(self._model.modes, self.sample_mode_)
+        given = {n: self._by_sample(data, n) for n in names if n in data.blocks}
+        if len(given) == len(names) and not any(
+            np.isnan(X).any() for X in given.values()
+        ):
+            return given
+        if self._by_scores:
+            model = self.estimator_.inverse_transform(scores)
+        else:
+            model = self.estimator_._predicted(data)
+        blocks = {name: self._by_sample(model, name) for name in names}
+        for name, X in given.items():
+            blocks[name] = np.where(np.isnan(X), blocks[name], X)
         return blocks
 
     def _by_sample(self, data: CoupledDataset, name: str) -> Array:

@@ -84,15 +84,23 @@ def run_trial(
 
 
 def model_of(
-    estimator: Any, data: CoupledDataset, blocks: Blocks, layouts: Mapping[str, Layout]
+    estimator: Any,
+    data: CoupledDataset,
+    blocks: Blocks,
+    layouts: Mapping[str, Layout],
+    by_scores: bool = False,
 ) -> Blocks:
-    """Return what the components say of every cell of standardized blocks."""
+    """Return what the components say of every cell of standardized blocks.
+
+    With `by_scores`, the observed cells are modelled as they were until format 9.
+    """
     given = for_the_model(data, blocks, layouts)
+    models = from_the_model(estimator._predicted(given), blocks, layouts)
+    if not by_scores:
+        return models
     fitted = estimator.inverse_transform(np.asarray(estimator.transform(given)))
-    seen, filled = (
-        from_the_model(d, blocks, layouts) for d in (fitted, estimator.impute(given))
-    )
-    return {n: np.where(np.isnan(X), filled[n], seen[n]) for n, X in blocks.items()}
+    seen = from_the_model(fitted, blocks, layouts)
+    return {n: np.where(np.isnan(X), models[n], seen[n]) for n, X in blocks.items()}
 
 
 def guess(
