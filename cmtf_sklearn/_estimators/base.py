@@ -4,14 +4,18 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
+
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._fit.options import Options
+from .._fit.results.attributes import Result
 from .._fit.solvers.stopping import Run
 from .._predict.new_samples.calibration import calibrate
+from .._predict.new_samples.placement import whole_rows
 from .._predict.new_samples.samples import blocks_with_a_say
 from .._utils.support import Array
-from . import diagnostics, parameters
+from . import data_checks, diagnostics, parameters
 from .fitted import CoupledTransformer, SampleIndexMixin
 from .options import check_options
 from .planning import Plan, make_plan
@@ -50,13 +54,45 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
 
     def _fit(self, data: CoupledDataset) -> None:
         options = check_options(self, data)
-        present = self._factorize(data, options)
-        # Only now, since the fit's blocks may have been copies of the data.
+        result, present = self._factorize(data, options)
+        self._present(result, data, options)
+        if (lacking := _lacking_a_block(data, options, present)).size:
+            self._calibrate(data, present)
+        if self._calibrations:
+            moves = self._moves_to_transform(data, lacking)
+            self._present(
+                result.with_moved_rows(data.sample_mode, moves), data, options
+            )
+        del result  # since its blocks may be copies of the data
+        self._calibrate(data, present)
+        if options.updates.shrinkage and not self.n_components_:
+            diagnostics.warn_no_component(type(self).__name__)
+
+    def _present(self, result: Result, data: CoupledDataset, options: Options) -> None:
+        self._offset_kinds, self._calibrations = dict(options.offsets), {}
+        self._profile_shapes = {}
+        self.__dict__.update(result.attributes(data, options.rank))
+
+    def _calibrate(self, data: CoupledDataset, present: dict[str, Array]) -> None:
         samples = self._sample_model()
         self._calibrations = calibrate(samples, self._arranged(data), present)
 
-    def _factorize(self, data: CoupledDataset, options: Options) -> dict[str, Array]:
-        """Set the attributes. Return which samples each block that has a say holds."""
+    def _moves_to_transform(self, data: CoupledDataset, lacking: Array) -> Array:
+        """Return what takes the rows of some samples to where `transform` has them.
+
+        In the fit, a sample that lacks a block is free to use that block's components
+        for the others. They would mean one thing with the block, and another without.
+        """
+        samples, factor = self._sample_model(), self.factors_[data.sample_mode]
+        rows, _ = whole_rows(samples, self._arranged(data[lacking]))
+        moves = np.zeros(factor.shape)
+        moves[lacking] = samples.factor(rows) - factor[lacking]
+        return moves
+
+    def _factorize(
+        self, data: CoupledDataset, options: Options
+    ) -> tuple[Result, dict[str, Array]]:
+        """Return the best fit, and which samples each block that has a say holds."""
         plan, name = make_plan(data, options), type(self).__name__
         starts = self._starts(data, options, plan)
 
@@ -68,6 +104,8 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             diagnostics.warn_lopsided(objective)
         if options.updates.feature_noise:
             diagnostics.warn_mixed_units(objective)
+        data_checks.warn_gross_error(plan.procedure, plan.occupancy, data)
+        data_checks.warn_cohort_as_block(objective, data.sample_mode)
 
         with FitBar(name, options.run, plan.units.loss, options.verbose) as bar:
             fit = best_fit(
@@ -78,20 +116,14 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
                 share_memory=data._stays_in_process,
             )
         result = plan.result(fit)
-        self._offset_kinds, self._calibrations = dict(options.offsets), {}
-        self._profile_shapes = {}
-        self.__dict__.update(result.attributes(data, options.rank))
-
         diagnostics.warn_unconverged(fit, name)
         diagnostics.warn_degenerate(objective, result.values)
         diagnostics.warn_wild(objective, result.values)
-        diagnostics.warn_saturated(objective, self.r2_, self.n_components_)
         diagnostics.warn_negative(result.objective, result.values)
-        if automatic and not self.n_components_:
-            diagnostics.warn_no_component(name)
+        diagnostics.warn_bound_on_a_link(result.objective, result.values)
 
         mode = data.sample_mode
-        return {
+        return result, {
             term.name: plan.occupancy.expand(
                 term.block.row_counts[term.modes.index(mode)], mode, 0
             )
@@ -143,3 +175,14 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
                 f"warm_start cannot continue the earlier fit on this data. {error} To "
                 "fit it afresh, set warm_start=False."
             ) from None
+
+
+def _lacking_a_block(
+    data: CoupledDataset, options: Options, present: dict[str, Array]
+) -> Array:
+    """Return the samples that have only some blocks, if those alone set their rows."""
+    mode = data.sample_mode
+    if mode in options.fixed or any(m.count(mode) > 1 for m in data.modes.values()):
+        return np.zeros(0, int)
+    counts = np.sum(list(present.values()), axis=0)
+    return np.flatnonzero((counts > 0) & (counts < len(present)))

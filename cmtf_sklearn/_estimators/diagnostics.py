@@ -1,14 +1,16 @@
 """Warn of data and fits that would mislead."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._blocks.losses import INVERSE_LINKS
 from .._data.dataset import CoupledDataset
 from .._fit.procedure import Fit
 from .._fit.results.conversion import normalize
 from .._model.objective.objective import Objective
+from .._model.objective.term import Term
 from .._model.preparation.connectivity import unconnected_modes
 from .._utils.support import Array, warn
 
@@ -20,8 +22,10 @@ _CANCELLING = -0.85
 _CANCELLING_IN_A_MATRIX = -0.97
 # A model whose cells are so many times as large as the observed ones is not credible.
 _WILD = 10.0
-# A block with the first R2 is all but reproduced. One under the second has real noise.
-_EXACT, _NOISY = 0.99, 0.9
+# A model on a link's scale that is under this counts as held at its bound of zero.
+_AT_BOUND = 0.2
+# New rows that are so many times as large as the largest fitted one are in other units.
+_FAR = 5.0
 # As shares of a block's sum of squares: the negative values that are worth a warning,
 # and the most of them that is excused as noise about zero.
 _NEGATIVE, _EXCUSED = 1e-4, 0.005
@@ -146,25 +150,44 @@ def warn_wild(objective: Objective, values: Sequence[Array]) -> None:
             )
 
 
-def warn_saturated(objective: Objective, r2: Mapping[str, float], rank: int) -> None:
-    """Say so if a narrow table is reproduced, noise and all, beside a noisy block."""
-    if not any(each < _NOISY for each in r2.values()):
-        return
+def warn_bound_on_a_link(objective: Objective, values: Sequence[Array]) -> None:
+    """Say so if counts or flags lie under all that nonnegative factors predict."""
     for term in objective.terms:
-        width, mode = min(zip(term.block.shape, term.modes, strict=True))
-        left = max(width - rank, 0)
-        # The loadings and the noise have more parameters than its covariance matrix.
-        is_narrow = len(term.modes) == 2 and left**2 < width + rank
-        # Loadings that another block shares are not free to follow this one's noise.
-        is_free = len(objective.mode_factors[mode].uses) == 1
-        if is_narrow and is_free and term.energy and r2[term.name] > _EXACT:
+        loss, is_bounded = term.loss, objective.nonnegative.issuperset(term.modes)
+        if not (loss.link and is_bounded) or term.design.offsets:
+            continue
+        model = term.model(term.seen(values))
+        predicted, observed = _sums_at_the_bound(term, model)
+        # Neither a count's variance nor a flag's need be larger than its mean.
+        if predicted - observed > max(4 * predicted**0.5, 0.1 * predicted):
+            least = INVERSE_LINKS[loss.link](0.0)
             warn(
-                f"The model reproduces block {term.name!r} almost exactly, as {rank} "
-                f"components can do with only {width} columns. Its holes may be filled "
-                "far worse than by the means. Leave out any column that is constant or "
-                "follows from others, such as the last flag of a category, or use "
-                "fewer components. To fill holes, use CMTFImputer."
+                f"With loss={loss.name!r}, nonnegative bounds the {loss.link}s of "
+                f"block {term.name!r}, so its components multiply and no prediction "
+                f"can be under {least:g}. Many of its values are. To find parts that "
+                "add up, use loss='squared'. To keep this loss, give the block offsets."
             )
+
+
+def _sums_at_the_bound(term: Term, model: list[Array]) -> tuple[float, float]:
+    """Return the sums of the predictions and the data where a model is near zero."""
+    block, prediction = term.cells, term.loss.prediction
+    return (
+        block.total(lambda x, m, *_: prediction(m) * (m < _AT_BOUND), model),
+        block.total(lambda x, m, *_: x * (m < _AT_BOUND), model),
+    )
+
+
+def warn_far_from_the_fit(mode: str, new: Array, fitted: Array, weights: Array) -> None:
+    """Say so if most new rows of a factor are far larger than any that was fitted."""
+    sizes, known = (np.linalg.norm(rows * weights, axis=1) for rows in (new, fitted))
+    if sizes.size and (ratio := np.median(sizes) / (known.max() or np.inf)) > _FAR:
+        warn(
+            f"The new rows of mode {mode!r} are {ratio:.3g} times as large as the "
+            "largest that was fitted, so this data is far from the scale of the fit. "
+            "Give it in the same units. If the model is a step of a Pipeline, first "
+            "pass the data through the earlier steps, as in pipeline[:-1].transform(X)."
+        )
 
 
 def warn_degenerate(objective: Objective, values: Sequence[Array]) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import (
@@ -33,7 +33,7 @@ from .._predict.new_samples.placement import Placement, whole_rows
 from .._predict.new_samples.samples import SampleModel, blocks_with_a_say
 from .._predict.new_samples.scoring import held_out_deviances, held_out_squares
 from .._utils.support import Array
-from .diagnostics import warn_unobserved
+from .diagnostics import warn_far_from_the_fit, warn_unobserved
 from .inputs import check_size, in_working_order
 from .migration import migrated
 from .parameters import same_labels
@@ -59,6 +59,9 @@ class CoupledTransformer(
     _profile_shapes: dict[str, Array]
     _block_units: dict[str, float]
     _loss_unit: float
+
+    # With metadata routing, a Pipeline always offers `score` this, if only as None.
+    __metadata_request__score: ClassVar[dict[str, Any]] = {"sample_weight": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrated(state))
@@ -109,6 +112,7 @@ class CoupledTransformer(
         rows, observed = whole_rows(samples, self._arranged(data))
         self._warn_unobserved(data, observed)
         scores = samples.factor(rows)
+        self._warn_of_scale(self.sample_mode_, scores)
         scores *= self._score_scale()
         single = all(each.is_single for each in data._storages.values())
         return scores.astype(np.float32) if single else scores
@@ -182,6 +186,7 @@ class CoupledTransformer(
         data, given = self._aligned(X)
         placement = self._placed(data)
         self._warn_unobserved(data, placement.observed)
+        self._warn_of_scale(self.sample_mode_, placement.samples.factor(placement.rows))
         filled = {
             name: storage.filled(self._units.user_model(placement.model(name)))
             for name, storage in data._storages.items()
@@ -217,7 +222,11 @@ class CoupledTransformer(
         )
         units = self._units
         model, data = units.standard_model(model), units.standard_data(data)
-        return units.user_model(extended(model, data, self._sample_model))
+        grown = extended(model, data, self._sample_model)
+        # Standardized features may each have a unit of their own.
+        for mode in model.factors.keys() - self._feature_scales().keys():
+            self._warn_of_scale(mode, grown.factors[mode][len(model.factors[mode]) :])
+        return units.user_model(grown)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return how well entries are predicted when hidden from the projection.
@@ -301,6 +310,9 @@ class CoupledTransformer(
     def _warn_unobserved(self, data: CoupledDataset, observed: Array) -> None:
         warn_unobserved(data, self.sample_mode_, observed, bool(self._uncertainty))
 
+    def _warn_of_scale(self, mode: str, rows: Array) -> None:
+        warn_far_from_the_fit(mode, rows, self.factors_[mode], self._score_scale(mode))
+
     def _sample_model(self, mode: str | None = None) -> SampleModel:
         """Return the standard model with one factor open; by default, the samples'."""
         model = self._units.standard_model(self.decomposition_)
@@ -338,10 +350,11 @@ class CoupledTransformer(
             if not LOSSES[self._loss_names[name]].link
         }
 
-    def _score_scale(self) -> Array:
-        """Return each component's weight over the blocks that place a sample."""
+    def _score_scale(self, mode: str | None = None) -> Array:
+        """Return each component's weight over the blocks that place a mode's rows."""
         squares = np.zeros(self._n_features_out)
-        for name in blocks_with_a_say(self.decomposition_.modes, self.sample_mode_):
+        mode = mode or self.sample_mode_
+        for name in blocks_with_a_say(self.decomposition_.modes, mode):
             weights = self.weights_[name].astype(float)
             weights *= self._unit_factors.get(name, 1)
             squares += self.block_weights_[name] * weights**2

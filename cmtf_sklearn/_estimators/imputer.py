@@ -1,5 +1,6 @@
 """The estimator that fills holes."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -26,6 +27,7 @@ from .._predict.imputation.outliers import gross_outlier
 from .._predict.imputation.predictors import Guesses
 from .._utils.support import Array, public, quietly, warn
 from . import mode_options, parameters
+from .data_checks import lone_value
 from .meta import MetaEstimator, inner_estimator, linked_blocks
 from .migration import migrated_imputer
 from .restarts import in_parallel
@@ -306,14 +308,11 @@ def _warn_of_gross_outliers(
         if (place := gross_outlier(X)) is None:
             continue
         modes = [mode for mode in data._axes[name] if mode != data.sample_mode]
-        labels = [
-            f"{mode} {data._rows(mode).take(np.array([index])).shown()[0]!r}"
-            for mode, index in zip([data.sample_mode, *modes], place, strict=True)
-        ]
+        cell = dict(zip([data.sample_mode, *modes], place, strict=True))
         value = (X * layouts[name]["units"])[place]
         warn(
-            f"In block {name!r}, the value {value:.6g} at {', '.join(labels)} lies far "
-            "from all others of its feature, and may spoil the fills of every feature. "
+            f"{lone_value(data, name, cell, value)}, and may spoil the fills of every "
+            "feature. "
             "If it is an error or a code for a missing value, make it NaN. Otherwise "
             "take logs of that feature."
         )
@@ -321,6 +320,8 @@ def _warn_of_gross_outliers(
 
 def _run_quietly(trial: Callable[..., trials.Trial], hidden: Any) -> trials.Trial:
     with quietly():
+        # The imputer has named any such value itself, and in the user's units.
+        warnings.filterwarnings("ignore", "In block .* lies far from all others")
         return trial(hidden=hidden)
 
 

@@ -62,7 +62,6 @@ def quietly() -> Iterator[None]:
         for start in (
             "The fit is degenerate",
             "The data supports no component",
-            "The model reproduces block",
             "Nothing is observed",
         ):
             warnings.filterwarnings("ignore", start)

@@ -1,6 +1,6 @@
 """Turn the end of a fit into an estimator's fitted attributes."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..._model.variational.updates import Approximation
 from ..._utils.algebra import TINY
 from ..._utils.support import Array
 from ..procedure import Fit, Procedure
+from ..solvers.point import Point
 from .conversion import canonical, normalize, to_factors
 from .explained import shares_explained
 from .stored import ByFeature, ModePrior, Uncertainty
@@ -29,7 +30,8 @@ class Result:
         self, procedure: Procedure, fit: Fit, occupancy: Occupancy, units: Units
     ) -> None:
         self.objective = objective = procedure.objective.with_settings(fit.settings)
-        self._fit, self._occupancy, self._units = fit, occupancy, units
+        self._procedure, self._fit = procedure, fit
+        self._occupancy, self._units = occupancy, units
         x, self._order = canonical(objective, centred(objective, fit.point.x))
         #: The values of the objective's variables.
         self.values = objective.split(x)
@@ -55,6 +57,23 @@ class Result:
         #: The squared norms of the shown factors, which users get at unit norm.
         self._norms = objective.squared_norms(self._shown)
         self._norms[self._norms < TINY] = 1
+
+    def with_moved_rows(self, mode: str, moves: Array) -> "Result":
+        """Return the result in which the `model`'s factor of a mode has so moved."""
+        objective, order = self.objective, self._order
+        number, x = objective.mode_factors[mode].number, self._fit.point.x.copy()
+        moves = self._occupancy.compress(moves, mode)[:, : len(order)]
+        # The standard form has reordered, negated and perhaps shifted the columns.
+        rows, shown = objective.split(x)[number], self.values[number]
+        signs = np.sign(
+            np.sum((rows[:, order] - rows[:, order].mean(axis=0)) * shown, 0)
+        )
+        rows[:, order] += (
+            moves * np.where(signs, signs, 1) * np.sqrt(self._norms[number])
+        )
+        point = Point(x, self._fit.point.value, objective.losses(x))
+        fit = replace(self._fit, point=point)
+        return Result(self._procedure, fit, self._occupancy, self._units)
 
     def _mean_row(self, factor: Variable) -> Array:
         """Return what is expected of a row without data; zero if it has no unit."""

@@ -124,6 +124,7 @@ def _calibrations(
         if not has_others[has_it].all():
             # The rest tell only of the mean, and count less the better these fit.
             found = regression.fit(has_it * np.where(has_others, 1, found.unexplained))
+        found = regression.without_extrapolation(found, has_it & has_others, has_others)
         calibrations[name] = Calibration(
             slope=found.slope, intercept=found.intercept, gram=own.mean_gram, shifts=[]
         )

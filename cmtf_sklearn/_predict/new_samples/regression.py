@@ -15,6 +15,8 @@ from ..._utils.support import Array
 
 # The ridges that are tried, as multiples of the predictors' largest sum of squares.
 _RIDGES = np.array([np.inf, *np.logspace(1.5, -4, 23), 1e-5, 1e-7, 1e-12])
+# Samples hardly differ along a direction if they have this share of the variance there.
+_HARDLY = 0.05
 
 
 class AffineMap(NamedTuple):
@@ -82,6 +84,29 @@ class RowRegression:
         misses = targets - rows @ slope - intercept, targets - intercepts[0]
         left, whole = (np.sum(shares * (miss @ mean_gram) * miss) for miss in misses)
         return AffineMap(slope, intercept, min(left / (whole or 1), 1.0))
+
+    def without_extrapolation(
+        self, found: AffineMap, used: Array, wanted: Array
+    ) -> AffineMap:
+        """Return a map for the `wanted` samples, which the `used` ones have given.
+
+        Along a direction in which these hardly differ, the slope was learned from their
+        noise. There a row stays as it is, as far as the map has proved to be right.
+        """
+        centre = self.predictors[used].mean(axis=0)
+        few, many = (self.predictors[each] - centre for each in (used, wanted))
+        scatter = many.T @ many / len(many)
+        whitening = matrix_root(scatter, inverse=True)
+        shares, directions = np.linalg.eigh(
+            (few @ whitening).T @ (few @ whitening) / len(few)
+        )
+        unseen = whitening @ directions[:, shares < _HARDLY]
+        projection = unseen @ unseen.T @ scatter
+        kept = (1 - found.unexplained) * np.eye(len(centre))
+        change = projection @ (kept - found.slope)
+        return found._replace(
+            slope=found.slope + change, intercept=found.intercept - centre @ change
+        )
 
     def _ridge_path(
         self, rows: Array, targets: Array, shares: Array

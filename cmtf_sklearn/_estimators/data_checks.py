@@ -1,0 +1,129 @@
+"""Before a fit, warn of data that is not what its options take it for."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._blocks.base import Block
+from .._blocks.losses import SQUARED
+from .._data.dataset import CoupledDataset
+from .._fit.procedure import Procedure
+from .._model.objective.objective import Objective
+from .._model.objective.term import Term
+from .._model.preparation.occupancy import Occupancy
+from .._utils.gross import (
+    FEWEST_JUDGED,
+    GROSS_SHARE,
+    distances_from_medians,
+    has_a_lone_value,
+)
+from .._utils.support import Array, warn
+
+# Two blocks whose means along a mode correlate so well hold the same kind of values. It
+# takes so many indices to tell, and matters if the means hold this share of a block.
+_ALIKE, _FEWEST_MEANS, _SHARE_OF_MEANS = 0.9, 5, 0.1
+
+
+def warn_gross_error(
+    procedure: Procedure, occupancy: Occupancy, data: CoupledDataset
+) -> None:
+    """Name a cell that lies so far from the others that it would sway the fit."""
+    pairs = zip(procedure.objective.terms, procedure.surrogate.terms, strict=True)
+    for term, centred in pairs:
+        is_judged = term.loss == SQUARED and term.has_plain_residuals
+        has_distinct_modes = len(set(term.modes)) == len(term.modes)
+        if not (is_judged and has_distinct_modes and data.sample_mode in term.modes):
+            continue
+        if (place := _dominant_cell(centred.cells)) is None:
+            continue
+        # The fit has left out the empty indices, and may have reordered the axes.
+        axes, storage = data._axes[term.name], data._storage(term.name)
+        cell = {
+            mode: int(np.flatnonzero(occupancy.observed[mode])[index])
+            for mode, index in zip(term.axis_names, place, strict=True)
+        }
+        for axis, mode in enumerate(axes):
+            if mode != data.sample_mode:
+                storage = storage.take(axis, np.array([cell[mode]]))
+        values = np.asarray(storage.with_nan(), float).ravel()
+        if np.count_nonzero(~np.isnan(values)) < FEWEST_JUDGED:
+            continue
+        if has_a_lone_value(distances := distances_from_medians(values)):
+            sample = cell[data.sample_mode] = int(distances.argmax())
+            warn(
+                f"{lone_value(data, term.name, cell, values[sample])}, and may spoil "
+                "the whole fit. If it is an error or a code for a missing value, make "
+                "it NaN, or use CMTF with loss='huber'. Otherwise take logs of that "
+                "feature."
+            )
+
+
+def lone_value(
+    data: CoupledDataset, name: str, cell: Mapping[str, int], value: float
+) -> str:
+    """Return the start of a warning about a cell, which has an index for each axis."""
+    labels = [
+        f"{mode} {data._rows(mode).take(np.array([index])).shown()[0]!r}"
+        for mode, index in cell.items()
+    ]
+    return (
+        f"In block {name!r}, the value {value:.6g} at {', '.join(labels)} lies far "
+        "from all others of its feature"
+    )
+
+
+def _dominant_cell(block: Block) -> list[int] | None:
+    """Return the place of the largest entry, if one can hold a `GROSS_SHARE` of all."""
+    size = block.sum_of_squares**0.5 or 1.0
+    zeros = [np.zeros((length, 1)) for length in block.shape]
+    sums = block.marginal_sums(lambda x, m: ((x / size) ** 2) ** 2, zeros)
+    if min(each.max() for each in sums) < GROSS_SHARE**2:
+        return None
+    return [int(each.argmax()) for each in sums]
+
+
+def warn_cohort_as_block(objective: Objective, sample_mode: str) -> None:
+    """Say so if a block holds further samples, but is centred as a side table is."""
+    for side in objective.terms:
+        if sample_mode in side.modes or len(side.design.offsets) != 1:
+            continue
+        pairs = (
+            (main, mode)
+            for main in objective.terms
+            if sample_mode in main.modes and main.design.offsets
+            for mode in main.axis_names
+            if mode in side.axis_names and _has_the_means_of(side, main, mode)
+        )
+        for main, mode in itertools.islice(pairs, 1):
+            warn(
+                f"Block {side.name!r} has the same means along mode {mode!r} as block "
+                f"{main.name!r}, as if it held further samples. But it lacks the "
+                f"sample mode {sample_mode!r}, so offsets='features' does not take "
+                "those means out, and a component will hold them. Stack the samples in "
+                "one block, or give this one offsets='modes'."
+            )
+
+
+def _has_the_means_of(side: Term, main: Term, mode: str) -> bool:
+    (ours, counts), (theirs, other_counts) = (_means(t, mode) for t in (side, main))
+    both = (counts > 0) & (other_counts > 0)
+    if both.sum() < _FEWEST_MEANS:
+        return False
+    ours, theirs = (each[both] - each[both].mean() for each in (ours, theirs))
+    if counts[both] @ ours**2 <= _SHARE_OF_MEANS * side.energy:
+        return False
+    return ours @ theirs > _ALIKE * np.linalg.norm(ours) * np.linalg.norm(theirs)
+
+
+def _means(term: Term, mode: str) -> tuple[Array, Array]:
+    """Return a block's mean at each index of a mode, and its weight there."""
+    axis, ones = (
+        term.axis_names.index(mode),
+        [np.ones((n, 1)) for n in term.cells.shape],
+    )
+    sums = term.cells.row_sums(axis, lambda x, m, *_: x, ones)
+    weights = term.cells.row_sums(axis, lambda x, m, *_: m * m, ones)
+    if term.units is not None and axis == term.design.axis:
+        sums *= term.units
+    return sums / np.where(weights > 0, weights, 1), weights
