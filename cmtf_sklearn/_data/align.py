@@ -19,13 +19,14 @@ def align(
     sample_mode: str,
     fitted_by: str,
     unaligned: Collection[str] = (),
+    advice: str = "",
 ) -> CoupledDataset:
     """Return data with the fitted axes, and the fitted indices of each feature mode.
 
     Indices are matched by label where both sides have labels, and otherwise by
     position. A fitted label that the data lacks becomes absent cells. Mapped axes
     count as modes, in the arguments and in the result. The `unaligned` modes stay as
-    they are, like the samples.
+    they are, like the samples. `advice` ends the error for a label that is new.
     """
     data = data._flat
     check_blocks(data, modes, fitted_by)
@@ -36,7 +37,7 @@ def align(
         if mode == sample_mode or mode in unaligned:
             continue
         if (targets := positions_among(given.get(mode), labels.get(mode))) is not None:
-            _refuse_unseen(data, mode, targets, labels[mode], fitted_by)
+            _refuse_unseen(data, mode, targets, labels[mode], fitted_by, advice)
             data = data._scatter(mode, targets, labels[mode])
         elif size != sizes[mode]:
             raise ValueError(
@@ -117,7 +118,12 @@ def _check_sample_mode(data: CoupledDataset, sample_mode: str, fitted_by: str) -
 
 
 def _refuse_unseen(
-    data: CoupledDataset, mode: str, targets: Array, fitted: Labels, fitted_by: str
+    data: CoupledDataset,
+    mode: str,
+    targets: Array,
+    fitted: Labels,
+    fitted_by: str,
+    advice: str,
 ) -> None:
     if (targets < 0).any():
         unseen = data._labels(mode).take(targets < 0).shown()
@@ -125,7 +131,7 @@ def _refuse_unseen(
             f"Block {_first_with(data, mode)!r} has the label {unseen[0]!r} in mode "
             f"{mode!r}, which {fitted_by} did not see in fit ({len(unseen)} unseen in "
             f"all; the nearest that it saw is {nearest(unseen[0], fitted.shown())!r}). "
-            "Drop or rename it, or fit again."
+            f"Drop or rename it, or fit again.{advice}"
         )
 
 

@@ -21,7 +21,7 @@ _EXTRAS = {"matplotlib": "plot", "anndata": "mudata"}
 
 def public(cls: _Class) -> _Class:
     """Give a class its public name, so that pickles survive a move of its file."""
-    cls.__module__ = _PACKAGE
+    cls.__module__ = cls.__module__.partition("._")[0]
     return cls
 
 

@@ -8,6 +8,7 @@ from scipy import stats
 from .._data.adapters.tables import labelled_frame
 from .._data.dataset import CoupledDataset
 from .._estimators.pipelines import model_and_input
+from .._utils.nearest import check_known
 from .._utils.support import Array
 
 # The chance that one of the two tests flags an ordinary sample.
@@ -18,7 +19,9 @@ _MAD = 0.6745
 _MOST_HAT = 0.75
 
 
-def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
+def sample_diagnostics(
+    estimator: Any, X: Any, *, reference: Any = None, block: str | None = None
+) -> Any:
     """Return each sample's residual and leverage, and whether it is an outlier.
 
     Blocks that lack or repeat the sample mode do not count.
@@ -33,6 +36,9 @@ def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
         The samples to judge them against, usually those of the fit. By default they
         are compared with each other, which misses a fault that they all have. If they
         are all those of the fit, the residuals allow for how much better it fits them.
+    block : str, optional
+        Only this block's residuals count, such as those of an assay beside a small
+        table. All blocks still give the scores and the leverage.
 
     Returns
     -------
@@ -47,6 +53,9 @@ def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
         - "outlier": whether either is far beyond the spread of the others. One or
           two in a hundred samples that follow the model are flagged, and about five in
           a hundred real ones.
+
+        Its ``attrs["unusual_blocks"]`` has, by label, the most unusual block of each
+        sample that is flagged for its residual.
 
     See Also
     --------
@@ -78,8 +87,9 @@ def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
         )
     if usual.were_fitted and not judged.were_fitted:
         usual, judged = _studentized(usual, judged)
-    misfits = []
-    for name, (costs, counts) in judged.costs.items():
+    names, misfits = _judged_blocks(block, judged), []
+    for name in names:
+        costs, counts = judged.costs[name]
         if counts.any() and not (name in usual.costs and usual.costs[name][1].any()):
             raise ValueError(
                 f"reference has no entry in block {name!r}, to judge X by. "
@@ -96,7 +106,24 @@ def sample_diagnostics(estimator: Any, X: Any, *, reference: Any = None) -> Any:
     misfit = surprise > stats.norm.isf(_FALSE_ALARM / len(misfits))
     columns = {"residual": residual, "leverage": leverage, "outlier": misfit | extreme}
     mode = judged.data.sample_mode
-    return labelled_frame(columns, judged.data._rows(mode), mode)
+    table = labelled_frame(columns, judged.data._rows(mode), mode)
+    unusual = [names[number] for number in worst[misfit]]
+    table.attrs["unusual_blocks"] = dict(zip(table.index[misfit], unusual, strict=True))
+    return table
+
+
+def _judged_blocks(block: Any, judged: "_Samples") -> list[str]:
+    if block is None:
+        return list(judged.costs)
+    if not isinstance(block, str):
+        raise TypeError(f"block must be the name of one block, or None; got {block!r}.")
+    check_known([block], judged.fitted_blocks, "block")
+    if block not in judged.costs or not judged.costs[block][1].any():
+        raise ValueError(
+            f"The samples of X have no entries of their own in block {block!r}, and so "
+            "no residuals there. Choose a block that X has, with the sample mode once."
+        )
+    return [block]
 
 
 class _Samples(NamedTuple):
@@ -110,6 +137,7 @@ class _Samples(NamedTuple):
     were_fitted: bool
     #: By block, how many loadings and how many offsets all samples share.
     n_shared: dict[str, tuple[int, int]]
+    fitted_blocks: list[str]
 
     @classmethod
     def of(cls, estimator: Any, X: Any) -> "_Samples":
@@ -130,7 +158,7 @@ class _Samples(NamedTuple):
             design, axis = each.loadings.design, each.loadings.axis
             n_rows = sum(design.shape) - design.shape[axis]
             n_shared[name] = n_rows * scores.shape[1], sum(design.offset_lengths)
-        return cls(data, seen, scores, costs, were_fitted, n_shared)
+        return cls(data, seen, scores, costs, were_fitted, n_shared, list(fitted.modes))
 
 
 def _studentized(fitted: _Samples, new: _Samples) -> tuple[_Samples, _Samples]:

@@ -111,9 +111,14 @@ def elbow(ranks: Array, scores: Array) -> int | None:
     return max(contrasts, key=contrasts.__getitem__, default=None)
 
 
+def are_errors(scores: Array) -> bool:
+    """Tell whether scores may stand for errors, which an elbow is found in."""
+    return bool(scores.max() <= 1 + _EXACT)
+
+
 def _errors(scores: Array) -> Array:
     """Return the squared errors that scores stand for, up to a common factor."""
-    if scores.max() > 1 + _EXACT:
+    if not are_errors(scores):
         raise ValueError(
             "An elbow needs a score whose best value is 1 or 0, such as the default or "
             f"completion_scorer, but these reach {scores.max():.3g}."

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.matching import STABLE
 from .._utils.support import Array, import_extra, warn
-from ._elbow import elbow
+from ._elbow import are_errors, elbow
 
 # Scores this close differ by where the solver stopped, as on exact data. A large level
 # in the data brings all scores near one, so a share of their range may be less.
@@ -77,9 +77,10 @@ class RankSelection:
     def elbow_rank(self) -> int | None:
         """The rank after which further components hardly lower the error.
 
-        It is None if there is no such rank. `refit_at_elbow` gives the rule.
+        It is None if there is no such rank, or if the scores exceed one and so tell no
+        error. `refit_at_elbow` gives the rule.
         """
-        place = elbow(self.ranks, self.scores)
+        place = elbow(self.ranks, self.scores) if are_errors(self.scores) else None
         return None if place is None else int(self.ranks[place])
 
     @property
@@ -128,6 +129,8 @@ class RankSelection:
         return "\n".join([*lines, f"{self._elbow_note()} {self._stable_note()}"])
 
     def _elbow_note(self) -> str:
+        if not are_errors(self.scores):
+            return "An elbow would need a score whose best value is 1 or 0."
         rank = self.elbow_rank
         return f"The elbow is at rank {rank}." if rank else "There is no elbow."
 

@@ -8,12 +8,14 @@ from ..inspection import sample_diagnostics
 from ._common import label_text, make_axes, open_frame
 
 _MOST_NAMED = 8
+_SHADES = "C3", "C0", "C1", "C2", "C4", "C5", "C6", "C8", "C9"
 
 
 class OutlierDisplay:
     """Each sample's residual against its leverage, with the worst outliers named.
 
-    A sample to the right bends the model, and one high up does not fit it.
+    A sample to the right bends the model, and one high up does not fit it. The
+    colour of an outlier tells which of its blocks is the most unusual.
 
     Parameters
     ----------
@@ -43,12 +45,14 @@ class OutlierDisplay:
         self.diagnostics = diagnostics
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: Any, *, ax: Any = None) -> Self:
+    def from_estimator(
+        cls, estimator: Any, X: Any, *, block: str | None = None, ax: Any = None
+    ) -> Self:
         """Run `inspection.sample_diagnostics` and plot its result.
 
         Parameters
         ----------
-        estimator, X
+        estimator, X, block
             As in `sample_diagnostics`.
         ax : matplotlib.axes.Axes, optional
             By default, a new figure.
@@ -57,7 +61,7 @@ class OutlierDisplay:
         -------
         OutlierDisplay
         """
-        return cls(sample_diagnostics(estimator, X)).plot(ax=ax)
+        return cls(sample_diagnostics(estimator, X, block=block)).plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:
         """Draw the samples.
@@ -77,8 +81,14 @@ class OutlierDisplay:
             table["outlier"].to_numpy(),
         )
         (ax,) = make_axes(ax, 1, (5.5, 4))
-        for some, shade in (~flagged, "grey"), (flagged, "C3"):
-            ax.scatter(*points[some].T, s=18, color=shade, alpha=0.8, linewidths=0)
+        style = {"s": 18, "alpha": 0.8, "linewidths": 0}
+        ax.scatter(*points[~flagged].T, color="grey", **style)
+        causes = _causes(table)
+        for number, cause in enumerate(sorted(set(causes[flagged]), reverse=True)):
+            some, shade = flagged & (causes == cause), _SHADES[number % len(_SHADES)]
+            ax.scatter(*points[some].T, color=shade, label=cause, **style)
+        if flagged.any():
+            ax.legend(fontsize=8)
         ax.set(xlabel="Leverage", ylabel="Squared residual / the median's")
         ax.set(xlim=(0, None), ylim=(0, None))
         ax.set_title(f"{flagged.sum()} of {len(flagged)} samples flagged", size=10)
@@ -91,6 +101,20 @@ class OutlierDisplay:
             boxes += _name(ax, name, points[row], shares[row, 0] > 0.5, boxes)
         self.figure_, self.ax_ = ax.figure, ax
         return self
+
+
+def _causes(table: Any) -> Any:
+    """Return what each sample would be flagged for."""
+    if (blocks := table.attrs.get("unusual_blocks")) is None:
+        return np.full(len(table), "Outlier")
+    return np.array(
+        [
+            f"Unusual in {label_text(blocks[each])}"
+            if each in blocks
+            else "High leverage"
+            for each in table.index
+        ]
+    )
 
 
 def _name(

@@ -183,6 +183,10 @@ class Storage(ABC):
             return replace(self, values=function(self.values, *arrays))
 
     @abstractmethod
+    def transformed(self, function: Callable[[Array], Array]) -> "Storage":
+        """Return storage of a function of NumPy arrays that have NaN where missing."""
+
+    @abstractmethod
     def filled(self, model: Predictor) -> "Storage":
         """Return a copy in which no cell is missing, and none has a weight."""
 

@@ -1,5 +1,6 @@
 """A Dask array, in which NaN is missing. Nothing is computed before it must be."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -82,6 +83,10 @@ class DaskStorage(Storage):
 
     def with_nan(self, alternative: str = "") -> Any:
         return self.values
+
+    def transformed(self, function: Callable[[Array], Array]) -> Storage:
+        meta = np.empty(0, self.values.dtype)
+        return replace(self, values=self.values.map_blocks(function, meta=meta))
 
     def filled(self, model: Predictor) -> Storage:
         meta = np.empty(0, self.values.dtype)

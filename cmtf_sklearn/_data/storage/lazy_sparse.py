@@ -144,6 +144,12 @@ class LazySparseStorage(SparseStorage):
         bare = replace(self, mask=None, weights=None)
         return replace(self, values=bare._holding(of))
 
+    def transformed(self, function: Callable[[Array], Array]) -> Storage:
+        values = self._holding(
+            lambda chunk, _: _sparse(chunk.transformed(function).values)
+        )
+        return replace(self, values=values)
+
     def filled(self, model: Predictor) -> Storage:
         if self.values.absent == "missing":
             return self._dense().filled(model)

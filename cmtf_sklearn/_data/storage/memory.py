@@ -70,6 +70,9 @@ class ArrayStorage(Storage):
         values = to_numpy(self.values)
         return values if self.mask is None else np.where(self.mask, values, np.nan)
 
+    def transformed(self, function: Callable[[Array], Array]) -> Storage:
+        return replace(self, values=function(self.with_nan()))
+
     def filled(self, model: Predictor) -> Storage:
         values = self.with_nan().copy()
         if (missing := np.isnan(values)).any():
@@ -119,6 +122,9 @@ class TorchStorage(ArrayStorage):
         return TorchStorage(
             self.name, self.values.new_tensor(new.values), new.mask, new.weights
         )
+
+    def transformed(self, function: Callable[[Array], Array]) -> Storage:
+        return replace(self, values=self.values.new_tensor(function(self.with_nan())))
 
     def filled(self, model: Predictor) -> Storage:
         values = self.values.new_tensor(super().filled(model).values)

@@ -203,6 +203,11 @@ class SparseStorage(Storage):
             self, values=block._replace(values=function(block.values, *entries))
         )
 
+    def transformed(self, function: Callable[[Array], Array]) -> Storage:
+        block, counted = self.values, self._counted()
+        found = function(np.where(counted, block.values, np.nan))
+        return replace(self, values=block._replace(values=np.where(counted, found, 0)))
+
     def filled(self, model: Predictor) -> Storage:
         block, counted = self.values, self._counted()
         if block.absent == "missing":

@@ -1,28 +1,28 @@
 """Centre and scale coupled blocks."""
 
-import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from ._data.align import align, restore
-from ._data.containers import adapter_of, check_features, give_back, read_input
-from ._data.dataset import CoupledDataset
-from ._data.labelled import Labelled
-from ._data.storage import Storage
-from ._utils.limits import check_dense_size
-from ._utils.nearest import suggestion
-from ._utils.spread import Spread
-from ._utils.support import Array
+from .._data.align import align, restore
+from .._data.containers import adapter_of, give_back, read_input
+from .._data.dataset import CoupledDataset
+from .._data.labelled import Labelled
+from .._utils.support import public
+from ._base import BlockStep, checked_names
+from ._moments import block_mean, block_scale, check_centrable
 
-__all__ = ["BlockScaler"]
+_FOR_NEW_LABELS = (
+    " To add new labels with a model's extend, leave this step out, and give the model "
+    "offsets='features' and block_weights instead."
+)
 
 
-class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+@public
+class BlockScaler(BlockStep, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Centre blocks across samples and give each the same sum of squares.
 
     Without this, the block with the largest numbers decides a coupled fit.
@@ -33,8 +33,9 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
     Parameters
     ----------
     center : bool, default=True
-        Subtract from each cell its mean over the samples. Only a block that has
-        the sample mode exactly once is centred.
+        Subtract from each cell its mean over the samples. The mean of a cell that
+        most samples lack, such as a lab value on one day, leans on that of its lab. A
+        block that lacks or repeats the sample mode is centred only along `within`.
     scale : bool, default=True
         Divide each block so that the sum of squares of its observed training
         entries equals the number of training samples.
@@ -50,7 +51,7 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
     ----------
     mean_ : dict of str to ndarray
         For each centred block, what is subtracted; it broadcasts against the
-        block. A cell that no training sample has gets the block's mean.
+        block.
     scale_ : dict of str to ndarray
         For each changed block, what it is then divided by.
     n_features_in_ : int
@@ -60,6 +61,7 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
 
     See Also
     --------
+    BlockTransformer : Take logs first.
     cmtf_sklearn.CMTF : Its `offsets` and `block_weights` do much the same.
 
     Examples
@@ -102,25 +104,19 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         check_scalar(self.scale, "scale", (bool, np.bool_))
         given = read_input(self, X)
         data = given._flat
-        chosen = _names("blocks", self.blocks, data.blocks)
-        names = list(data.blocks) if self.blocks is None else chosen
+        names = self._chosen(data)
         within = self._check_within(given, names)
 
         means, scales = {}, {}
         for name in names:
-            if self.center and data.modes[name].count(data.sample_mode) == 1:
-                means[name] = _mean(data, name)
+            if self.center and (mean := block_mean(data, name, within)) is not None:
+                means[name] = mean
             if self.scale:
-                scales[name] = _scale(data, name, means.get(name), within)
+                scales[name] = block_scale(data, name, means.get(name), within)
             else:
                 scales[name] = np.ones([1] * len(data.modes[name]))
 
-        for stale in ("n_features_in_", "feature_names_in_"):
-            self.__dict__.pop(stale, None)
-        if (adapter := adapter_of(X)).is_table or adapter.is_plain(X):
-            check_features(
-                self, X if hasattr(X, "shape") else data.blocks["block0"], True
-            )
+        self._note_features(X, data)
         self.mean_, self.scale_ = means, scales
         features, labels = Labelled(), data._labelling
         features._set_labelling({m: labels[m] for m in labels if m != data.sample_mode})
@@ -161,49 +157,11 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         """
         return self._apply(_unstandardize, X)
 
-    def get_feature_names_out(self, input_features: Any = None) -> Any:
-        """Return the names of the input's columns, which scaling keeps.
-
-        Parameters
-        ----------
-        input_features : array-like of str, optional
-            The names of the columns.
-
-        Returns
-        -------
-        ndarray of str, or None
-            Coupled blocks have no columns: `input_features` is passed on.
-        """
-        check_is_fitted(self)
-        if not hasattr(self, "n_features_in_"):
-            return input_features
-        return OneToOneFeatureMixin.get_feature_names_out(self, input_features)
-
-    def set_output(self, *, transform: str | None = None) -> Self:
-        """Accept a Pipeline's choice of output, which applies to later steps.
-
-        Blocks do not fit in one table, so this step always returns the kind of
-        container that it was given.
-
-        Parameters
-        ----------
-        transform : {"default", "pandas", "polars"}, optional
-            Has no effect on this step.
-
-        Returns
-        -------
-        self
-        """
-        return self
-
     def _apply(self, function: Callable[..., Any], X: Any) -> Any:
         check_is_fitted(self)
         adapter, layout, features = adapter_of(X), self._layout, Labelled()
         given = read_input(self, X, layout["sample_mode"])
-        if adapter.is_plain(X) and hasattr(self, "n_features_in_"):
-            check_features(
-                self, X if hasattr(X, "shape") else given.blocks["block0"], False
-            )
+        self._check_features(X, given)
         features.__setstate__(layout)
         data = align(
             given,
@@ -212,12 +170,13 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
             labels=features._labelling,
             sample_mode=layout["sample_mode"],
             fitted_by=type(self).__name__,
+            advice=_FOR_NEW_LABELS,
         )
         storages = data._storages
         for name in storages.keys() & self.scale_.keys():
             arrays = [self.scale_[name]]
             if name in self.mean_:
-                _check_centrable(storages[name])
+                check_centrable(storages[name])
                 arrays.append(self.mean_[name])
             storages[name] = storages[name].map(function, *arrays)
         # A table's columns must be in the order of `get_feature_names_out`.
@@ -225,7 +184,7 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         return give_back(result, like=X)
 
     def _check_within(self, data: CoupledDataset, names: Sequence[str]) -> list[str]:
-        within = _names("within", self.within, data._sizes)
+        within = checked_names("within", self.within, data._sizes)
         if within and not self.scale:
             raise ValueError("within chooses how to scale, so it needs scale=True.")
         if mapped := set(within) & data._mapped_modes:
@@ -248,10 +207,7 @@ class BlockScaler(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.input_tags.three_d_array = True
         tags.input_tags.sparse = not self.center
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
 
@@ -261,74 +217,3 @@ def _standardize(values: Any, scale: Any, mean: Any = None) -> Any:
 
 def _unstandardize(values: Any, scale: Any, mean: Any = None) -> Any:
     return values * scale if mean is None else values * scale + mean
-
-
-def _names(parameter: str, given: Any, known: Collection[str]) -> list[str]:
-    """Return a parameter that is None, a name or several as a list of names."""
-    names = [] if given is None else [given] if isinstance(given, str) else given
-    if not isinstance(names, list | tuple | set):
-        raise TypeError(
-            f"{parameter} must be a name or a list of names, got {given!r}."
-        )
-    if unknown := [name for name in names if name not in known]:
-        raise ValueError(
-            f"{parameter} names {unknown[0]!r}, which is not in {list(known)}."
-            + suggestion(unknown[0], known)
-        )
-    return [name for name in known if name in names]
-
-
-def _check_centrable(storage: Storage) -> None:
-    if not storage.can_shift:
-        raise ValueError(
-            f"Block {storage.name!r} is sparse with absent='zero', and centring would "
-            "make it dense. Use center=False, or leave it out with blocks=[...]."
-        )
-
-
-def _mean(data: CoupledDataset, name: str) -> Array:
-    values = data._storage(name)
-    _check_centrable(values)
-    keep = [axis for axis, m in enumerate(data.modes[name]) if m != data.sample_mode]
-    check_dense_size(
-        f"The mean of block {name!r}",
-        [values.shape[axis] for axis in keep],
-        "Use center=False, or leave the block out with blocks=[...].",
-    )
-    counts, sums = values.moments(keep, 1)
-    _check_observed(name, counts)
-    mean = np.full_like(sums, sums.sum() / counts.sum())
-    np.divide(sums, counts, out=mean, where=counts > 0)
-    # A second pass makes a constant's mean exact, or its rounding would be all signal.
-    return mean + values.moments(keep, 1, mean)[1] / np.maximum(counts, 1)
-
-
-def _scale(
-    data: CoupledDataset, name: str, mean: Array | None, within: Collection[str]
-) -> Array:
-    values = data._storage(name)
-    keep = [axis for axis, mode in enumerate(data.modes[name]) if mode in within]
-    counts, squares = values.moments(keep, 2, mean)
-    _check_observed(name, counts)
-    sizes = squares
-    if mean is not None:
-        others = tuple(axis for axis in range(mean.ndim) if axis not in keep)
-        sizes = counts * np.mean(mean**2, others, keepdims=True)
-    # The mean is exact, so little rounding is left: that of its sum, and of the type.
-    rounding = len(data) * np.finfo(float).eps
-    if values.is_single:
-        rounding += float(np.finfo(np.float32).eps)
-    spread = Spread(counts=counts, squares=squares, sizes=sizes, rounding=rounding)
-    varies, deviations = spread.varies, spread.deviations
-    if not varies.any():
-        return np.ones_like(deviations)
-    # A slice without spread gives no scale for new data; it borrows the largest.
-    deviations[~varies] = deviations[varies].max()
-    return deviations * math.sqrt(counts[varies].sum() / len(data))
-
-
-def _check_observed(name: str, counts: Array) -> None:
-    if not counts.any():
-        raise ValueError(
-            f"Block {name!r} has no observed entry to learn a scale from. Leave it out."
-        )
