@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 from sklearn.utils.validation import check_array, validate_data
 
 from .adapters import adapter_for, adapter_named
-from .adapters.base import Adapter
+from .adapters.base import FIRST_MODE, ONLY_BLOCK, Adapter, Piece
 from .dataset import CoupledDataset
 
 
@@ -23,6 +24,21 @@ def as_dataset(X: Any, sample_mode: str | None = None) -> CoupledDataset:
     if isinstance(X, CoupledDataset):
         return X
     return CoupledDataset(**adapter_for(X).read(X, sample_mode))
+
+
+def as_samples(X: Any, sample_mode: str | None = None) -> tuple[CoupledDataset, bool]:
+    """Return what a pipeline is given as a dataset, and whether that has its values.
+
+    A table may hold text that a step encodes. The dataset then has only its samples.
+    """
+    adapter: Any = adapter_of(X)
+    try:
+        return as_dataset(X, sample_mode), True
+    except TypeError:
+        if not adapter.is_table:
+            raise
+    rows = adapter.unpack_any(ONLY_BLOCK, X, FIRST_MODE).axes[0]
+    return CoupledDataset([Piece(np.zeros((len(rows), 1)), [rows, None])]), False
 
 
 def read_input(

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils import _safe_indexing  # public, in spite of its name
 
-from .._data.containers import adapter_of, as_dataset
+from .._data.containers import adapter_of, as_samples
 from .._data.coupling import rows_by_label
 from .._data.factors import CoupledFactors
 from .._data.parts import with_rows
@@ -24,7 +24,7 @@ def fit_halves(
     """Return, for each random split, the factorizations of its two halves."""
     n_splits = parameters.check_count(n_splits, "n_splits")
     model, prefix = final_step(estimator)
-    rng, data = parameters.check_seed(random_state), as_dataset(X)
+    rng, data = parameters.check_seed(random_state), as_samples(X)[0]
     if len(data) < 4:
         raise ValueError(f"X has {len(data)} samples, but two halves need at least 4.")
     estimator = clone(estimator)

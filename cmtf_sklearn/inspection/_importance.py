@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from operator import itemgetter
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from sklearn.metrics import check_scoring
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.containers import as_dataset, give_back
+from .._data.adapters.tables import TableAdapter
+from .._data.containers import adapter_of, as_samples, give_back
 from .._data.dataset import CoupledDataset
 from .._estimators import parameters
 from .._estimators.pipelines import fitted_sample_mode
@@ -92,17 +93,22 @@ def permutation_importance(
     n_repeats = parameters.check_count(n_repeats, "n_repeats")
     n_jobs, rng = parameters.check_n_jobs(n_jobs), parameters.check_seed(random_state)
     scorer = check_scoring(estimator, scoring)
-    data = as_dataset(X, fitted_sample_mode(estimator))
+    data, has_values = as_samples(X, fitted_sample_mode(estimator))
     if len(data) < 2:
         raise ValueError(f"X has {len(data)} sample, but shuffling needs two or more.")
     y = None if y is None else read_target(y, data, "permutation_importance")
-    shuffler = _BlockShuffler(data) if mode is None else _IndexShuffler(data, mode)
+    shuffler: _BlockShuffler | _IndexShuffler | _TableShuffler
+    if not has_values:
+        shuffler = _TableShuffler(X, data, mode)
+    elif mode is None:
+        shuffler = _BlockShuffler(X, data)
+    else:
+        shuffler = _IndexShuffler(X, data, mode)
 
     def scores_of(number: int, keys: Array) -> list[Any]:
         with quietly():
             return [
-                scorer(estimator, give_back(shuffler.shuffled(number, each), X), y)
-                for each in keys
+                scorer(estimator, shuffler.shuffled(number, each), y) for each in keys
             ]
 
     baseline = scorer(estimator, X, y)
@@ -133,22 +139,23 @@ def _summary(
 class _BlockShuffler:
     """Gives the samples each other's part of one block."""
 
-    def __init__(self, data: CoupledDataset) -> None:
-        self._data, self.names = data, np.array(list(data.blocks), object)
+    def __init__(self, X: Any, data: CoupledDataset) -> None:
+        self._given, self._data = X, data
+        self.names = np.array(list(data.blocks), object)
 
-    def shuffled(self, number: int, keys: Array) -> CoupledDataset:
+    def shuffled(self, number: int, keys: Array) -> Any:
         data, name = self._data, self.names[number]
         storage = data._storage(name)
         for axis, mode in enumerate(data._axes[name]):
             if mode == data.sample_mode:
                 storage = storage.take(axis, np.argsort(keys))
-        return data._holding(data._storages | {name: storage})
+        return give_back(data._holding(data._storages | {name: storage}), self._given)
 
 
 class _IndexShuffler:
     """Gives the samples each other's slice at one index of a mode."""
 
-    def __init__(self, data: CoupledDataset, mode: Any) -> None:
+    def __init__(self, X: Any, data: CoupledDataset, mode: Any) -> None:
         samples, flat = data.sample_mode, data._flat
         if not isinstance(mode, str):
             raise TypeError(
@@ -170,6 +177,7 @@ class _IndexShuffler:
                 f"shuffled among them. Choose one of {sorted(usable - {samples})}."
             )
         self._data, self._mode, self.names = data, mode, flat._rows(mode).plain().values
+        self._given = X
         #: By block, the samples that have it. The others must go on lacking it.
         self._present = {}
         for name in blocks:
@@ -178,7 +186,7 @@ class _IndexShuffler:
             ]
             self._present[name] = np.flatnonzero(counts)
 
-    def shuffled(self, number: int, keys: Array) -> CoupledDataset:
+    def shuffled(self, number: int, keys: Array) -> Any:
         data, storages = self._data, self._data._storages
         for name, present in self._present.items():
             order, axes = np.arange(len(data)), data._axes[name]
@@ -188,4 +196,23 @@ class _IndexShuffler:
                 storages[name] = storages[name].with_slice_shuffled(
                     axis, number, over=over, order=order
                 )
-        return data._holding(storages)
+        return give_back(data._holding(storages), self._given)
+
+
+class _TableShuffler:
+    """Shuffles a table that is not yet all numbers: whole, or column by column."""
+
+    def __init__(self, X: Any, samples: CoupledDataset, mode: Any) -> None:
+        ((block, (_, of_columns)),) = samples.modes.items()
+        self._table, self._adapter = X, cast(TableAdapter, adapter_of(X))
+        columns = self._adapter.value_columns(X)
+        if mode is None:
+            self.names, self._groups = np.array([block], object), [columns]
+        else:
+            check_known([mode], [of_columns], "mode")
+            self.names, self._groups = np.array(columns), [[each] for each in columns]
+
+    def shuffled(self, number: int, keys: Array) -> Any:
+        return self._adapter.with_columns_shuffled(
+            self._table, self._groups[number], np.argsort(keys)
+        )

@@ -74,6 +74,17 @@ class TableAdapter(Adapter):
                 order.insert(position, name)
         return frame.select(order).to_native()
 
+    def value_columns(self, frame: Any) -> list[Any]:
+        """Return the names of the columns that hold no labels of the rows."""
+        names = nw.from_native(self.without_index(frame), eager_only=True).columns
+        ids = self._ids(self.table(ONLY_BLOCK, frame), FIRST_MODE)
+        return [name for position, name in enumerate(names) if position != ids]
+
+    def with_columns_shuffled(self, frame: Any, names: list[Any], order: Array) -> Any:
+        """Return the table with some columns, of any type, in another order of rows."""
+        whole = nw.from_native(frame, eager_only=True)
+        return whole.with_columns(whole.get_column(n)[order] for n in names).to_native()
+
     def write_column(self, labels: Labels, rows: Array) -> Any:
         """Return some labels as a column. What it has no type for becomes text."""
         # The first label gives even an empty column its type.
