@@ -105,7 +105,8 @@ class CMTF(BaseCMTF):
         first. A column's entry of largest magnitude is positive, except in one
         mode of each block, which takes the sign.
     factors_ : dict of str to ndarray of shape (mode size, n_components)
-        Its factors, by mode.
+        Its factors, by mode. A sample that lacks a block has the row that `transform`
+        gives it.
     weights_ : dict of str to ndarray of shape (n_components,)
         Its component weights, by block. They can be negative only in a block
         that has no mode of its own.
@@ -120,7 +121,7 @@ class CMTF(BaseCMTF):
     block_weights_ : dict of str to float
         The weights that were given to the blocks' losses.
     loss_ : float
-        The objective, penalties included, in the data's units.
+        The objective where the solver ended, penalties included, in the data's units.
     loss_curve_ : ndarray of shape (n_iterations,)
         The objective after each iteration. It can rise where the shrinkage or
         the noise was re-estimated, or a removal of a component was tried.
