@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from cmtf_sklearn import CoupledDataset, SparseBlock
+from cmtf_sklearn import CMTF, CoupledDataset, SparseBlock
 from cmtf_sklearn.preprocessing import BlockScaler
 
 MODES = {"X": ("s", "a", "b"), "Y": ("s", "v")}
@@ -251,3 +251,51 @@ def test_a_mode_is_suggested_only_if_its_name_is_alike():
         BlockScaler(within="block_1").fit(X)
     with pytest.raises(ValueError, match=r"not in \['sample', 'block0_1'\]\.$"):
         BlockScaler(within="columns").fit(X)
+
+
+def own_days(n_patients, trend=0.0):
+    """Return four labs in their own units, at about five visits each, and the truth."""
+    rng = np.random.default_rng(0)
+    means, spreads = np.array([[4, 1, 140, 250], [0.4, 0.2, 3, 60]])[:, :, None]
+    scores, days = rng.normal(size=(n_patients, 1, 1)), np.arange(365)
+    values = rng.normal(scores + trend * np.sin(days / 20), 0.3, (n_patients, 4, 365))
+    seen = rng.random((n_patients, 1, 365)) < 5 / 365
+    X = np.where(seen, means + spreads * values, np.nan)
+    return X, scores.ravel()
+
+
+@pytest.mark.parametrize("store", [np.copy, as_sparse, da.from_array])
+@pytest.mark.parametrize("within", ["block0_1", None])
+@pytest.mark.parametrize("n_patients", [60, 600])
+def test_a_thin_cell_leans_on_the_mean_of_its_lab(n_patients, within, store):
+    X, _ = own_days(n_patients)
+    scaler = BlockScaler(within=within).fit(CoupledDataset([store(X)]))
+    errors = scaler.mean_["block0"] - np.nanmean(X, axis=(0, 2), keepdims=True)
+    assert abs(errors / np.nanstd(X, axis=(0, 2), keepdims=True)).max() < 0.3
+
+
+def test_days_that_really_differ_keep_their_own_means():
+    X, _ = own_days(600, trend=3)
+    scaled = BlockScaler(within="block0_1", scale=True).fit_transform(X)
+    by_day = np.nansum(scaled, axis=0) / np.sum(~np.isnan(scaled), axis=0).clip(1)
+    assert by_day.std() < 0.15 * np.nanstd(scaled)
+
+
+def test_new_patients_on_days_of_their_own_get_their_scores():
+    X, scores = own_days(60)
+    pipeline = make_pipeline(BlockScaler(within="block0_1"), CMTF(1, smooth="block0_2"))
+    found = pipeline.fit(X[:40]).transform(X[40:])[:, 0]
+    assert abs(np.corrcoef(found, scores[40:])[0, 1]) > 0.99
+
+
+def test_a_side_table_gets_equal_spreads_within_its_columns():
+    rng = np.random.default_rng(0)
+    side = rng.normal([37, 2000, 500], [6, 10, 1000], (50, 3))
+    modes = {"x": ("day", "place"), "side": ("place", "trait")}
+    data = CoupledDataset({"x": rng.normal(size=(30, 50)), "side": side}, modes=modes)
+    scaler = BlockScaler(within="trait").fit(data)
+    scaled = scaler.transform(data)
+    assert_allclose(
+        5**0.5 * scaled.blocks["side"], StandardScaler().fit_transform(side)
+    )
+    assert_allclose(scaler.inverse_transform(scaled).blocks["side"], side)

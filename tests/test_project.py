@@ -140,6 +140,16 @@ def test_a_public_class_has_its_public_name_and_examples_that_run(name):
     assert not any(runner.run(test).failed for test in tests)
 
 
+@pytest.mark.parametrize("name", cmtf_sklearn.preprocessing.__all__)
+def test_a_preprocessing_step_has_its_public_name_and_examples_that_run(name):
+    cls = getattr(cmtf_sklearn.preprocessing, name)
+    assert cls.__module__ == "cmtf_sklearn.preprocessing"
+    tests = doctest.DocTestFinder().find(cls, module=False, globs={name: cls})
+    results = [doctest.DocTestRunner().run(test) for test in tests]
+    assert any(each.attempted for each in results)
+    assert not any(each.failed for each in results)
+
+
 @pytest.mark.parametrize(
     "module",
     [

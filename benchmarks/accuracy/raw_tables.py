@@ -6,6 +6,7 @@ The tables come in two halves. Work on the development half, and report the othe
 import argparse
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,16 @@ from sklearn.preprocessing import StandardScaler
 
 from benchmarks.data.raw import HALVES, Table, checksum, tables
 from benchmarks.data.real import Unavailable
+from benchmarks.settings import FOR_COHORTS
 from benchmarks.tools.running import in_parallel
 from benchmarks.tools.tables import machine, print_table
-from cmtf_sklearn import CMTFClassifier, CMTFImputer, CMTFRegressor, CoupledDataset
+from cmtf_sklearn import (
+    CMTF,
+    CMTFClassifier,
+    CMTFImputer,
+    CMTFRegressor,
+    CoupledDataset,
+)
 
 LAYOUTS = "Whole", "Two blocks"
 HIDDEN, N_FOLDS, N_WORST = 0.15, 3, 3
@@ -43,15 +51,29 @@ def hidden_cells(table: Table) -> tuple[np.ndarray, np.ndarray]:
     return X, (rng.random(X.shape) < HIDDEN) & ~np.isnan(X)
 
 
+def error_of(filled: np.ndarray, X: np.ndarray, hidden: np.ndarray) -> float:
+    """Return that of the hidden cells, in their columns' standard deviations."""
+    spreads = np.nanstd(X, axis=0)
+    spreads[spreads < 1e-12 * np.nanmax(abs(X), axis=0) + 1e-300] = np.inf
+    return float(np.sqrt(np.mean(((filled - X) / spreads)[hidden] ** 2)))
+
+
+def fill_by_components(table: Table) -> dict[str, float]:
+    """Return the error of `CMTF.impute` over that of the means, in each layout."""
+    X, hidden = hidden_cells(table)
+    shown, found = np.where(hidden, np.nan, X), {}
+    of_means = error_of(np.nan_to_num(np.nanmean(shown, axis=0)), X, hidden)
+    for layout in LAYOUTS:
+        data = arranged(shown, layout)
+        filled = CMTF(10, **FOR_COHORTS).fit(data).impute(data)
+        found[layout] = error_of(side_by_side(filled), X, hidden) / of_means
+    return found
+
+
 def fill(table: Table) -> dict[str, float]:
     """Return each method's error in standard deviations, and our bands' coverage."""
     X, hidden = hidden_cells(table)
-    shown, spreads = np.where(hidden, np.nan, X), np.nanstd(X, axis=0)
-    spreads[spreads < 1e-12 * np.nanmax(abs(X), axis=0) + 1e-300] = np.inf
-
-    def error(filled: np.ndarray) -> float:
-        return float(np.sqrt(np.mean(((filled - X) / spreads)[hidden] ** 2)))
-
+    shown, error = np.where(hidden, np.nan, X), partial(error_of, X=X, hidden=hidden)
     found, scaler = {}, StandardScaler().fit(shown)
     for each in IterativeImputer(random_state=0), KNNImputer(), SimpleImputer():
         each.set_params(keep_empty_features=True)
@@ -185,6 +207,24 @@ def imputer(some: list[Table]) -> None:
     print_table("Coverage of the 90% bands", header, map(coverage, LAYOUTS))
 
 
+def factorization(some: list[Table]) -> None:
+    found = results(some, fill_by_components)
+    print_table(
+        f"CMTF.impute's error over that of the means, in {len(found)} tables",
+        ["Layout", "Mean", "Median", "Over 1.1", "Worst"],
+        [
+            [
+                name,
+                f"{ratios.mean():.3f}",
+                f"{ratios.median():.3f}",
+                (ratios > 1.1).sum(),
+                named(ratios.nlargest(N_WORST)),
+            ]
+            for name, ratios in found.items()
+        ],
+    )
+
+
 def _supervised(some: list[Table], is_class: bool) -> None:
     found = results(some, predict, is_class)
 
@@ -238,18 +278,21 @@ def limits(some: list[Table]) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (imputer, regressor, classifier, limits)}
+    every = imputer, factorization, regressor, classifier, limits
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
     parser.add_argument("--half", choices=HALVES, default="held-out")
     parser.add_argument("--count", type=int, default=100, help="the most tables")
+    parser.add_argument("--longer", action="store_true", help="1,001 to 8,000 rows")
     parser.add_argument("--quick", action="store_true", help="only two tables")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()!r}")
     print(machine())
     try:
-        some = tables(given.half, 2 if given.quick else given.count)
+        rows = (1001, 8000) if given.longer else (80, 1000)
+        some = tables(given.half, 2 if given.quick else given.count, rows)
     except Unavailable as reason:
         print(f"\nSkipped: {reason}")
         return

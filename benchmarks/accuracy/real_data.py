@@ -6,6 +6,7 @@ is skipped, with the reason.
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -133,6 +134,45 @@ def cold_start(quick: bool) -> None:
     compare_ratings(title, methods, True, quick)
 
 
+def _raised(shift: float, is_part: bool, seed: int) -> tuple[Ratings, Ratings]:
+    """Split MovieLens with every rating raised, but no higher than five."""
+    ratings = RATINGS["MovieLens"]()
+    if is_part:
+        ratings = ratings.select(ratings.users % 3 == seed)
+        ratings = ratings.select(np.bincount(ratings.films)[ratings.films] >= 15)
+    return replace(ratings, values=np.minimum(ratings.values + shift, 5)).split(seed)
+
+
+def _over_biases(shift: float, is_part: bool, loss: str, seed: int) -> float:
+    train, test = _raised(shift, is_part, seed)
+    with warnings.catch_warnings(action="ignore"):  # no component may survive
+        ours = rate(train, test, CMTF(10, loss=loss, **FOR_RATINGS))
+    errors = ours - test.values, rating_peers.biases(train, test) - test.values
+    return float(np.linalg.norm(errors[0]) / np.linalg.norm(errors[1]))
+
+
+def ceiling(quick: bool) -> None:
+    seeds = range(1 if quick else N_SPLITS["ratings"])
+    columns = {
+        "All": (False, "squared"),
+        "A dense part": (True, "squared"),
+        "All, Huber": (False, "huber"),
+    }
+
+    def row(shift: float) -> Iterator[str]:
+        yield f"{np.mean(_raised(shift, False, 0)[0].values == 5):.0%}"
+        for column in columns.values():
+            yield summary(
+                in_parallel(_over_biases, [(shift, *column, s) for s in seeds])
+            )
+
+    print_table(
+        "MovieLens raised to a ceiling: RMSE over that of the biases; mean (worst)",
+        ["Fives", *columns],
+        (list(row(shift)) for shift in ([3] if quick else [0, 1, 1.5, 2, 2.5, 3])),
+    )
+
+
 def new_labels(quick: bool) -> None:
     train, test = movielens().split(0)
     rng, (n_users, n_films) = np.random.default_rng(0), train.shape
@@ -190,4 +230,4 @@ def assays(quick: bool) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # films with no rating, say
-    main(__doc__, ratings, cold_start, new_labels, cells, assays)
+    main(__doc__, ratings, cold_start, ceiling, new_labels, cells, assays)

@@ -22,10 +22,10 @@ from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFALS, CMTFClassifier, CMTFImputer, CMTFRegressor
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from contract.checking import PROPERTIES, WrongAnswer, check
 from contract.configurations import KNOWN, Configuration
 from contract.fitting import Case
 from contract.problems import NOISE
-from contract.properties import PROPERTIES, WrongAnswer, check
 from contract.storages import STORAGES
 
 ESTIMATORS = 12 * [CMTF] + 5 * [CMTFALS] + [CMTFImputer, CMTFClassifier, CMTFRegressor]

@@ -104,7 +104,6 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             diagnostics.warn_lopsided(objective)
         if options.updates.feature_noise:
             diagnostics.warn_mixed_units(objective)
-        data_checks.warn_gross_error(plan.procedure, plan.occupancy, data)
         data_checks.warn_cohort_as_block(objective, data.sample_mode)
 
         with FitBar(name, options.run, plan.units.loss, options.verbose) as bar:
@@ -117,6 +116,9 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             )
         result = plan.result(fit)
         diagnostics.warn_unconverged(fit, name)
+        data_checks.warn_gross_error(
+            plan.procedure, result.values, plan.occupancy, data
+        )
         diagnostics.warn_degenerate(objective, result.values)
         diagnostics.warn_wild(objective, result.values)
         diagnostics.warn_negative(result.objective, result.values)

@@ -1,7 +1,7 @@
-"""Before a fit, warn of data that is not what its options take it for."""
+"""Warn of data that is not what its options take it for."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -23,19 +23,28 @@ from .._utils.support import Array, warn
 # Two blocks whose means along a mode correlate so well hold the same kind of values. It
 # takes so many indices to tell, and matters if the means hold this share of a block.
 _ALIKE, _FEWEST_MEANS, _SHARE_OF_MEANS = 0.9, 5, 0.1
+# A model with so many times the sum of squares of its clipped block fits outliers.
+_OUTGROWN = 3.0
 
 
 def warn_gross_error(
-    procedure: Procedure, occupancy: Occupancy, data: CoupledDataset
+    procedure: Procedure,
+    values: Sequence[Array],
+    occupancy: Occupancy,
+    data: CoupledDataset,
 ) -> None:
-    """Name a cell that lies so far from the others that it would sway the fit."""
+    """Name a cell that lies so far from the others that it has swayed a fit."""
     pairs = zip(procedure.objective.terms, procedure.surrogate.terms, strict=True)
     for term, centred in pairs:
-        is_judged = term.loss == SQUARED and term.has_plain_residuals
         has_distinct_modes = len(set(term.modes)) == len(term.modes)
-        if not (is_judged and has_distinct_modes and data.sample_mode in term.modes):
+        if not (term.has_plain_residuals and has_distinct_modes):
             continue
-        if (place := _dominant_cell(centred.cells)) is None:
+        # Another loss resists such a cell, unless a spare component has grown into it.
+        is_robust = term.loss != SQUARED
+        has_resisted = is_robust and term.overlaps(values).sum() < _OUTGROWN
+        if has_resisted or data.sample_mode not in term.modes:
+            continue
+        if (place := _dominant_cell((term if is_robust else centred).cells)) is None:
             continue
         # The fit has left out the empty indices, and may have reordered the axes.
         axes, storage = data._axes[term.name], data._storage(term.name)
@@ -46,16 +55,16 @@ def warn_gross_error(
         for axis, mode in enumerate(axes):
             if mode != data.sample_mode:
                 storage = storage.take(axis, np.array([cell[mode]]))
-        values = np.asarray(storage.with_nan(), float).ravel()
-        if np.count_nonzero(~np.isnan(values)) < FEWEST_JUDGED:
+        feature = np.asarray(storage.with_nan(), float).ravel()
+        if np.count_nonzero(~np.isnan(feature)) < FEWEST_JUDGED:
             continue
-        if has_a_lone_value(distances := distances_from_medians(values)):
+        if has_a_lone_value(distances := distances_from_medians(feature)):
             sample = cell[data.sample_mode] = int(distances.argmax())
+            remedy = "fewer components" if is_robust else "CMTF with loss='huber'"
             warn(
-                f"{lone_value(data, term.name, cell, values[sample])}, and may spoil "
+                f"{lone_value(data, term.name, cell, feature[sample])}, and may spoil "
                 "the whole fit. If it is an error or a code for a missing value, make "
-                "it NaN, or use CMTF with loss='huber'. Otherwise take logs of that "
-                "feature."
+                f"it NaN, or use {remedy}. Otherwise take logs of that feature."
             )
 
 

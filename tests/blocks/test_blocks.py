@@ -240,6 +240,8 @@ def check_sums(case):
         for axis in case.axes:
             found = case.block.row_sums(axis, term, case.given)
             case.check(found, unfold(expected, axis).sum(axis=1))
+        for axis, found in enumerate(case.block.marginal_sums(term, case.given)):
+            case.check(found, unfold(expected, axis).sum(axis=1))
     case.check(
         case.block.total(lambda x, m: x + m * m), (case.weights * case.data).sum()
     )

@@ -1,5 +1,10 @@
 """One contract for every estimator and option.
 
-`configurations` lists the estimators with their options, `properties` lists what must
-hold for each, and `test_contract` runs every pair on a problem from `problems`.
+`configurations` lists the estimators with their options. `properties` lists what must
+hold for each on a planted problem from `problems`, and `studies` on kinds of data that
+the model did not generate. `test_contract` runs every pair.
 """
+
+from . import properties, studies
+
+__all__ = ["properties", "studies"]  # importing them fills `checking.PROPERTIES`

@@ -11,6 +11,12 @@ LINKED = "poisson", "negative_binomial", "bernoulli"
 KNOWN = "known"
 #: What the estimators on top of a factorization give it by default.
 INNER_OPTIONS = {"offsets": "features", "block_weights": "feature_noise"}
+#: The studies in which a matrix alone is no better than its means without shrinkage.
+UNSHRUNK = (
+    "values_at_a_ceiling",
+    "a_narrow_table_with_redundant_columns",
+    "holes_in_patterns",
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,8 @@ class Configuration:
     outer: dict = field(default_factory=dict)
     #: Those of a `BlockScaler` that comes first in a pipeline, if there is one.
     scaler: dict | None = None
+    #: Those of a `BlockTransformer` that comes before that.
+    transformer: dict | None = None
     blocks: tuple = ("tensor", "matrix")
     storage: str = "array"
     missing: float = 0.0
@@ -31,6 +39,22 @@ class Configuration:
     @property
     def is_factorization(self):
         return self.estimator in (CMTF, CMTFALS)
+
+    @property
+    def is_pipeline(self):
+        return self.scaler is not None or self.transformer is not None
+
+    @property
+    def is_supervised(self):
+        return self.estimator in (CMTFClassifier, CMTFRegressor)
+
+    @property
+    def standardizes(self):
+        """Whether each gene may have a unit of its own, as no other term ties them."""
+        is_tied = self.offsets("matrix") == "modes" or "pathways" in self.blocks
+        is_scaled = "gene" in (self.scaler or {}).get("within", "")
+        by_noise = self.option("block_weights") == "feature_noise"
+        return (is_scaled or by_noise) and not is_tied
 
     def option(self, name):
         """Return an option of the factorization, given or default."""
@@ -57,38 +81,41 @@ class Configuration:
         return self.options.get("n_components", 3 if can_die else 2)
 
     @property
+    def has_spare_components(self):
+        return self.is_factorization and self.rank > 2
+
+    @property
     def limits(self):
         """By property, why its answers cannot be held to the usual standard.
 
-        The property still runs, and must give finite results with no stray warning.
+        The property still runs, and must give finite results with no stray warning. It
+        must also fail, so that this list cannot outlive its reasons.
         """
-        limits = {}
-        standardizes = self.option("block_weights") == "feature_noise"
-        if not (standardizes or "gene" in (self.scaler or {}).get("within", "")):
-            limits["units_of_features"] = "The features of a block share one noise."
-        elif self.offsets("matrix") == "modes" or "pathways" in self.blocks:
-            limits["units_of_features"] = "Other terms tie the features to one unit."
-        if reason := limits.get("units_of_features"):
-            limits["column_of_zeros_beside_a_large_unit"] = reason
-        elif self.scaler is not None:
+        limits, weights = {}, self.option("block_weights")
+        if not self.has_units("matrix"):
+            pass  # counts and flags are neither rescaled nor weighted
+        elif self.standardizes and self.scaler is not None:
             limits["column_of_zeros_beside_a_large_unit"] = (
                 "The scaler lends it the largest scale, so that new values stay small."
             )
-        if self.offsets("matrix") is None and self.rank == 2:
-            for name in "constant_column", "column_that_is_constant_but_for_rounding":
-                limits[name] = "It needs a component, and none is spare."
-        if "tensor" not in self.blocks or self.offsets("matrix") == "modes":
-            for name in "two_columns", "few_columns_and_their_total":
-                limits[name] = "They cannot tell all that a sample has in them."
-        if self.estimator is CMTFImputer:
+        elif not (self.standardizes or (self.is_supervised and weights == "noise")):
+            limits["units_of_features"] = "The features of a block share one unit."
+        if self.estimator is CMTFImputer and self.has_units("matrix"):
             limits["one_precise_sample"] = "Its held-out errors count as any other's."
+        if "tensor" not in self.blocks:
+            limits["two_columns"] = "They cannot tell all that a sample has in them."
+            if self.offsets("matrix") == "modes":
+                limits["few_columns_and_their_total"] = limits["two_columns"]
+            if self.option("alpha") == 0:
+                for name in UNSHRUNK:
+                    limits[name] = "Without shrinkage, few entries are fitted exactly."
         return limits
 
     @property
     def refusals(self):
         """By property, the error that it must end in."""
         refusals = {}
-        if self.estimator in (CMTFClassifier, CMTFRegressor):
+        if self.is_supervised:
             refusals["one_sample"] = "X has 1 sample"
         if self.option("varying"):
             for name in "warm_start", "warm_start_in_another_unit":
@@ -100,6 +127,7 @@ class Configuration:
             f"{name}={value}" for name, value in (self.options | self.outer).items()
         ]
         parts += [f"scaler={self.scaler}"] * (self.scaler is not None)
+        parts += ["transformed"] * (self.transformer is not None)
         parts += ["+".join(self.blocks)] * (self.blocks != Configuration.blocks)
         parts += [self.storage] * (self.storage != "array")
         parts += [f"{self.missing:.0%} missing"] * bool(self.missing)
@@ -177,4 +205,13 @@ CONFIGURATIONS = [
         INNER_OPTIONS,
         {"n_components": 1, "n_jobs": 1, "random_state": 0},
     ),
+    # A configuration's place is its seed, so further ones come last.
+    Configuration(
+        CMTFALS,
+        {"block_weights": "noise", "offsets": "features"},
+        scaler={"within": ["marker", "gene"]},
+        transformer={"func": np.negative, "inverse_func": np.negative}
+        | {"blocks": "tensor"},
+    ),
+    Configuration(CMTFRegressor, {"offsets": "modes"}, missing=0.1),
 ]

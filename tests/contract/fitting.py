@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import make_pipeline
 
 from cmtf_sklearn import CMTF, CoupledDataset
-from cmtf_sklearn.preprocessing import BlockScaler
+from cmtf_sklearn.preprocessing import BlockScaler, BlockTransformer
 
 from .configurations import KNOWN, Configuration
 from .problems import NOISE, Problem, plant
@@ -34,8 +34,8 @@ class Fit:
 
     @property
     def final(self):
-        """The estimator, without the scaler before it."""
-        return self.model[-1] if self.configuration.scaler is not None else self.model
+        """The estimator, without the steps before it."""
+        return self.model[-1] if self.configuration.is_pipeline else self.model
 
     @property
     def factorization(self):
@@ -97,9 +97,15 @@ def estimator(configuration, problem):
     else:
         inner = CMTF(**options) if configuration.options else None
         model = configuration.estimator(estimator=inner, **configuration.outer)
-    if configuration.scaler is None:
-        return model
-    return make_pipeline(BlockScaler(**configuration.scaler), model)
+    steps = [
+        step(**given)
+        for step, given in (
+            (BlockTransformer, configuration.transformer),
+            (BlockScaler, configuration.scaler),
+        )
+        if given is not None
+    ]
+    return make_pipeline(*steps, model) if steps else model
 
 
 def outcome(configuration, problem):
@@ -161,44 +167,59 @@ def _answers(fit, data):
         assert np.isfinite(found["y"]).all(), "outcomes are not finite"
         return {("y", "predicted"): found["y"]}
 
-    hidden = {name: problem.hidden(name) for name in problem.blocks}
-    holed = {n: block.where(~hidden[n]) for n, block in problem.blocks.items()}
-    holed = _scaled(fit, dataset(configuration, problem.with_blocks(**holed)))
-    if not configuration.is_factorization:
-        deviations = final.transform_std(holed).blocks.values()
-        assert all(np.isfinite(as_array(each)).all() for each in deviations)
-        results = {"filled": final.transform(holed).blocks}
-    else:
+    results = {"filled": filled(fit, problem)}
+    if configuration.is_factorization:
         assert np.isfinite(fit.model.transform(data)).all(), "scores are not finite"
         assert np.isfinite([final.loss_, *final.r2_.values()]).all(), final.r2_
-        results = {
-            "fitted": {n: final.decomposition_.reconstruct(n) for n in problem.blocks},
-            "filled": final.impute(holed).blocks,
-        }
+        blocks = {n: final.decomposition_.reconstruct(n) for n in problem.blocks}
+        results["fitted"] = as_answers(fit, problem, blocks)
+    return {
+        (name, kind): answer
+        for kind, answers in results.items()
+        for name, answer in answers.items()
+    }
+
+
+def filled(fit, problem):
+    """Return by block a fit's fills of a problem's hidden cells, and NaN elsewhere."""
+    holed = _scaled(fit, dataset(fit.configuration, problem.without_hidden()))
+    if fit.configuration.is_factorization:
+        blocks = fit.final.impute(holed).blocks
+    else:
+        deviations = fit.final.transform_std(holed).blocks.values()
+        assert all(np.isfinite(as_array(each)).all() for each in deviations)
+        blocks = fit.final.transform(holed).blocks
+    answers = as_answers(fit, problem, blocks)
+    return {name: each.where(problem.hidden(name)) for name, each in answers.items()}
+
+
+def as_answers(fit, problem, blocks):
+    """Return a model's blocks with a problem's labels, in the units of its truth."""
     answers = {}
-    for kind, blocks in results.items():
-        for name, values in _unscaled(fit, blocks).items():
-            block = problem.blocks[name]
-            answer = block.copy(data=as_array(values)) / problem.units.get(name, 1)
-            # A run's profiles are unknown on the days that it lacks.
-            is_run = name == "tensor" and configuration.option("varying")
-            needed = block.notnull().any("marker") if is_run else True
-            assert np.isfinite(answer.where(needed, 0)).all(), f"{name} is not finite"
-            answers[name, kind] = answer.where(hidden[name] | (kind == "fitted"))
+    for name, values in _unscaled(fit, problem, blocks).items():
+        block = problem.blocks[name]
+        answers[name] = block.copy(data=as_array(values)) / problem.units.get(name, 1)
+        # A run's profiles are unknown on the days that it lacks.
+        is_run = name == "tensor" and fit.configuration.option("varying")
+        shown = block.where(~problem.hidden(name))
+        needed = shown.notnull().any("marker") if is_run else True
+        assert np.isfinite(answers[name].where(needed, 0)).all(), (
+            f"{name} is not finite"
+        )
     return answers
 
 
 def _scaled(fit, data):
-    return data if fit.final is fit.model else fit.model[0].transform(data)
+    return data if fit.final is fit.model else fit.model[:-1].transform(data)
 
 
-def _unscaled(fit, blocks):
+def _unscaled(fit, problem, blocks):
     if fit.final is fit.model:
         return blocks
     arrays = {name: as_array(block) for name, block in blocks.items()}
     plain = replace(fit.configuration, storage="array")
-    data = dataset(plain, replace(fit.problem, weights={}), arrays)
-    return fit.model[0].inverse_transform(data).blocks
+    data = dataset(plain, replace(problem, weights={}), arrays)
+    return fit.model[:-1].inverse_transform(data).blocks
 
 
 def _check_stop_reason(fit):

@@ -35,6 +35,8 @@ class Problem:
     #: What a block is multiplied by, and its entries' weights.
     units: dict = field(default_factory=dict)
     weights: dict = field(default_factory=dict)
+    #: By block, True at the cells that are to be predicted, if not the usual ones.
+    held_out: dict = field(default_factory=dict)
 
     @property
     def modes(self):
@@ -77,8 +79,27 @@ class Problem:
         matrix.loc[{"gene": -1}] = values
         return wider.with_blocks(matrix=matrix)
 
+    def renamed(self, axis, labels):
+        """Return the problem with other labels along an axis."""
+        new = dict.fromkeys([axis, "friend"] if axis == "sample" else [axis], labels)
+
+        def rename(arrays):
+            return {
+                name: each.assign_coords({a: new[a] for a in each.dims if a in new})
+                for name, each in arrays.items()
+            }
+
+        return replace(self, blocks=rename(self.blocks), factors=rename(self.factors))
+
+    def without_hidden(self):
+        """Return the problem with holes at its `hidden` cells."""
+        blocks = {n: block.where(~self.hidden(n)) for n, block in self.blocks.items()}
+        return replace(self, blocks=blocks)
+
     def hidden(self, name):
         """Return True at a fifth of a block's cells, whatever their order."""
+        if name in self.held_out:
+            return self.held_out[name]
         block = self.blocks[name]
         return (sum(block[axis] for axis in block.dims) % 5 == 0).transpose(*block.dims)
 

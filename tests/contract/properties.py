@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from naive import best_offsets
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -18,54 +19,25 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 
 from cmtf_sklearn import CMTF, CMTFImputer
-from cmtf_sklearn.inspection import component_stability, permutation_importance
+from cmtf_sklearn.inspection import (
+    component_stability,
+    permutation_importance,
+    sample_diagnostics,
+    split_half,
+)
+from cmtf_sklearn.plotting import ResidualDisplay
 
-from .fitting import outcome, truth, watched
+from .checking import contract, distance, require
+from .fitting import dataset, outcome, truth, watched
 from .problems import labelled
 from .storages import as_array
-
-PROPERTIES = {}
-
-
-class WrongAnswer(AssertionError):
-    """The results are well formed, but not as good as they should be."""
-
-
-def check(case, name):
-    """Run one property, and allow what the configuration says of it."""
-    configuration = case.configuration
-    if name in configuration.refusals:
-        with pytest.raises(ValueError, match=configuration.refusals[name]):
-            PROPERTIES[name](case)
-        return
-    try:
-        PROPERTIES[name](case)
-    except WrongAnswer:
-        if name not in configuration.limits:
-            raise
-
-
-def _property(function):
-    PROPERTIES[function.__name__] = function
-    return function
-
-
-def _require(condition, message):
-    if not condition:
-        raise WrongAnswer(message)
-
-
-def _distance(first, second):
-    """Return the root mean square difference, over the cells that both have."""
-    squares = ((first - second) ** 2).values
-    return np.sqrt(np.nansum(squares) / max(np.isfinite(squares).sum(), 1))
 
 
 def _require_same(case, fit):
     """Two fits stop at slightly different points, but far closer than the noise."""
     for key, answer in fit.answers.items():
-        gap = _distance(answer, case.first.answers[key]) / truth(case.first, key[0])[1]
-        _require(gap < 0.15, f"{key} moved by {gap:.2g} times the noise")
+        gap = distance(answer, case.first.answers[key]) / truth(case.first, key[0])[1]
+        require(gap < 0.15, f"{key} moved by {gap:.2g} times the noise")
 
 
 def _require_as_good(case, fit, slack=0.2):
@@ -73,34 +45,36 @@ def _require_as_good(case, fit, slack=0.2):
     for key, answer in fit.answers.items():
         right, noise = truth(case.first, key[0])
         first = case.first.answers[key].where(answer.notnull())
-        error, before = (_distance(each, right) / noise for each in (answer, first))
-        _require(
+        error, before = (distance(each, right) / noise for each in (answer, first))
+        require(
             error < 1.3 * before + slack,
             f"the error of {key} rose from {before:.2g} to {error:.2g} times the noise",
         )
 
 
-@_property
+@contract
 def recovers_the_truth(case):
     for key, answer in case.first.answers.items():
         right, noise = truth(case.first, key[0])
         if key == ("graph", "filled"):
             continue  # the graph has no say in where a sample is placed
-        error = _distance(answer, right) / noise
+        error = distance(answer, right) / noise
         most = 1.5 if key[1] == "filled" else 1  # a fill has had less to go by
-        _require(error < most, f"{key} is off by {error:.2g} times the noise")
-    _require(not case.first.warnings, [str(w.message) for w in case.first.warnings])
+        require(error < most, f"{key} is off by {error:.2g} times the noise")
+    require(not case.first.warnings, [str(w.message) for w in case.first.warnings])
 
 
-@_property
+@contract
 def r2_follows_its_formula(case):
     """It is checked on the factorization alone, of data that nothing has scaled."""
     configuration = case.configuration
     fit = case.first
-    if not configuration.is_factorization or configuration.scaler is not None:
+    if not configuration.is_factorization or configuration.is_pipeline:
         names = "offsets", "block_weights", "loss"
         options = {name: configuration.option(name) for name in names}
-        fit = case.fit(case.problem, estimator=CMTF, options=options, scaler=None)
+        fit = case.fit(
+            case.problem, estimator=CMTF, options=options, scaler=None, transformer=None
+        )
     for name in {"tensor", "matrix"} & set(configuration.blocks):
         X, kind = case.problem.blocks[name].values, fit.configuration.offsets(name)
         if kind == "modes" and not configuration.has_units(name):
@@ -108,7 +82,7 @@ def r2_follows_its_formula(case):
         error = np.nansum((X - fit.answers[name, "fitted"].values) ** 2)
         r2 = 1 - error / np.nansum((X - best_offsets(X, kind)) ** 2)
         found = fit.final.r2_[name]
-        _require(abs(found - r2) < 0.01, f"R2 of {name} is {found:.4f}, not {r2:.4f}")
+        require(abs(found - r2) < 0.01, f"R2 of {name} is {found:.4f}, not {r2:.4f}")
         if fit.final.weights_[name].any():
             assert fit.final.component_r2_[name].sum() == pytest.approx(found)
 
@@ -132,7 +106,7 @@ def _fit_in_units(case, **units):
     return fit
 
 
-@_property
+@contract
 def one_tiny_unit(case):
     fit, first = _fit_in_units(case, others=1e-12), case.first
     if (
@@ -141,21 +115,21 @@ def one_tiny_unit(case):
     ):
         with watched():
             scores = [each.model.score(each.data) for each in (fit, first)]
-        _require(np.ptp(scores) < 0.005, f"the scores are {scores}")
+        require(np.ptp(scores) < 0.005, f"the scores are {scores}")
 
 
-@_property
+@contract
 def units_far_apart(case):
     _fit_in_units(case, matrix=1e12, others=1e-9)
 
 
-@_property
+@contract
 def everyday_units(case):
     """These are near enough to one for the blocks to be fitted as they come."""
     _fit_in_units(case, matrix=1e-4, others=2e4)
 
 
-@_property
+@contract
 def units_of_features(case):
     genes = case.problem.labels("gene")
     exponents = np.random.default_rng(case.seed).uniform(-6, 6, len(genes))
@@ -163,7 +137,7 @@ def units_of_features(case):
     _require_same(case, case.fit(replace(case.problem, units={"matrix": units})))
 
 
-@_property
+@contract
 def order_of_samples_and_features(case):
     rng, problem = np.random.default_rng(case.seed), case.problem
     axes = {axis for block in problem.blocks.values() for axis in block.dims}
@@ -171,7 +145,7 @@ def order_of_samples_and_features(case):
     _require_alike(case, case.fit(problem.at(**orders)))
 
 
-@_property
+@contract
 def order_of_blocks_and_axes(case):
     blocks = {
         name: block if name == "graph" else block.transpose(*np.roll(block.dims, 1))
@@ -186,7 +160,7 @@ def _require_alike(case, fit):
     (_require_as_good if is_random else _require_same)(case, fit)
 
 
-@_property
+@contract
 def constant_column(case):
     """Offsets take a constant of any size. Without them, it needs a component."""
     configuration = case.configuration
@@ -196,10 +170,10 @@ def constant_column(case):
     _require_as_good(case, fit)
     if is_absorbed and configuration.is_factorization:
         r2, before = (each.final.r2_["matrix"] for each in (fit, case.first))
-        _require(r2 > before - 0.1, f"R2 fell from {before:.2f} to {r2:.2f}")
+        require(r2 > before - 0.1, f"R2 fell from {before:.2f} to {r2:.2f}")
 
 
-@_property
+@contract
 def column_that_is_constant_but_for_rounding(case):
     """Such is the total of some shares."""
     rounding = 2e-16 * (case.problem.labels("sample") % 2)
@@ -207,12 +181,12 @@ def column_that_is_constant_but_for_rounding(case):
     _require_as_good(case, case.fit(case.problem.with_column(values)))
 
 
-@_property
+@contract
 def column_of_zeros(case):
     _require_as_good(case, case.fit(case.problem.with_column(0)))
 
 
-@_property
+@contract
 def column_of_flags(case):
     """It spoils no other column, and the imputer keeps its fills from 0 to 1."""
     first = case.problem.blocks["matrix"].isel(gene=0, drop=True)
@@ -227,31 +201,31 @@ def column_of_flags(case):
         assert fills.min() >= 0 and fills.max() <= 1
 
 
-@_property
+@contract
 def few_columns_and_their_total(case):
-    """Such a table is exactly of low rank. That does no harm, or a warning names it."""
+    """Such a table is exactly of low rank. That does no harm."""
     problem = case.problem.at(gene=[0, 1, 2, 3])
     total = problem.blocks["matrix"].sum("gene", skipna=False)
     if not case.configuration.has_units("matrix"):
         total = problem.blocks["matrix"].isel(gene=0, drop=True)  # a flag stays one
     fit = case.fit(problem.with_column(total))
-    if not any("follows from others" in str(each.message) for each in fit.warnings):
-        _require_as_good(case, fit, slack=1)
+    _require_as_good(case, fit, slack=1)
 
 
-@_property
+@contract
 def one_typing_error(case):
-    """The results are well formed, and the imputer says where the error is."""
+    """A warning says where the error is, unless Huber's loss has resisted it."""
     if not case.configuration.has_units("matrix"):
         return
     matrix = case.problem.blocks["matrix"].copy()
     matrix.loc[{"sample": 1, "gene": 2}] = 9999
     fit = case.fit(case.problem.with_blocks(matrix=matrix))
-    if case.configuration.estimator is CMTFImputer:
-        assert any("at sample 1, gene 2" in str(each.message) for each in fit.warnings)
+    if not any("at sample 1, gene 2" in str(each.message) for each in fit.warnings):
+        assert case.configuration.loss("matrix") == "huber"
+        _require_as_good(case, fit)
 
 
-@_property
+@contract
 def far_larger_samples(case):
     """Such are the largest countries. The imputer fills them as well as its model."""
     configuration, problem = case.configuration, case.problem
@@ -271,15 +245,15 @@ def far_larger_samples(case):
         problem, blocks=("matrix",), estimator=type(model), options=options, outer={}
     )
     error, of_model = (
-        _distance(each.answers["matrix", "filled"].where(holes), right)
-        / _distance(right.sel(sample=0), 0)
+        distance(each.answers["matrix", "filled"].where(holes), right)
+        / distance(right.sel(sample=0), 0)
         for each in (imputed, alone)
     )
     message = f"the fills are off by {error:.0%}, and the model's by {of_model:.0%}"
-    _require(error < of_model + 0.1, message)
+    require(error < of_model + 0.1, message)
 
 
-@_property
+@contract
 def column_of_zeros_beside_a_large_unit(case):
     """Where features are standardized, it takes no noise from the largest of them."""
     configuration = case.configuration
@@ -290,12 +264,12 @@ def column_of_zeros_beside_a_large_unit(case):
     fit = case.fit(replace(problem, units={"matrix": units}))
     noise = truth(case.first, "matrix")[1]
     for (name, kind), answer in fit.answers.items():
-        if name == "matrix" and configuration.has_units("matrix"):
+        if name == "matrix" and is_large.any() and configuration.standardizes:
             error = float(abs(answer.sel(gene=-1)).max()) / noise
-            _require(error < 1, f"its {kind} values are {error:.2g} times the noise")
+            require(error < 1, f"its {kind} values are {error:.2g} times the noise")
 
 
-@_property
+@contract
 def empty_column(case):
     """The tensor gets an empty slice too."""
     problem = case.problem.with_column(np.nan)
@@ -313,26 +287,26 @@ def empty_column(case):
             assert np.isfinite(fit.model.score(fit.data))
 
 
-@_property
+@contract
 def duplicated_column(case):
     twin = case.problem.blocks["matrix"].isel(gene=0, drop=True)
     _require_as_good(case, case.fit(case.problem.with_column(twin)))
 
 
-@_property
+@contract
 def column_with_one_value(case):
     values = np.full(len(case.problem.labels("sample")), np.nan)
     values[2] = 1
     _require_as_good(case, case.fit(case.problem.with_column(values)))
 
 
-@_property
+@contract
 def empty_sample(case):
     samples = np.insert(case.problem.labels("sample"), 4, -1)
     _require_as_good(case, case.fit(case.problem.at(sample=samples)))
 
 
-@_property
+@contract
 def entry_weights(case):
     """Wrong entries with next to no weight do no harm."""
     matrix, rng = case.problem.blocks["matrix"], np.random.default_rng(case.seed)
@@ -347,7 +321,7 @@ def entry_weights(case):
     _require_as_good(case, case.fit(replace(problem, weights={"matrix": weights})))
 
 
-@_property
+@contract
 def one_precise_sample(case):
     """It has a hundredth of the noise, and the weight that goes with that."""
     configuration, problem = case.configuration, case.problem
@@ -361,7 +335,7 @@ def one_precise_sample(case):
     )
 
 
-@_property
+@contract
 def holes_whatever_they_hold(case):
     rng = np.random.default_rng(case.seed)
     blocks = {
@@ -371,7 +345,7 @@ def holes_whatever_they_hold(case):
     _require_as_good(case, case.fit(case.problem.with_blocks(**blocks), masked=True))
 
 
-@_property
+@contract
 def one_sample(case):
     """One sample is placed as it is among others, and can be fitted alone."""
     first = case.first
@@ -383,12 +357,12 @@ def one_sample(case):
     case.fit(case.problem.at(sample=[1]))
 
 
-@_property
+@contract
 def two_columns(case):
     _require_as_good(case, case.fit(case.problem.at(gene=[0, 1])), slack=1)
 
 
-@_property
+@contract
 def pandas_output_in_a_pipeline(case):
     configuration, first = case.configuration, case.first
     steps = [copy.deepcopy(first.model)]
@@ -404,7 +378,7 @@ def pandas_output_in_a_pipeline(case):
     assert_array_equal(table.columns, pipeline[-1].get_feature_names_out())
 
 
-@_property
+@contract
 def repeats_itself_in_memory(case):
     """A clone gives the same fit from plain arrays, and so does a pickle."""
     first = case.first
@@ -422,7 +396,7 @@ def repeats_itself_in_memory(case):
     assert_array_equal(found, expected)
 
 
-@_property
+@contract
 def warm_start(case):
     """A second fit stays where the first one ended."""
     fit = replace(case.first, model=copy.deepcopy(case.first.model))
@@ -431,7 +405,7 @@ def warm_start(case):
     _require_same(case, case.fit(case.problem, fit.model))
 
 
-@_property
+@contract
 def warm_start_in_another_unit(case):
     fit = replace(case.first, model=copy.deepcopy(case.first.model))
     if case.configuration.is_factorization:
@@ -442,7 +416,7 @@ def warm_start_in_another_unit(case):
     _require_as_good(case, case.fit(problem, fit.model))
 
 
-@_property
+@contract
 def running_out_of_iterations(case):
     configuration = case.configuration
     names = "offsets", "block_weights"
@@ -452,7 +426,7 @@ def running_out_of_iterations(case):
     assert fit.factorization.stop_reason_ in ("max_iter", "precision")
 
 
-@_property
+@contract
 def each_check_of_a_fit(case):
     """The checks take every configuration, and find the blocks that matter."""
     fit, configuration = case.first, case.configuration
@@ -467,6 +441,61 @@ def each_check_of_a_fit(case):
     assert stability.shape == (np.shape(fit.model.transform(fit.data))[1],)
     assert ((stability >= 0) & (stability <= 1)).all()
     assert found.names.tolist() == list(configuration.blocks)
-    _require(found.importances.max() > -1e-9, "shuffling every block helps")
+    require(found.importances.max() > -1e-9, "shuffling every block helps")
     if "tensor" in configuration.blocks:
-        _require(stability.max() > 0.7, f"no component repeats: {stability}")
+        require(stability.max() > 0.7, f"no component repeats: {stability}")
+
+
+@contract
+def a_faulty_sample_and_a_faulty_feature_are_found(case):
+    """They are judged by a sound fit, so that no component can take them up."""
+    fit, configuration, problem = case.first, case.configuration, case.problem
+    if not configuration.is_factorization:
+        return
+    matrix, rng = problem.blocks["matrix"], np.random.default_rng(case.seed)
+    if configuration.loss("matrix") == "bernoulli":
+        wrong = 1.0 * (problem.truth["matrix"] < 0.5)
+    else:
+        wrong = matrix + 20 * (rng.random(matrix.shape) < 0.5)
+
+    def with_faults(where):
+        return dataset(
+            configuration, problem.with_blocks(matrix=wrong.where(where, matrix))
+        )
+
+    with watched():
+        table = sample_diagnostics(
+            fit.model, with_faults(matrix["sample"] == 7), block="matrix"
+        )
+        display = ResidualDisplay.from_estimator(
+            fit.model,
+            with_faults(matrix["gene"] == 5),
+            block="matrix",
+            ax=Figure().subplots(),
+        )
+    require(table["residual"].idxmax() == 7, table["residual"].nlargest(3))
+    require(display.residuals.argmax() == 5, display.residuals)
+
+
+@contract
+def halves_agree(case):
+    fit, configuration = case.first, case.configuration
+    if configuration.is_factorization and configuration.loss("matrix") == "squared":
+        model = clone(fit.model)  # a spare component may live in one half alone
+        (model[-1] if configuration.is_pipeline else model).set_params(n_components=2)
+        with watched():
+            agreement = split_half(model, fit.data, n_splits=1, random_state=0)
+        assert 0 <= agreement <= 1 + 1e-9
+        if "tensor" in configuration.blocks:
+            require(agreement > 0.8, f"the halves agree to {agreement:.2f}")
+
+
+@contract
+def new_data_in_another_unit_is_warned_of(case):
+    fit, configuration, problem = case.first, case.configuration, case.problem
+    if configuration.estimator is CMTFImputer or not configuration.has_units("matrix"):
+        return
+    raw = replace(problem, units=dict.fromkeys(problem.blocks, 1000))
+    with watched() as caught:
+        fit.model.transform(dataset(configuration, raw))
+    assert any("far from the scale" in str(each.message) for each in caught)

@@ -10,12 +10,12 @@ from cmtf_sklearn._blocks.losses import LOSSES
 from cmtf_sklearn._data.storage import Storage
 from cmtf_sklearn._model.preparation.offsets import KINDS
 from cmtf_sklearn._model.preparation.weights import NOISE_WEIGHTS
-from cmtf_sklearn.preprocessing import BlockScaler
+from cmtf_sklearn.preprocessing import BlockScaler, BlockTransformer
 
+from .checking import PROPERTIES, check
 from .configurations import CONFIGURATIONS
 from .fitting import Case, dataset
 from .problems import AXES
-from .properties import PROPERTIES, check
 
 
 @pytest.fixture(scope="module", params=CONFIGURATIONS, ids=str)
@@ -25,7 +25,9 @@ def case(request):
 
 @pytest.mark.parametrize("name", PROPERTIES)
 def test_property(case, name):
-    check(case, name)
+    is_limited = check(case, name)
+    is_listed = name in case.configuration.limits
+    assert is_limited == is_listed, "This limit no longer holds. Take it off the list."
 
 
 def public_estimators():
@@ -41,6 +43,8 @@ def test_every_parameter_is_in_some_configuration(estimator):
     for each in CONFIGURATIONS:
         if estimator is BlockScaler:
             named.update(each.scaler or ())
+        elif estimator is BlockTransformer:
+            named.update(each.transformer or ())
         elif each.estimator is estimator and each.is_factorization:
             named.update(each.options)
         elif each.estimator is estimator:

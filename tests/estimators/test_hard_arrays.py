@@ -254,8 +254,6 @@ DEGENERATE = {
 @pytest.mark.parametrize("case", DEGENERATE)
 def test_degenerate_data_gives_a_finite_fit(Estimator, pair, case, options):
     warnings.filterwarnings("ignore", "The (fit is degenerate|data supports no)")
-    if case == "one constant":  # it is right to advise leaving such columns out
-        warnings.filterwarnings("ignore", "The model reproduces block 'block1'")
     blocks, rank = DEGENERATE[case](*pair)
     data = CoupledDataset(blocks)
     model = Estimator(rank, max_iter=60, random_state=0, **options).fit(data)

@@ -7,8 +7,10 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.cluster import KMeans
+from sklearn.compose import ColumnTransformer
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import (
@@ -19,10 +21,13 @@ from sklearn.model_selection import (
     train_test_split,
 )
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
-from cmtf_sklearn import CoupledDataset
+from cmtf_sklearn import CMTF, CMTFRegressor, CoupledDataset
 from cmtf_sklearn.datasets import make_clusters
+from cmtf_sklearn.inspection import permutation_importance, split_half
 from cmtf_sklearn.metrics import completion_scorer
+from cmtf_sklearn.model_selection import select_rank
 from cmtf_sklearn.preprocessing import BlockScaler
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -120,3 +125,44 @@ print(*{"xarray", "matplotlib", "dask", "numba", "torch"}.intersection(sys.modul
         [sys.executable, "-c", script], capture_output=True, text=True
     )
     assert result.stdout.strip() == "(438, 1)", result.stderr
+
+
+def test_a_pipeline_is_scored_and_searched_with_metadata_routing(Estimator, pair):
+    data, pipeline = CoupledDataset(pair), make_pipeline(BlockScaler(), Estimator(2))
+    expected = pipeline.fit(data).score(data)
+    with config_context(enable_metadata_routing=True):
+        assert pipeline.fit(data).score(data) == expected
+        assert np.isfinite(cross_val_score(pipeline, data, cv=2)).all()
+        assert select_rank(pipeline, data, [2], cv=2, n_starts=2).recommended_rank == 2
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_importances_and_halves_take_a_table_whose_text_is_encoded(library):
+    rng = np.random.default_rng(0)
+    values = rng.normal(rng.normal(size=(80, 1)) * [1, 2, 3], 0.2)
+    columns = dict(zip("abc", values.T, strict=True)) | {"sex": list("fm") * 40}
+    table = pytest.importorskip(library).DataFrame(columns)
+    y = np.tile([0.0, 1.0], 40)
+    encoder = ColumnTransformer(
+        [("sex", OneHotEncoder(drop="first"), ["sex"])], remainder="passthrough"
+    )
+    regressor = make_pipeline(encoder, CMTFRegressor(random_state=0)).fit(table, y)
+    found = permutation_importance(regressor, table, y, mode="block0_1", random_state=0)
+    assert found.names.tolist() == list(columns)
+    assert (found.importances_mean > 0.1).tolist() == [False, False, False, True]
+    whole = permutation_importance(regressor, table, y, random_state=0)
+    assert_allclose(whole.importances, found.importances[3:], atol=0.01)
+    assert split_half(make_pipeline(encoder, CMTF(1)), table, random_state=0) > 0.99
+    with pytest.raises(TypeError, match=r"'sex'.*holds text"):
+        split_half(CMTF(1), table)
+
+
+def test_a_scorer_above_one_gives_a_rank_and_no_elbow(pair):
+    def percent(estimator, X, y=None):
+        return 100 * estimator.score(X)
+
+    found = select_rank(
+        CMTF(), CoupledDataset(pair), [1, 2, 3], cv=2, scoring=percent, random_state=0
+    )
+    assert (found.recommended_rank, found.elbow_rank) == (2, None)
+    assert "An elbow would need a score whose best value is 1 or 0" in repr(found)

@@ -80,3 +80,37 @@ def test_leaving_a_block_out_is_lacking_it_and_rows_stay_independent(pair):
 def test_many_samples_are_calibrated_on_a_part():
     data, _ = make_coupled([(5000, 4, 3), (5000, 6)], n_components=2, random_state=0)
     assert against_means(CMTF(), data.blocks, "block1", 500) < 0.2
+
+
+@pytest.mark.parametrize("offsets", [None, "features"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_sample_that_lacks_an_unrelated_block_has_one_row(Estimator, offsets, seed):
+    rng = np.random.default_rng(seed)
+    scores = rng.normal(size=(2, 200, 10)) * 0.8 ** np.arange(10)
+    A, B = rng.normal(scores @ rng.normal(size=(2, 10, 100)))
+    data = without({"a": A, "b": B}, "b", slice(60))
+    model = Estimator(5, offsets=offsets, block_weights="balanced").fit(data)
+    pairs = zip(model.factors_["sample"].T, model.transform(data).T, strict=True)
+    assert min(np.corrcoef(pair)[0, 1] for pair in pairs) > 0.99
+    fitted = model.decomposition_
+    errors = fitted.reconstruct("b")[:60] - B[:60], B[60:].mean(axis=0) - B[:60]
+    assert np.linalg.norm(errors[0]) < 1.03 * np.linalg.norm(errors[1])
+    total = np.sum((A - A.mean(axis=0) * bool(offsets)) ** 2)
+    r2 = 1 - np.sum((fitted.reconstruct("a") - A) ** 2) / total
+    assert model.r2_["a"] == pytest.approx(r2)
+
+
+@pytest.mark.parametrize("n_standards", [6, 10, 30])
+@pytest.mark.parametrize("noise", [0.005, 0.03])
+def test_a_calibration_does_not_follow_an_interferent(n_standards, noise):
+    rng = np.random.default_rng(n_standards)
+    amounts = rng.uniform(0.1, 1, (n_standards + 6, 3))
+    amounts[:n_standards, 2] = 0
+    spectra = [
+        np.exp(-(((np.arange(size)[:, None] - np.array(peaks)) / width) ** 2) / 2)
+        for size, peaks, width in ((60, [20, 32, 26], 7), (20, [6, 12, 8], 3))
+    ]
+    X = rng.normal(np.einsum("ir,jr,kr->ijk", amounts, *spectra), noise)
+    data = without({"x": X, "y": amounts[:, :2]}, "y", slice(n_standards, None))
+    filled = CMTF(3, nonnegative=True).fit(data).impute(data).blocks["y"]
+    assert abs(filled - amounts[:, :2]).max() < 3 * noise

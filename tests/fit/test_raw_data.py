@@ -9,9 +9,9 @@ from tensorly.decomposition import parafac2
 from tensorly.parafac2_tensor import parafac2_to_slices
 
 from benchmarks.data.real import Unavailable, array_of
-from cmtf_sklearn import CMTF, CMTFImputer, CoupledDataset
+from cmtf_sklearn import CMTF, CoupledDataset
 from cmtf_sklearn._fit import loop
-from cmtf_sklearn.datasets import load_covid_serology, make_coupled
+from cmtf_sklearn.datasets import load_covid_serology
 from cmtf_sklearn.model_selection import select_rank
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -222,21 +222,7 @@ def test_a_column_that_was_constant_has_no_say_in_new_samples(pair, constant):
     assert_allclose(model.transform(changed), model.transform(X))
 
 
-def test_a_narrow_table_that_is_reproduced_beside_a_noisy_tensor_is_named():
-    data, _ = make_coupled([(80, 8, 6), (80, 3)], noise=0.7, random_state=0)
-    tensor, table = data.blocks.values()
-    flags = table[:, 0] > 0
-    redundant = np.column_stack([table[:, 1], flags, ~flags, np.ones(80)])
-    data = CoupledDataset({"tensor": tensor, "table": redundant})
-    model = CMTF(10, offsets="features", block_weights="balanced")
-    with pytest.warns(UserWarning, match="reproduces block 'table'.*only 4 columns"):
-        model.fit(data)
-    with warnings.catch_warnings(action="error"):
-        model.set_params(n_components=1).fit(data)
-        CMTFImputer(10, random_state=0).fit(data)
-
-
-def test_a_precise_narrow_table_whose_loadings_are_shared_gets_no_warning():
+def test_a_precise_narrow_table_whose_loadings_are_shared_is_fitted_closely():
     rng = np.random.default_rng(0)
     scores, genes, days = (rng.normal(size=(n, 2)) for n in (80, 8, 4))
     tensor = rng.normal(np.einsum("ir,jr,kr->ijk", scores, genes, days))

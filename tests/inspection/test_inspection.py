@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
@@ -13,6 +14,7 @@ from cmtf_sklearn.inspection import (
     sample_diagnostics,
     split_half,
 )
+from cmtf_sklearn.plotting import OutlierDisplay
 from cmtf_sklearn.preprocessing import BlockScaler
 
 
@@ -182,3 +184,48 @@ def test_split_half_gives_earlier_steps_the_users_own_container(pair):
     matrix = pair[0].reshape(20, -1)
     pipeline = make_pipeline(StandardScaler(with_mean=False), CMTF(1))
     assert split_half(pipeline, matrix, n_splits=2, random_state=0) > 0.9
+
+
+def faulty_beside_a_table():
+    rng = np.random.default_rng(0)
+    scores, *loadings = (rng.normal(size=(n, 2)) for n in (200, 30, 24))
+    X = rng.normal(np.einsum("ir,jr,kr->ijk", scores, *loadings))
+    X[:5] += rng.normal(size=(5, 30, 24))
+    side = np.c_[rng.normal(scores), rng.lognormal(size=200)]
+    data = CoupledDataset({"x": X, "side": side / side.std(axis=0)})
+    return CMTF(2, offsets="features").fit(data), data
+
+
+def test_one_block_can_be_judged_alone():
+    model, data = faulty_beside_a_table()
+    both, alone = (sample_diagnostics(model, data, block=b) for b in (None, "x"))
+    assert set(alone["residual"].nlargest(5).index) == set(range(5))
+    assert set(both["residual"].nlargest(5).index) != set(range(5))
+    assert alone["leverage"].equals(both["leverage"])
+    unusual = both.attrs["unusual_blocks"]
+    assert {unusual[n] for n in range(5)} == {"x"} and "side" in unusual.values()
+    new = sample_diagnostics(model, data[:8], reference=data, block="x")
+    assert new["outlier"].tolist()[:5] == [True] * 5
+
+
+def test_the_block_to_judge_must_have_entries():
+    model, data = faulty_beside_a_table()
+    with pytest.raises(ValueError, match=r"Unknown block 'sides'.*Did you mean 'side'"):
+        sample_diagnostics(model, data, block="sides")
+    with pytest.raises(TypeError, match="one block"):
+        sample_diagnostics(model, data, block=["x"])
+    with pytest.raises(ValueError, match="no entries of their own in block 'side'"):
+        sample_diagnostics(model, CoupledDataset({"x": data.blocks["x"]}), block="side")
+
+
+def test_the_display_names_the_unusual_block():
+    model, data = faulty_beside_a_table()
+
+    def drawn(**options):
+        ax = OutlierDisplay.from_estimator(
+            model, data, ax=Figure().subplots(), **options
+        ).ax_
+        return {each.get_label(): len(each.get_offsets()) for each in ax.collections}
+
+    assert drawn()["Unusual in x"] >= 5 and drawn()["Unusual in side"] > 0
+    assert "Unusual in side" not in drawn(block="x")

@@ -166,3 +166,22 @@ def test_data_too_large_to_write_out_is_predicted_from_its_scores(monkeypatch):
 def test_a_bad_outcome_is_refused(kind, y, message):
     with pytest.raises((ValueError, TypeError), match=message):
         kind().fit(faint(10)[0], y)
+
+
+@pytest.mark.parametrize("left_out", [False, True])
+def test_holes_are_filled_as_impute_fills_them(left_out):
+    rng = np.random.default_rng(0)
+    scores, levels = rng.normal(size=(80, 2)), rng.normal(0, 3, (80, 1))
+    X, Z = rng.normal(levels + scores @ rng.normal(size=(2, 2, 12)), 0.05)
+    hidden = rng.random(X.shape) < 0.2
+    data = CoupledDataset({"X": np.where(hidden, np.nan, X), "Z": Z})
+    model = CMTFRegressor(estimator=CMTF(offsets="modes"), random_state=0)
+    model.fit(data, X.mean(axis=1))
+    new = CoupledDataset({"X": data.blocks["X"], "Z": np.nan * Z})
+    expected = model.estimator_.impute(new).blocks
+    if left_out:
+        new = CoupledDataset({"X": data.blocks["X"]})
+    found = model._completed(new, model._scores(new))
+    assert all(np.allclose(found[name], expected[name]) for name in "XZ")
+    assert np.std((found["X"] - X)[hidden]) < 0.1
+    assert model.score(data, X.mean(axis=1)) > 0.999
