@@ -159,7 +159,7 @@ def completion_scorer(estimator: Any, X: Any, y: Any = None) -> float:
 
     Parameters
     ----------
-    estimator : CMTF or CMTFALS, or a Pipeline that ends in one
+    estimator : CMTF or CMTFALS, or a Pipeline that holds one
         The fitted model.
     X : CoupledDataset, xarray.Dataset or array-like
         The samples to score.

@@ -1,6 +1,7 @@
 """Warn of data that is not what its options take it for."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -20,11 +21,14 @@ from .._utils.gross import (
 )
 from .._utils.support import Array, warn
 
+_HUBER = "CMTF with loss='huber', on features of one scale"
 # Two blocks whose means along a mode correlate so well hold the same kind of values. It
 # takes so many indices to tell, and matters if the means hold this share of a block.
 _ALIKE, _FEWEST_MEANS, _SHARE_OF_MEANS = 0.9, 5, 0.1
 # A model with so many times the sum of squares of its clipped block fits outliers.
 _OUTGROWN = 3.0
+# The most cells that are written out to judge one value.
+_MOST_POOLED = 10_000_000
 
 
 def warn_gross_error(
@@ -44,28 +48,51 @@ def warn_gross_error(
         has_resisted = is_robust and term.overlaps(values).sum() < _OUTGROWN
         if has_resisted or data.sample_mode not in term.modes:
             continue
-        if (place := _dominant_cell((term if is_robust else centred).cells)) is None:
-            continue
-        # The fit has left out the empty indices, and may have reordered the axes.
-        axes, storage = data._axes[term.name], data._storage(term.name)
-        cell = {
-            mode: int(np.flatnonzero(occupancy.observed[mode])[index])
-            for mode, index in zip(term.axis_names, place, strict=True)
-        }
-        for axis, mode in enumerate(axes):
-            if mode != data.sample_mode:
-                storage = storage.take(axis, np.array([cell[mode]]))
-        feature = np.asarray(storage.with_nan(), float).ravel()
-        if np.count_nonzero(~np.isnan(feature)) < FEWEST_JUDGED:
-            continue
-        if has_a_lone_value(distances := distances_from_medians(feature)):
-            sample = cell[data.sample_mode] = int(distances.argmax())
-            remedy = "fewer components" if is_robust else "CMTF with loss='huber'"
+        # A level can hide it in raw values, and an offset of its own in centred ones.
+        blocks = [term.cells] + [centred.cells] * bool(term.design.offsets)
+        cells = (
+            # The fit has left out the empty indices, and may have reordered the axes.
+            {
+                mode: int(np.flatnonzero(occupancy.observed[mode])[index])
+                for mode, index in zip(term.axis_names, place, strict=True)
+            }
+            for place in filter(None, map(_dominant_cell, blocks))
+        )
+        lone = (_lone_value_beside(data, term.name, cell) for cell in cells)
+        if found := next(filter(None, lone), None):
+            remedy = "fewer components" if is_robust else _HUBER
             warn(
-                f"{lone_value(data, term.name, cell, feature[sample])}, and may spoil "
+                f"{lone_value(data, term.name, *found)}, and may spoil "
                 "the whole fit. If it is an error or a code for a missing value, make "
                 f"it NaN, or use {remedy}. Otherwise take logs of that feature."
             )
+
+
+def _lone_value_beside(
+    data: CoupledDataset, name: str, cell: dict[str, int]
+) -> tuple[dict[str, int], float] | None:
+    """Return the cell and the value that lie far from the rest of a cell's feature.
+
+    If few samples have that feature, as with a lab value on one day, then a tensor's
+    longest mode is pooled.
+    """
+    axes, sizes = data._axes[name], data._flat._sizes
+    features = sorted(set(axes) - {data.sample_mode}, key=lambda m: (sizes[m], m))
+    for held in features, features[:-1]:
+        storage = data._storage(name)
+        for mode in held:
+            storage = storage.take(axes.index(mode), np.array([cell[mode]]))
+        if not held or math.prod(storage.shape) > _MOST_POOLED:
+            break
+        values = np.asarray(storage.with_nan(), float).ravel()
+        if np.count_nonzero(~np.isnan(values)) < FEWEST_JUDGED:
+            continue
+        if not has_a_lone_value(distances := distances_from_medians(values)):
+            break
+        place = np.unravel_index(distances.argmax(), storage.shape)
+        found = {m: int(i) for m, i in zip(axes, place, strict=True) if m not in held}
+        return cell | found, float(values[distances.argmax()])
+    return None
 
 
 def lone_value(

@@ -146,7 +146,8 @@ def warn_wild(objective: Objective, values: Sequence[Array]) -> None:
             warn(
                 f"The model of block {term.name!r} is {size:.2g} times as large as its "
                 "observed entries, so its values in the holes are not to be trusted. "
-                "Use alpha='auto' or a larger alpha, or fewer components."
+                "Use fewer components. If alpha is a number, raise it or make it "
+                "'auto'. If the features differ in their units, scale them."
             )
 
 

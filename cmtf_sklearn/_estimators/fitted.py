@@ -271,6 +271,7 @@ class CoupledTransformer(
     def _predicted(self, X: Any) -> CoupledDataset:
         """Return every cell of every block of some samples, as `impute` predicts it."""
         placement, model = self._placed(self._aligned(X)[0]), self.decomposition_
+        self._warn_of_scale(self.sample_mode_, placement.samples.factor(placement.rows))
         blocks = {
             name: self._units.user_model(placement.model(name)).reconstruct(name)
             for name in model.modes

@@ -19,7 +19,8 @@ def final_step(estimator: Any) -> tuple[Any, str]:
     if not isinstance(estimator, CoupledTransformer):
         raise TypeError(
             "estimator must be an instance of CMTF or CMTFALS, or a Pipeline that "
-            f"ends in one; got {estimator!r}."
+            f"ends in one; got {estimator!r}. Leave out any later step, as in "
+            "pipeline[:-1]."
         )
     return estimator, prefix
 

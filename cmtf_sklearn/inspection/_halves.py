@@ -39,7 +39,19 @@ def fit_halves(
     ]
     n_jobs = parameters.check_n_jobs(n_jobs)
     fits = list(in_parallel(_fit, halves, n_jobs, data._stays_in_process))
+    _check_same_features(fits)
     return list(zip(fits[::2], fits[1::2], strict=True))
+
+
+def _check_same_features(fits: list[Any]) -> None:
+    for mode in fits[0].factors_.keys() - {fits[0].sample_mode_}:
+        if len(sizes := {len(fit.factors_[mode]) for fit in fits}) > 1:
+            raise ValueError(
+                f"The pipeline gives its halves {min(sizes)} to {max(sizes)} features "
+                f"in mode {mode!r}, as an encoder does if a category is rare, so their "
+                "loadings cannot be compared. Transform X first, as in "
+                "pipeline[:-1].fit_transform(X), and pass the last step alone."
+            )
 
 
 def _fit(estimator: Any, X: Any, data: Any, rows: Any) -> Any:

@@ -75,7 +75,8 @@ class OutlierDisplay:
         -------
         OutlierDisplay
         """
-        table = self.diagnostics
+        # A sample without a residual, as in a block that it lacks, has no place.
+        table = self.diagnostics[self.diagnostics["residual"].notna()]
         points, flagged = (
             table[["leverage", "residual"]].to_numpy(),
             table["outlier"].to_numpy(),

@@ -50,7 +50,9 @@ def block_mean(
         return mean
     squares = values.moments(keep, 2, mean)[1]
     choices = [_shrunk_means(mean, counts, squares, axis) for axis in named or keep]
-    return np.where(is_thin, min(choices, key=lambda each: each[1])[0], mean)
+    shrunk = min(choices, key=lambda each: each[1])[0]
+    # A few full cells among thin ones are treated alike, or they would make a step.
+    return shrunk if is_thin.mean() > 0.5 else np.where(is_thin, shrunk, mean)
 
 
 def _shrunk_means(

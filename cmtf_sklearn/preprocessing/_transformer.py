@@ -162,10 +162,9 @@ def _of_entries(
     if (is_lost := is_seen & ~np.isfinite(result)).any():
         raise ValueError(
             f"{parameter} turns the value {values[is_lost][0]:.6g} of block {name!r} "
-            f"into {result[is_lost][0]}, and {is_lost.sum():,} in all into no finite "
-            "number. Choose a function that takes them, such as numpy.log1p for zeros "
-            "or numpy.arcsinh for negative values, make them NaN first, or leave the "
-            "block out with blocks=[...]."
+            f"into {result[is_lost][0]}. Choose a function that takes such values, as "
+            "numpy.log1p does zeros and numpy.arcsinh negative ones, make them NaN "
+            "first, or leave the block out with blocks=[...]."
         )
     return result
 

@@ -35,6 +35,8 @@ class Configuration:
     blocks: tuple = ("tensor", "matrix")
     storage: str = "array"
     missing: float = 0.0
+    #: Its `limits` that follow from no rule, since they depend on the draw too.
+    misses: dict = field(default_factory=dict)
 
     @property
     def is_factorization(self):
@@ -91,7 +93,7 @@ class Configuration:
         The property still runs, and must give finite results with no stray warning. It
         must also fail, so that this list cannot outlive its reasons.
         """
-        limits, weights = {}, self.option("block_weights")
+        limits, weights = dict(self.misses), self.option("block_weights")
         if not self.has_units("matrix"):
             pass  # counts and flags are neither rescaled nor weighted
         elif self.standardizes and self.scaler is not None:
@@ -138,6 +140,10 @@ def _with(block):
     return ("tensor", "matrix", block)
 
 
+ONE_ROW = {"samples_that_lack_an_assay": "One row cannot suit two unrelated blocks."}
+NO_CALIBRATION = {"samples_that_lack_an_assay": "A varying mode has no calibration."}
+OTHER_SIGNS = "A run that is placed anew can find other signs than it had in the fit."
+
 CONFIGURATIONS = [
     # The defaults, the paper's objective, and each way to couple blocks.
     Configuration(),
@@ -150,18 +156,30 @@ CONFIGURATIONS = [
     Configuration(CMTF, {"offsets": {"matrix": "features"}, "nonnegative": "gene"}),
     # Losses.
     Configuration(CMTF, {"loss": "huber", "block_weights": "balanced"}),
-    Configuration(CMTF, {"loss": {"matrix": "poisson"}, "offsets": "modes"}),
+    Configuration(
+        CMTF, {"loss": {"matrix": "poisson"}, "offsets": "modes"}, misses=ONE_ROW
+    ),
     Configuration(CMTF, {"loss": {"matrix": "bernoulli"}, "block_weights": "noise"}),
     Configuration(CMTF, {"loss": {"matrix": "negative_binomial"}} | INNER_OPTIONS),
     # Constraints and penalties.
     Configuration(CMTF, {"nonnegative": True, "sparsity": 1e-4}, missing=0.1),
     Configuration(CMTFALS, {"nonnegative": "marker", "alpha": 1e-4, "tol": 1e-9}),
-    Configuration(CMTF, {"fixed": KNOWN, "n_components": 2, "warm_start": True}),
+    Configuration(
+        CMTF, {"fixed": KNOWN, "n_components": 2, "warm_start": True}, misses=ONE_ROW
+    ),
     Configuration(CMTFALS, {"fixed": KNOWN, "n_components": 2} | INNER_OPTIONS),
     Configuration(CMTF, {"smooth": "day", "offsets": "features"}, missing=0.2),
     Configuration(CMTFALS, {"smooth": {"day": 0.1}, "warm_start": True}),
-    Configuration(CMTF, {"varying": "day", "offsets": {"matrix": "features"}}),
-    Configuration(CMTFALS, {"varying": "day", "alpha": 0, "max_iter": 5000}),
+    Configuration(
+        CMTF,
+        {"varying": "day", "offsets": {"matrix": "features"}},
+        misses=NO_CALIBRATION | {"a_narrow_table_with_redundant_columns": OTHER_SIGNS},
+    ),
+    Configuration(
+        CMTFALS,
+        {"varying": "day", "alpha": 0, "max_iter": 5000},
+        misses=NO_CALIBRATION | {"holes_in_patterns": OTHER_SIGNS},
+    ),
     # Starts.
     Configuration(
         CMTF,
@@ -181,7 +199,12 @@ CONFIGURATIONS = [
     Configuration(CMTF, {"alpha": 0}, blocks=("matrix",), storage="sparse dask"),
     Configuration(CMTF, {"block_weights": "balanced"}, storage="torch", missing=0.1),
     # Scaled first.
-    Configuration(CMTF, scaler={"within": "gene"}, missing=0.1),
+    Configuration(
+        CMTF,
+        scaler={"within": "gene"},
+        missing=0.1,
+        misses={"values_at_a_ceiling": "The scaler magnifies the few untied values."},
+    ),
     Configuration(CMTF, scaler={"center": False, "scale": False, "blocks": "matrix"}),
     # The estimators on top of a factorization.
     Configuration(

@@ -493,9 +493,27 @@ def halves_agree(case):
 @contract
 def new_data_in_another_unit_is_warned_of(case):
     fit, configuration, problem = case.first, case.configuration, case.problem
-    if configuration.estimator is CMTFImputer or not configuration.has_units("matrix"):
+    if not configuration.has_units("matrix"):
         return
     raw = replace(problem, units=dict.fromkeys(problem.blocks, 1000))
     with watched() as caught:
         fit.model.transform(dataset(configuration, raw))
     assert any("far from the scale" in str(each.message) for each in caught)
+
+
+@contract
+def a_typing_error_on_a_day_that_few_samples_have(case):
+    problem, configuration = case.problem, case.configuration
+    is_judged = configuration.loss("tensor") == "squared" and not configuration.option(
+        "varying"
+    )
+    if (
+        "tensor" in problem.blocks
+        and is_judged
+        and configuration.estimator is not CMTFImputer
+    ):
+        tensor = problem.blocks["tensor"]
+        tensor = tensor.where((tensor["day"] != 3) | (tensor["sample"] < 17))
+        tensor.loc[{"sample": 1, "marker": 2, "day": 3}] = 9999
+        fit = case.fit(problem.with_blocks(tensor=tensor))
+        assert any("marker 2" in str(each.message) for each in fit.warnings)

@@ -191,12 +191,12 @@ def columns_that_are_seen_a_few_times(case, rng):
 
 @study
 def holes_in_patterns(case, rng):
-    """A third get a short form of two questions, and another third drop out halfway."""
+    """A third get a short form of two questions, and another third drop out early."""
     problem, held_out = case.problem, {}
     matrix = problem.blocks["matrix"]
     held_out["matrix"] = (matrix["sample"] % 3 == 0) & (matrix["gene"] >= 2)
     if (tensor := problem.blocks.get("tensor")) is not None:
-        late = (tensor["sample"] % 3 == 1) & (tensor["day"] >= 4)
+        late = (tensor["sample"] % 3 == 1) & (tensor["day"] >= 5)
         held_out["tensor"] = late.broadcast_like(tensor)
     return replace(problem, held_out=held_out)
 

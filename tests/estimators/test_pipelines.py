@@ -153,6 +153,11 @@ def test_importances_and_halves_take_a_table_whose_text_is_encoded(library):
     whole = permutation_importance(regressor, table, y, random_state=0)
     assert_allclose(whole.importances, found.importances[3:], atol=0.01)
     assert split_half(make_pipeline(encoder, CMTF(1)), table, random_state=0) > 0.99
+    rare = pytest.importorskip(library).DataFrame(
+        columns | {"sex": ["x", *columns["sex"][1:]]}
+    )
+    with pytest.raises(ValueError, match=r"4 to 5 features.*a category is rare"):
+        split_half(make_pipeline(encoder, CMTF(1)), rare)
     with pytest.raises(TypeError, match=r"'sex'.*holds text"):
         split_half(CMTF(1), table)
 

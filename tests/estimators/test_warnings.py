@@ -10,7 +10,9 @@ from cmtf_sklearn import CMTF, CMTFImputer, CoupledDataset
 from cmtf_sklearn.datasets import make_coupled
 from cmtf_sklearn.preprocessing import BlockScaler
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:Nothing is observed", "ignore:The data supports no component"
+)
 
 
 def with_a_typing_error(store=np.asarray):
@@ -26,7 +28,6 @@ def with_a_typing_error(store=np.asarray):
     return data, 100 * truth.reconstruct("block0").transpose(2, 1, 0)
 
 
-@pytest.mark.filterwarnings("ignore:Nothing is observed")
 @pytest.mark.parametrize("storage", ["array", "float32", "sparse", "dask"])
 @pytest.mark.parametrize("weights", [None, "feature_noise"])
 def test_a_gross_error_is_named(Estimator, storage, weights):
@@ -38,11 +39,21 @@ def test_a_gross_error_is_named(Estimator, storage, weights):
     assert all(label in message for label in ("subject 'S11'", "lab 'f'", "day 2"))
 
 
-@pytest.mark.filterwarnings("ignore:Nothing is observed")
 def test_hubers_loss_cures_a_gross_error():
     data, truth = with_a_typing_error()
     fitted = CMTF(3, loss="huber").fit(data).decomposition_.reconstruct("X")
     assert np.std((fitted - truth)[:, 1:]) < 0.05 * truth.std()
+
+
+def test_a_gross_error_is_named_where_each_sample_has_days_of_its_own():
+    rng = np.random.default_rng(0)
+    X = rng.normal(rng.normal(size=(40, 1, 1)) + 10, 0.3, (40, 3, 200))
+    X = np.where(rng.random((40, 1, 200)) < 0.03, X, np.nan)
+    X[7, 1, 50] = 1100
+    with pytest.warns(UserWarning) as caught:
+        CMTF(1, offsets="features", tol=0.01).fit(X)
+    wanted = "1100 at sample 7, block0_1 1, block0_2 50"
+    assert any(wanted in str(each.message) for each in caught)
 
 
 def test_the_imputer_names_a_gross_error_once():
@@ -74,7 +85,6 @@ def test_a_bound_on_the_logs_that_the_data_lies_under_is_warned_of(loss):
     assert fitted.reconstruct("block0").mean() == pytest.approx(under.mean(), rel=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:The data supports no component")
 @pytest.mark.parametrize("weights", [None, "feature_noise"])
 def test_a_cohort_in_a_block_of_its_own_is_warned_of(weights):
     rng = np.random.default_rng(0)

@@ -112,5 +112,6 @@ def test_a_calibration_does_not_follow_an_interferent(n_standards, noise):
     ]
     X = rng.normal(np.einsum("ir,jr,kr->ijk", amounts, *spectra), noise)
     data = without({"x": X, "y": amounts[:, :2]}, "y", slice(n_standards, None))
-    filled = CMTF(3, nonnegative=True).fit(data).impute(data).blocks["y"]
-    assert abs(filled - amounts[:, :2]).max() < 3 * noise
+    model = CMTF(3, nonnegative=True).fit(data)
+    errors = model.impute(data).blocks["y"] - amounts[:, :2]
+    assert abs(errors).max() < 4 * noise

@@ -19,7 +19,7 @@ _CLIPPED_VARIANCE = 0.7102
 _QUIETEST = 5e-7
 # Weiszfeld's steps weight each entry by its distance to these powers. The first lead
 # near the median, and the others settle on the value that is nearest to it.
-_POWERS = [1] * 8 + [2] * 5
+_POWERS = [1] * 10 + [2] * 5
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,8 @@ from .inflation import variance_inflation
 
 # A feature's noise level counts the block's as so many entries of its own.
 _PSEUDO_ENTRIES = 10
-# A block has at least the noise of so many entries of the noisiest one. Where its noise
-# sets its weight, more than one would waste a block that really is precise.
-_FLOOR_ENTRIES, _FLOOR_ENTRIES_IF_WEIGHTED = 10, 1
+# A floor is at most this share of a block's variation. It is enough for narrow tables.
+_HIGHEST_FLOOR = 0.05
 
 
 class Noise(NamedTuple):
@@ -81,11 +80,16 @@ def noise_floors(
         min(each.residual_variance * term.block.n_observed / (term.energy or np.inf), 1)
         for term, each in zip(terms, noise, strict=True)
     )
-    entries = _FLOOR_ENTRIES_IF_WEIGHTED if sets_weights else _FLOOR_ENTRIES
-    return [
-        unexplained * term.variation * entries / (term.block.n_observed + entries)
-        for term in terms
-    ]
+    floors = []
+    for term, each in zip(terms, noise, strict=True):
+        count = term.block.n_observed
+        share = unexplained / (count + 1)  # as if one entry were of that block
+        if not sets_weights:
+            # This would cost a precise block its noise weight. Here it only shrinks.
+            fitted = min(each.dof / count, 1)
+            share = max(share, fitted * min(unexplained, _HIGHEST_FLOOR))
+        floors.append(share * term.variation)
+    return floors
 
 
 def with_feature_noise(

@@ -17,6 +17,8 @@ from ..._utils.support import Array
 _RIDGES = np.array([np.inf, *np.logspace(1.5, -4, 23), 1e-5, 1e-7, 1e-12])
 # Samples hardly differ along a direction if they have this share of the variance there.
 _HARDLY = 0.05
+# They really differ there if they have so many times the variance of their noise.
+_BEYOND_NOISE = 10
 
 
 class AffineMap(NamedTuple):
@@ -90,19 +92,27 @@ class RowRegression:
     ) -> AffineMap:
         """Return a map for the `wanted` samples, which the `used` ones have given.
 
-        Along a direction in which these hardly differ, the slope was learned from their
-        noise. There a row stays as it is, as far as the map has proved to be right.
+        Along a direction in which these hardly differ, no slope can be learned. If they
+        differ by more than noise there, a row stays as it is, as far as the map has
+        proved to be right. Otherwise the direction is left out.
         """
         centre = self.predictors[used].mean(axis=0)
         few, many = (self.predictors[each] - centre for each in (used, wanted))
-        scatter = many.T @ many / len(many)
-        whitening = matrix_root(scatter, inverse=True)
+        whitening = matrix_root(many.T @ many / len(many), inverse=True)
         shares, directions = np.linalg.eigh(
             (few @ whitening).T @ (few @ whitening) / len(few)
         )
-        unseen = whitening @ directions[:, shares < _HARDLY]
-        projection = unseen @ unseen.T @ scatter
-        kept = (1 - found.unexplained) * np.eye(len(centre))
+        if not (is_unseen := shares < _HARDLY).any():
+            return found
+        # (R, unseen) A row times this gives its coordinates along those directions.
+        unseen = whitening @ directions[:, is_unseen]
+        # They are taken out of the components that hold them, and not of any others
+        # that happen to go with them in a few samples.
+        held = unseen.T * np.mean(many**2, axis=0)
+        projection = unseen @ np.linalg.solve(held @ unseen, held)
+        noise = np.sum(np.linalg.lstsq(self.metric, unseen, rcond=None)[0] ** 2)
+        is_real = shares[is_unseen].sum() > _BEYOND_NOISE * noise
+        kept = is_real * (1 - found.unexplained) * np.eye(len(centre))
         change = projection @ (kept - found.slope)
         return found._replace(
             slope=found.slope + change, intercept=found.intercept - centre @ change
