@@ -87,10 +87,10 @@ class Updates:
         objective = with_vague_priors(objective, x, norms)
         noise = [Noise.unknown()] * len(objective.terms)
         state = self.at(objective, x, noise, annealing=annealing, learn=False)
-        if all(each.leverages is None for each in state.q.noise):
-            return state
         # Noise that has once been fitted no longer shows, so the inflation cannot wait.
         noise = [Noise.unknown(each.leverages) for each in state.q.noise]
+        if all(each.leverages is None for each in noise):
+            return state
         return self.at(objective, x, noise, annealing=annealing, learn=False)
 
     def at(
