@@ -45,8 +45,13 @@ def leverages(
     return np.concatenate(by_axis) / temperature
 
 
-def variance_inflation(term: Term, model: list[Array], weights: Array | None) -> float:
-    """Return the mean squared residual under the `leverages`, over the plain one."""
+def variance_inflation(
+    term: Term, model: list[Array], weights: Array | None, dof: float
+) -> float:
+    """Return the mean squared residual under the `leverages`, over the plain one.
+
+    `dof` is the number of parameters that the block determines.
+    """
     if weights is None or not (weights.any() and term.energy):
         return 1.0
     counts = np.concatenate(term.block.row_counts).clip(1)
@@ -56,8 +61,10 @@ def variance_inflation(term: Term, model: list[Array], weights: Array | None) ->
     weights, plain_weights = weights / weights.sum(), counts / counts.sum()
     rounding = QUIETEST * term.energy / term.block.n_observed
     mean_square = squares.sum() / counts.sum() + rounding
-    ratio = weights @ (squares / counts) / mean_square
+    excess = weights @ (squares / counts) / mean_square - 1
+    # The model has fitted its share of this excess, which the residuals do not show.
+    excess /= max(1 - dof / term.block.n_observed, 0.25)
     # A mean of n squares of Gaussian noise has a relative variance of 2 / n.
     error = math.sqrt(np.sum((weights - plain_weights) ** 2 * 2 / counts))
     most = np.interp(mean_square / (term.variation + rounding), _UNEXPLAINED, _MOST)
-    return float(np.clip(ratio - _STANDARD_ERRORS * error, 1, most))
+    return float(np.clip(1 + excess - _STANDARD_ERRORS * error, 1, most))

@@ -52,7 +52,7 @@ def estimate_noise(
     """Return a term whose loss suits its residuals, and its noise as they show it."""
     if term.energy == 0:
         return term, before._replace(residual_variance=1.0)
-    inflation = variance_inflation(term, model, before.leverages)
+    inflation = variance_inflation(term, model, before.leverages, before.dof)
     misfit = Misfit(
         block=term.data,
         model=model,
