@@ -9,7 +9,7 @@ import numpy as np
 from .._model.objective.layout import join
 from .._model.objective.objective import Objective
 from .._model.variational.pruning import cheapest_removal, living
-from .._model.variational.updates import State, Updates
+from .._model.variational.updates import Approximation, State, Updates
 from .._utils.support import Array
 from .solvers.point import Point
 from .solvers.stopping import Run
@@ -34,11 +34,14 @@ class _Trial(NamedTuple):
 
     #: The state with that component, to come back to.
     fallback: State
-    #: The bound at which the removal has paid.
+    #: The gain in the bound over that state at which the removal has paid.
     goal: float
 
+    def shortfall(self, state: State) -> float:
+        return self.goal - state.q.gain_over(self.fallback.q)
+
     def has_paid(self, state: State) -> bool:
-        return state.q.elbo >= self.goal
+        return self.shortfall(state) <= 0
 
     def passed(self) -> "_Trial":
         """Return the trial in which only a great fall of the bound undoes the removal.
@@ -47,7 +50,7 @@ class _Trial(NamedTuple):
         settle far lower. Small falls are usual, and undoing those would keep a spare
         component in one planted problem of 25.
         """
-        return self._replace(goal=self.fallback.q.elbo - self.fallback.dof)
+        return self._replace(goal=-self.fallback.dof)
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Loop:
             state = self._updated(warm.state, warm.point)
         else:
             state = self.updates.first(objective, x)
-        best = -math.inf
+        bests: list[Approximation] = []
         while True:
             state = self._settled(state)
             last, point = self._finished(state)
@@ -77,10 +80,11 @@ class Loop:
             if self.run.exhausted or self.run.gain <= much * state.temperature:
                 return last, point
             # Against the best bound so far, since the updates can swing back and forth.
-            best, state = max(best, state.q.elbo), self._updated(last, point)
-            if state.q.elbo <= best + much:
+            bests.append(state.q)
+            state = self._updated(last, point)
+            if min(map(state.q.gain_over, bests)) <= much:
                 return last, point
-            best = state.q.elbo
+            bests = [state.q]
 
     def _settled(self, state: State) -> State:
         """Step until the bound has settled, and no removal of a component raises it."""
@@ -90,12 +94,12 @@ class Loop:
             if trial and trial.has_paid(state):
                 trial = trial.passed()
             before, state = state, self._step(state)
-            gain = state.q.elbo - before.q.elbo
+            gain = state.q.gain_over(before.q)
             if gain < 0:
                 n_falls += 1
             if trial and not trial.has_paid(state):
                 # It goes on while each step makes up half of what is still lacking.
-                if gain > self._tolerance(state) + (trial.goal - state.q.elbo) / 2:
+                if gain > self._tolerance(state) + trial.shortfall(state) / 2:
                     continue
                 break
             # Unequal temperatures make the solver's objective differ from the bound, so
@@ -106,7 +110,7 @@ class Loop:
             removal = cheapest_removal(state) if self.prunes else None
             if removal is None:
                 break
-            trial = _Trial(state, goal=state.q.elbo + _MARGIN * removal.dof - 1)
+            trial = _Trial(state, goal=_MARGIN * removal.dof - 1)
             state = self._with_only(state, removal.values, removal.others)
         return trial.fallback if trial and not trial.has_paid(state) else state
 

@@ -140,14 +140,10 @@ class Loss(ABC):
         return self
 
     def log_likelihood(
-        self, loss: float, *, count: int, dof: float, variance: float, inflation: float
+        self, loss: float, *, count: int, dof: float, variance: float
     ) -> float:
-        """Return that of so many entries with this summed loss, up to a constant.
-
-        The noise has the `variance` that `estimate_noise` gave, times the `inflation`.
-        """
-        noise = inflation * variance
-        return -loss / noise - count / 2 * math.log(noise)
+        """Return that of so many entries with this summed loss, up to a constant."""
+        return -loss / variance - count / 2 * math.log(variance)
 
 
 @dataclass(frozen=True)

@@ -74,16 +74,13 @@ class Huber(Loss):
         return replace(self, delta=self.delta * ratio)
 
     def log_likelihood(
-        self, loss: float, *, count: int, dof: float, variance: float, inflation: float
+        self, loss: float, *, count: int, dof: float, variance: float
     ) -> float:
         """Return the Gaussian one of the clipped residuals, which set the variance.
 
         The outliers would cost less the more noise there is, and so reward a bad fit.
         """
-        squares = max(count - inflation * dof, 0) * variance
-        return super().log_likelihood(
-            squares / 2, count=count, dof=dof, variance=variance, inflation=inflation
-        )
+        return -max(count - dof, 0) / 2 - count / 2 * math.log(variance)
 
 
 def _threshold(

@@ -126,9 +126,8 @@ def log_likelihood(term: Term, loss: float, noise: Noise) -> float:
     total = term.loss.log_likelihood(
         loss,
         count=count,
-        dof=noise.dof,
+        dof=noise.inflation * noise.dof,
         variance=noise.residual_variance,
-        inflation=noise.inflation,
     )
     if (whitening := term.design.whitening) is not None:
         total += float(term.block.row_counts[term.design.axis] @ np.log(whitening))

@@ -30,6 +30,8 @@ class Approximation:
 
     #: The evidence lower bound.
     elbo: float
+    #: Each term's part of it: the log-likelihood that the posterior expects.
+    likelihoods: Array
     #: For each component, its cost in the bound, and its degrees of freedom.
     costs: Array
     dofs: Array
@@ -39,6 +41,16 @@ class Approximation:
     noise: list[Noise]
     temperatures: Array
     cooling: Array
+
+    def gain_over(self, other: "Approximation") -> float:
+        """Return how much higher the bound is, with the likelihoods tempered alike.
+
+        Inflating a block's noise divides its log-likelihood by as much. One inflation
+        must serve both bounds, or a change in it would pass for a gain.
+        """
+        inflations = np.array([noise.inflation for noise in self.noise])
+        discounts = (1 - 1 / inflations) @ (self.likelihoods - other.likelihoods)
+        return self.elbo - other.elbo - float(discounts)
 
 
 class State(NamedTuple):
@@ -108,7 +120,7 @@ class Updates:
         `losses` spares a pass. Only with `learn` are the priors updated.
         """
         losses = losses or objective.losses(x)
-        objective, levels, elbo = self._likelihoods(
+        objective, levels, likelihoods, cost = self._likelihoods(
             objective, x, before, losses=losses, annealing=annealing
         )
         pairs = zip(objective.terms, levels, strict=True)
@@ -129,12 +141,16 @@ class Updates:
             variables.append(variable)
 
         if self.shrinkage or objective.is_smooth:
-            elbo -= sum(each.by_slice.sum() for each in models) / 2
-            elbo -= sum(each.kl_divergence.sum() for each in posteriors)
+            likelihoods -= [
+                level.inflation * model.by_slice.sum() / 2
+                for level, model in zip(levels, models, strict=True)
+            ]
+            cost += sum(each.kl_divergence.sum() for each in posteriors)
         by_component = total(each.by_component for each in models)
         divergences = total(p.kl_divergence for p in posteriors if p.variable.is_factor)
         q = Approximation(
-            elbo=elbo,
+            elbo=float(likelihoods.sum() - cost),
+            likelihoods=likelihoods,
             costs=by_component / 2 + divergences,
             dofs=by_component,
             variances=seen_variances(posteriors),
@@ -210,8 +226,11 @@ class Updates:
         *,
         losses: list[float],
         annealing: float,
-    ) -> tuple[Objective, list[Noise], float]:
-        """Return the objective with new terms, their noise, and the log-likelihood."""
+    ) -> tuple[Objective, list[Noise], Array, float]:
+        """Return the objective with new terms, their noise and their log-likelihoods.
+
+        The last item is what components that are larger than their blocks cost.
+        """
         values = objective.split(x)
         models = [term.model(term.seen(values)) for term in objective.terms]
         estimated, found = zip(
@@ -241,7 +260,8 @@ class Updates:
         updated = objective.with_terms(terms)
         if not updated.has_the_slopes_of(objective):
             losses = updated.losses(x)
-        return updated, levels, sum(map(log_likelihood, terms, losses, levels)) - cost
+        likelihoods = np.array(list(map(log_likelihood, terms, losses, levels)))
+        return updated, levels, likelihoods, cost
 
 
 def weighted_diagonals(objective: Objective, x: Array) -> dict[Use, Array]:

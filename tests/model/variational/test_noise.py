@@ -37,11 +37,22 @@ def test_the_bound_rises_under_noise_weights(Estimator, weights, offsets, rounds
         noise = {"X": 0.8, "Y": [0.02, 0.3][seed % 2]}
         data, _ = make_coupled(noise=noise, missing=0.3, random_state=seed)
         Estimator(5, block_weights=weights, offsets=offsets, tol=1e-14).fit(data)
-    gains = [after.q.elbo - before.q.elbo for before, after in rounds]
+    gains = [after.q.gain_over(before.q) for before, after in rounds]
     # A fall of one is nothing, where the bound has gained hundreds.
     assert len(gains) > 10 and min(gains) > -1 and sum(gains) > 100
     for _, after in rounds:
         assert_allclose(after.q.temperatures, 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_tempered_bound_rises_under_uneven_noise(seed, rounds):
+    rng = np.random.default_rng(seed)
+    sizes = rng.lognormal(0, 0.5, (100, 1))
+    X = sizes * rng.normal(rng.normal(size=(100, 4)) @ rng.normal(size=(4, 40)))
+    CMTF(8, block_weights="noise", tol=1e-14).fit(X)
+    gains = [after.q.gain_over(before.q) for before, after in rounds]
+    assert rounds[-1][1].q.noise[0].inflation > 1.2
+    assert min(gains) > -1 and sum(gains) > 10
 
 
 def test_the_inflation_follows_its_formula(rounds):
