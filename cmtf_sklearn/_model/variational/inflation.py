@@ -39,6 +39,10 @@ def leverages(
         shape
     ):
         return None
+    # A block that is no wider than the rank can be fitted whatever it holds, so its
+    # residuals do not show where it is noisy. Its floor holds it in check.
+    if math.prod(shape) <= rank * max(shape):
+        return None
     by_axis = [
         (means[axis] ** 2 * ridges[axis]) @ np.ones(rank) for axis in range(len(shape))
     ]

@@ -17,7 +17,7 @@ from .inflation import variance_inflation
 # A feature's noise level counts the block's as so many entries of its own.
 _PSEUDO_ENTRIES = 10
 # A floor is at most this share of a block's variation. It is enough for narrow tables.
-_HIGHEST_FLOOR = 0.02
+_HIGHEST_FLOOR = 0.03
 
 
 class Noise(NamedTuple):
