@@ -17,7 +17,7 @@ from .inflation import variance_inflation
 # A feature's noise level counts the block's as so many entries of its own.
 _PSEUDO_ENTRIES = 10
 # A floor is at most this share of a block's variation. It is enough for narrow tables.
-_HIGHEST_FLOOR = 0.03
+_HIGHEST_FLOOR = 0.05
 
 
 class Noise(NamedTuple):
@@ -80,15 +80,20 @@ def noise_floors(
         min(each.residual_variance * term.block.n_observed / (term.energy or np.inf), 1)
         for term, each in zip(terms, noise, strict=True)
     )
+    pairs = list(zip(terms, noise, strict=True))
+    hottest = max(
+        t.weight * each.residual_variance * bool(t.energy) for t, each in pairs
+    )
     floors = []
-    for term, each in zip(terms, noise, strict=True):
+    for term, each in pairs:
         count = term.block.n_observed
-        share = unexplained / (count + 1)  # as if one entry were of that block
+        floor = term.variation * unexplained / (count + 1)  # one entry of that block
         if not sets_weights:
-            # This would cost a precise block its noise weight. Here it only shrinks.
-            fitted = min(each.dof / count, 1)
-            share = max(share, fitted * min(unexplained, _HIGHEST_FLOOR))
-        floors.append(share * term.variation)
+            # As far as it is fitted, a block is no cooler than the others. Its holes
+            # would otherwise be filled from their noise, with next to no shrinkage.
+            level = min(hottest / term.weight, _HIGHEST_FLOOR * term.variation)
+            floor = max(floor, level * min(each.dof / count, 1))
+        floors.append(floor)
     return floors
 
 
