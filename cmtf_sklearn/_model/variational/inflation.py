@@ -19,8 +19,9 @@ from ..objective.term import Term
 # With so many entries for each parameter, a model can fit little of their noise. The
 # further pass over them would make such fits a third slower.
 _PLENTY = 30
-# The inflation counts as far as it is beyond chance, by so many standard errors.
-_STANDARD_ERRORS = 2
+# The inflation counts as far as it is beyond chance, by so many standard errors, and
+# beyond what all real noise has. Counting that too costs 0.3% on ordinary ratings.
+_STANDARD_ERRORS, _USUAL = 2, 0.05
 # Uneven residuals can also be a weak component that has not yet formed, above all if
 # they are small. So at these shares of a block's variation, the inflation is at most so
 # much. Without a limit, a table with a few giant rows keeps only one component.
@@ -71,4 +72,4 @@ def variance_inflation(
     # A mean of n squares of Gaussian noise has a relative variance of 2 / n.
     error = math.sqrt(np.sum((weights - plain_weights) ** 2 * 2 / counts))
     most = np.interp(mean_square / (term.variation + rounding), _UNEXPLAINED, _MOST)
-    return float(np.clip(1 + excess - _STANDARD_ERRORS * error, 1, most))
+    return float(np.clip(1 + excess - _USUAL - _STANDARD_ERRORS * error, 1, most))
