@@ -73,25 +73,27 @@ def _lone_value_beside(
 ) -> tuple[dict[str, int], float] | None:
     """Return the cell and the value that lie far from the rest of a cell's feature.
 
-    If few samples have that feature, as with a lab value on one day, then a tensor's
-    longest mode is pooled.
+    If few samples have that feature, as with a lab value on one day, then each mode of
+    a tensor is pooled in turn.
     """
-    axes, sizes = data._axes[name], data._flat._sizes
-    features = sorted(set(axes) - {data.sample_mode}, key=lambda m: (sizes[m], m))
-    for held in features, features[:-1]:
+    axes = data._axes[name]
+    features = sorted(set(axes) - {data.sample_mode})
+    for held in features, *itertools.combinations(features, max(len(features) - 1, 1)):
         storage = data._storage(name)
         for mode in held:
             storage = storage.take(axes.index(mode), np.array([cell[mode]]))
-        if not held or math.prod(storage.shape) > _MOST_POOLED:
-            break
+        if math.prod(storage.shape) > _MOST_POOLED:
+            continue
         values = np.asarray(storage.with_nan(), float).ravel()
         if np.count_nonzero(~np.isnan(values)) < FEWEST_JUDGED:
             continue
-        if not has_a_lone_value(distances := distances_from_medians(values)):
+        if has_a_lone_value(distances := distances_from_medians(values)):
+            place = np.unravel_index(distances.argmax(), storage.shape)
+            pooled = {m: int(i) for m, i in zip(axes, place, strict=True)}
+            found = pooled | {mode: cell[mode] for mode in held}
+            return found, float(values[distances.argmax()])
+        if held == features:
             break
-        place = np.unravel_index(distances.argmax(), storage.shape)
-        found = {m: int(i) for m, i in zip(axes, place, strict=True) if m not in held}
-        return cell | found, float(values[distances.argmax()])
     return None
 
 

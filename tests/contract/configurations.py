@@ -142,6 +142,10 @@ def _with(block):
 
 ONE_ROW = {"samples_that_lack_an_assay": "One row cannot suit two unrelated blocks."}
 NO_CALIBRATION = {"samples_that_lack_an_assay": "A varying mode has no calibration."}
+NO_SPARE = dict.fromkeys(
+    ["constant_column", "column_that_is_constant_but_for_rounding"],
+    "Without offsets, a constant needs a component, and there is none to spare.",
+)
 OTHER_SIGNS = "A run that is placed anew can find other signs than it had in the fit."
 
 CONFIGURATIONS = [
@@ -195,7 +199,9 @@ CONFIGURATIONS = [
     Configuration(CMTF, INNER_OPTIONS, storage="float32", missing=0.1),
     Configuration(CMTF, {"offsets": "modes"}, storage="sparse", missing=0.3),
     Configuration(CMTFALS, {"offsets": "features"}, storage="sparse zeros"),
-    Configuration(CMTF, {"n_components": 2}, blocks=("matrix",), storage="dask"),
+    Configuration(
+        CMTF, {"n_components": 2}, blocks=("matrix",), storage="dask", misses=NO_SPARE
+    ),
     Configuration(CMTF, {"alpha": 0}, blocks=("matrix",), storage="sparse dask"),
     Configuration(CMTF, {"block_weights": "balanced"}, storage="torch", missing=0.1),
     # Scaled first.

@@ -49,7 +49,7 @@ def test_every_parameter_is_in_some_configuration(estimator):
             named.update(each.options)
         elif each.estimator is estimator:
             named.update(each.outer, ["estimator"] * bool(each.options))
-    assert named == set(estimator().get_params(deep=False))
+    assert named == set(inspect.signature(estimator).parameters)
 
 
 def test_every_choice_is_in_some_configuration():

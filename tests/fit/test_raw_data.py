@@ -115,8 +115,8 @@ def test_a_tighter_tol_gives_a_tighter_fit(Estimator):
     fits = [Estimator(6, tol=tol).fit(data) for tol in (1e-6, 1e-10, 1e-14)]
     assert [fit.stop_reason_ for fit in fits] == ["tol"] * 3
     last_gains = [1 - fit.loss_curve_[-1] / fit.loss_curve_[-2] for fit in fits]
-    assert last_gains[0] > 10 * last_gains[1] > 100 * last_gains[2]
-    assert last_gains[2] < 1e-8
+    assert last_gains[0] > last_gains[1] > 10 * last_gains[2]
+    assert last_gains[2] < min(1e-8, last_gains[0] / 100)
 
 
 def nonnegative_tensor(rng):

@@ -46,9 +46,11 @@ class Approximation:
         """Return how much higher the bound is, with the likelihoods tempered alike.
 
         Inflating a block's noise divides its log-likelihood by as much. One inflation
-        must serve both bounds, or a change in it would pass for a gain.
+        must serve both bounds, or a change in it would pass for a gain. It is the
+        lower one, since the removal of a true component leaves uneven residuals too.
         """
-        inflations = np.array([noise.inflation for noise in self.noise])
+        pairs = zip(self.noise, other.noise, strict=True)
+        inflations = np.array([min(a.inflation, b.inflation) for a, b in pairs])
         discounts = (1 - 1 / inflations) @ (self.likelihoods - other.likelihoods)
         return self.elbo - other.elbo - float(discounts)
 
