@@ -1,6 +1,5 @@
 """The estimator that fills holes."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -319,9 +318,8 @@ def _warn_of_gross_outliers(
 
 
 def _run_quietly(trial: Callable[..., trials.Trial], hidden: Any) -> trials.Trial:
-    with quietly():
-        # The imputer has named any such value itself, and in the user's units.
-        warnings.filterwarnings("ignore", "In block .* lies far from all others")
+    # The imputer has named any such value itself, and in the user's units.
+    with quietly("In block .* lies far from all others"):
         return trial(hidden=hidden)
 
 

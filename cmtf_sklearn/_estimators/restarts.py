@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import tensorly as tl
+from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._blocks.base import in_backend
@@ -48,6 +49,9 @@ def in_parallel(
 
     `share_memory` keeps the work in this process, for data on a device or cluster.
     """
+    if effective_n_jobs(n_jobs) == 1:
+        # Parallel resets the warning filters, which other threads would keep for good.
+        return (function(*call) for call in calls)
     require, backend = "sharedmem" if share_memory else None, tl.get_backend()
     try:
         parallel = Parallel(n_jobs, return_as="generator", require=require)

@@ -1,11 +1,13 @@
 """Small services that every layer may use."""
 
 import importlib
+import re
 import sys
 import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -17,6 +19,13 @@ Modes: TypeAlias = dict[str, tuple[str, ...]]
 _Class = TypeVar("_Class", bound=type)
 _PACKAGE = "cmtf_sklearn"
 _EXTRAS = {"matplotlib": "plot", "anndata": "mudata"}
+_UNREAD = (
+    "The fit is degenerate",
+    "The data supports no component",
+    "Nothing is observed",
+)
+# Python's own filters are common to all threads, so one thread's could stay for good.
+_hidden_warnings: ContextVar[tuple[str, ...]] = ContextVar("hidden", default=())
 
 
 def public(cls: _Class) -> _Class:
@@ -46,6 +55,8 @@ def comes_from(value: object, package: str) -> bool:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package and scikit-learn."""
+    if any(re.match(pattern, message) for pattern in _hidden_warnings.get()):
+        return
     level = 2  # that of the caller
     for frame, _ in traceback.walk_stack(sys._getframe(1)):
         package = frame.f_globals.get("__name__", "").partition(".")[0]
@@ -56,13 +67,13 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Hide the warnings about a fit or a sample that nobody is going to read."""
-    with warnings.catch_warnings():
-        for start in (
-            "The fit is degenerate",
-            "The data supports no component",
-            "Nothing is observed",
-        ):
-            warnings.filterwarnings("ignore", start)
+def quietly(*patterns: str) -> Iterator[None]:
+    """Hide the warnings about a fit or a sample that nobody is going to read.
+
+    Those that start with one of the `patterns` are hidden too.
+    """
+    token = _hidden_warnings.set((*_hidden_warnings.get(), *_UNREAD, *patterns))
+    try:
         yield
+    finally:
+        _hidden_warnings.reset(token)

@@ -1,6 +1,5 @@
 """Fit the model with some entries held out, and guess at those."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 from sklearn.base import clone
 
 from ..._data.dataset import CoupledDataset
-from ..._utils.support import Array
+from ..._utils.support import Array, quietly
 from . import holes
 from .joint import Gaussian, conditionals, fit_gaussian
 from .layout import Blocks, Layout, for_the_model, from_the_model
@@ -64,7 +63,7 @@ def run_trial(
     if hidden:
         blocks = {name: np.where(hidden[name], np.nan, X) for name, X in blocks.items()}
         estimator.set_params(tol=max(estimator.tol, _ROUGH), verbose=0)
-    with warnings.catch_warnings(action="ignore" if hidden else None):
+    with quietly(".*") if hidden else quietly():
         estimator.fit(for_the_model(data, blocks, layouts))
     models = model_of(estimator, data, blocks, layouts)
     known = {

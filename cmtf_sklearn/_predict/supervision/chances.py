@@ -1,12 +1,10 @@
 """The chances of classes: from regressions on their flags, and from a logistic one."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 from ..._utils.support import Array
@@ -15,6 +13,8 @@ from .folds import deal
 # The inverse penalties that are tried, for columns of about unit variance.
 _INVERSE_PENALTIES = 0.01, 0.1, 1.0, 10.0, 100.0
 _N_FOLDS = 5
+# Classes that are separable converge slowly.
+_MAX_ITER = 5000
 
 
 class Logistic(NamedTuple):
@@ -39,15 +39,15 @@ def fit_logistic(
     for test in deal(3 * classes + order, groups, _N_FOLDS):
         if np.ptp(classes[~test]) == 0:
             return None
-        model = LogisticRegression(warm_start=True, max_iter=200, tol=1e-3)
+        model = LogisticRegression(warm_start=True, max_iter=_MAX_ITER, tol=1e-3)
         for number, inverse in enumerate(_INVERSE_PENALTIES):
-            _fit(model.set_params(C=inverse), X[~test], classes[~test])
+            model.set_params(C=inverse).fit(X[~test], classes[~test])
             chances = np.sum(
                 model.predict_proba(X[test]) * flags[test][:, model.classes_], axis=1
             )
             likelihoods[number] += np.log(chances + _least_chance(flags)).sum()
-    model = LogisticRegression(C=_INVERSE_PENALTIES[likelihoods.argmax()], max_iter=500)
-    _fit(model, X, classes)
+    best = _INVERSE_PENALTIES[likelihoods.argmax()]
+    model = LogisticRegression(C=best, max_iter=_MAX_ITER).fit(X, classes)
     # For two classes it has only the second one's column, against zeros for the first.
     lacking = (n_classes - len(model.intercept_), 0)
     slopes, intercepts = (
@@ -55,12 +55,6 @@ def fit_logistic(
         np.pad(model.intercept_, lacking),
     )
     return Logistic(slopes, intercepts, float(likelihoods.max()))
-
-
-def _fit(model: LogisticRegression, X: Array, classes: Array) -> None:
-    # Classes that are separable converge slowly, and the folds judge the result anyway.
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        model.fit(X, classes)
 
 
 def _least_chance(flags: Array) -> float:
