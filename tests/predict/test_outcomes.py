@@ -169,11 +169,11 @@ def test_bad_groups_are_refused(table, groups, message):
 def test_held_out_groups_get_the_predictions_of_scikit_learns_ridge():
     rng, groups = np.random.default_rng(0), np.arange(24) // 4
     X, Y = rng.normal(size=(24, 30)), rng.normal(size=(24, 1))
-    found, _ = ridge._leave_groups_out(X, Y, np.array([3.0]), groups)
+    found = ridge._leave_groups_out(X, Y, groups)[0](3.0)
     for test in deal(Y[:, 0], groups, 10):
         assert len(set(groups[test])) == 1
         expected = Ridge(3.0).fit(X[~test], Y[~test, 0]).predict(X[test])
-        assert_allclose(found[0, test, 0], expected)
+        assert_allclose(found[test, 0], expected)
 
 
 @pytest.mark.parametrize("kind", ["rounding", "one value", "empty"])

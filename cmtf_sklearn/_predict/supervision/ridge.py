@@ -1,7 +1,7 @@
 """Ridge regressions whose penalties and weights in an average set themselves."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,9 @@ _PENALTIES = np.logspace(3, -7, 41)
 #: Averaging by likelihood would all but pick one. Samples count a quarter instead.
 TEMPERING = 0.25
 _N_FOLDS = 10
+# From one penalty, or one for each target, to the held-out predictions. Taking the
+# penalties in turn keeps the memory at a few times that of the targets.
+_Predictor: TypeAlias = Callable[[Array], Array]
 
 
 class Ridge(NamedTuple):
@@ -34,14 +37,13 @@ def fit_ridge(X: Array, Y: Array, groups: Array | None = None) -> Ridge:
     basis, values = _principal_axes(X)
     penalties = _PENALTIES * (values.sum() / len(X) or 1)
     if groups is None:
-        predicted, means = _leave_one_out(basis, values, Y, penalties)
+        predict, means = _leave_one_out(basis, values, Y)
     else:
-        predicted, means = _leave_groups_out(basis * values**0.5, Y, penalties, groups)
-    errors = np.mean((Y - predicted) ** 2, axis=1)  # (penalties, targets)
-    best = errors.argmin(axis=0)
-    slopes = X.T @ (basis @ (basis.T @ Y / (values[:, None] + penalties[best])))
-    left_out = predicted[best, :, np.arange(len(best))].T - means
-    return Ridge(slopes, left_out, errors.min(axis=0))
+        predict, means = _leave_groups_out(basis * values**0.5, Y, groups)
+    errors = np.array([np.mean((Y - predict(each)) ** 2, axis=0) for each in penalties])
+    best = penalties[errors.argmin(axis=0)]
+    slopes = X.T @ (basis @ (basis.T @ Y / (values[:, None] + best)))
+    return Ridge(slopes, predict(best) - means, errors.min(axis=0))
 
 
 def _principal_axes(X: Array) -> tuple[Array, Array]:
@@ -53,28 +55,35 @@ def _principal_axes(X: Array) -> tuple[Array, Array]:
     return basis, values.clip(0)
 
 
-def _leave_one_out(
-    basis: Array, values: Array, Y: Array, penalties: Array
-) -> tuple[Array, Array]:
-    """Return predictions (penalties, samples, targets), and the others' means."""
-    count, shares = len(Y), values / (values + penalties[:, None])
-    leverages = np.minimum(shares @ (basis**2).T + 1 / count, 1 - 1e-9)
-    residuals = Y - basis @ (shares[:, :, None] * (basis.T @ Y))
-    return Y - residuals / (1 - leverages[:, :, None]), -Y / (count - 1)
+def _leave_one_out(basis: Array, values: Array, Y: Array) -> tuple[_Predictor, Array]:
+    """Return what predicts each sample from the others, and the others' means."""
+    squares, projected = basis**2, basis.T @ Y
+
+    def predict(penalty: Array) -> Array:
+        shares = values[:, None] / (values[:, None] + penalty)
+        leverages = np.minimum(squares @ shares + 1 / len(Y), 1 - 1e-9)
+        return Y - (Y - basis @ (shares * projected)) / (1 - leverages)
+
+    return predict, -Y / (len(Y) - 1)
 
 
-def _leave_groups_out(
-    X: Array, Y: Array, penalties: Array, groups: Array
-) -> tuple[Array, Array]:
+def _leave_groups_out(X: Array, Y: Array, groups: Array) -> tuple[_Predictor, Array]:
     """Return the same as `_leave_one_out`, from folds of whole groups."""
-    predicted, means = np.empty((len(penalties), *Y.shape)), np.empty_like(Y)
+    folds, means = [], np.empty_like(Y)
     for test in deal(Y @ np.arange(1, Y.shape[1] + 1), groups, _N_FOLDS):
         centred = X - X[~test].mean(axis=0)
         means[test] = mean = Y[~test].mean(axis=0)
         basis, values = _principal_axes(centred[~test])
-        gains = basis.T @ (Y[~test] - mean) / (values + penalties[:, None])[:, :, None]
-        predicted[:, test] = mean + centred[test] @ (centred[~test].T @ basis) @ gains
-    return predicted, means
+        products = centred[test] @ (centred[~test].T @ basis)
+        folds.append((test, products, basis.T @ (Y[~test] - mean), values[:, None]))
+
+    def predict(penalty: Array) -> Array:
+        predicted = means.copy()
+        for test, products, projected, values in folds:
+            predicted[test] += products @ (projected / (values + penalty))
+        return predicted
+
+    return predict, means
 
 
 def ridge_weights(ridges: Sequence[Ridge], n_independent: int) -> Array:
