@@ -181,6 +181,25 @@ def test_a_detection_limit():
     assert np.linalg.norm(ours) < 0.8 * np.linalg.norm(limit)
 
 
+@pytest.mark.parametrize("kind", ["flags", "counts", "skewed"])
+def test_a_floor_is_no_detection_limit(kind):
+    X, hidden = table()
+    counts = np.random.default_rng(0).poisson(np.exp(X / X.std(axis=0) - 1.5))
+    X = {"flags": counts > 0, "counts": counts, "skewed": np.exp(X / X.std(axis=0))}
+    shown = holed(X[kind], hidden)
+    plain, bounded = imputer().fit(shown), imputer(min_value=0).fit(shown)
+    assert_array_equal(bounded.transform(shown), plain.transform(shown))
+    assert_array_equal(bounded.transform_std(shown), plain.transform_std(shown))
+
+
+def test_the_least_observed_value_can_be_the_detection_limit():
+    X = table()[0]
+    hidden = np.quantile(X, 0.25, axis=0) > X
+    limits = np.nanmin(holed(X, hidden), axis=0)
+    filled = imputer(min_value=-99, max_value=limits).fit_transform(holed(X, hidden))
+    assert (filled < limits)[hidden].all()
+
+
 def test_limits_by_block_broadcast_against_a_sample(pair):
     X, Y = pair
     X[:5, :, 0], Y[:5, 0] = np.nan, np.nan

@@ -20,7 +20,8 @@ class Bounds(TypedDict):
 
     low: Array
     high: Array
-    #: True where the user gave a limit, which then says where the hole's value lies.
+    #: True where the user's limit tells something of the holes that is not true of the
+    #: observed values, as a detection limit does.
     given: Array
 
 
@@ -51,10 +52,11 @@ def fit_bounds(
         # A bound from the data gives way to a limit of the user's that lies beyond it.
         floor = np.where((least >= 0) & ~(high < 0), 0.0, -np.inf)
         ceiling = np.where(is_flag & ~(low >= 1), 1.0, np.inf)
+        are_within = (least >= np.fmax(low, -np.inf)) & (most <= np.fmin(high, np.inf))
         bounds[name] = Bounds(
             low=np.where(np.isnan(low), floor, low),
             high=np.where(np.isnan(high), ceiling, high),
-            given=np.isfinite(low) | np.isfinite(high),
+            given=(np.isfinite(low) | np.isfinite(high)) & ~are_within,
         )
     return bounds
 
@@ -122,8 +124,8 @@ def within(
 ) -> tuple[Array, Array]:
     """Return the fills and standard deviations of some holes, given their bounds.
 
-    A limit that the user gave truncates the normal error. Any other is only clipped to,
-    since flags and counts pile up at zero, which no truncated normal does.
+    A detection limit truncates the normal error. A limit that the observed values keep
+    to is only clipped to, since the predictions have learned it already.
     """
     low, high, given = (
         np.broadcast_to(each, holes.shape)[holes]
