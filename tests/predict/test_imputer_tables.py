@@ -1,5 +1,7 @@
 """`CMTFImputer` on tables as they come: constants, exact sums, limits and names."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -227,6 +229,32 @@ def test_limits_by_block_broadcast_against_a_sample(pair):
 def test_bad_limits_are_refused(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         imputer(**options).fit(table(20)[0])
+
+
+@pytest.mark.parametrize("library", ["pandas", "pyarrow"])
+@pytest.mark.parametrize("levels", [["x", "y", "z"], [10, 30, 20]])
+def test_a_category_is_refused_with_advice_that_keeps_its_holes(levels, library):
+    rng = np.random.default_rng(0)
+    kinds, hidden = rng.integers(3, size=200), rng.random(200) < 0.25
+    frame = pd.DataFrame(rng.normal(4 * np.eye(3)[kinds]), columns=list("abc"))
+    column = pd.Series(pd.Categorical.from_codes(np.where(hidden, -1, kinds), levels))
+    given = frame.assign(kind=column)
+    if library == "pyarrow":
+        given = pytest.importorskip("pyarrow").Table.from_pandas(given)
+    with pytest.raises(TypeError, match="Column 'kind' of block") as error:
+        imputer().fit(given)
+    advice = re.search(r"pandas.get_dummies.*isna\(\)\)", str(error.value))[0]
+    flags = eval(advice, {"pandas": pd, "column": column})
+    filled = imputer().fit_transform(frame.join(flags.add_prefix("kind ")))
+    assert np.mean(filled.to_numpy()[hidden, 3:].argmax(axis=1) == kinds[hidden]) > 0.9
+
+
+def test_ordered_categories_and_those_of_two_levels_are_numbers():
+    X = np.c_[np.arange(30) % 2, np.arange(30) % 5]
+    frame = pd.DataFrame(
+        {"flag": pd.Categorical(X[:, 0]), "grade": pd.Categorical(X[:, 1], ordered=True)}
+    )
+    assert_array_equal(CoupledDataset([frame]).blocks["block0"], X)
 
 
 def test_pandas_output_keeps_each_value_under_its_name():

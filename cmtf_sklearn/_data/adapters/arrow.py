@@ -23,6 +23,10 @@ class ArrowTable(Table):
             return _cast(_decoded(column).take(rows), column.type)
         return column.take(rows)
 
+    def unordered_categories(self) -> list[int]:
+        kinds = self._native.schema.types
+        return [n for n, kind in enumerate(kinds) if not getattr(kind, "ordered", True)]
+
     def encode(self, position: int) -> tuple[Array, Labels, bool]:
         import pyarrow as pa
         import pyarrow.compute

@@ -256,6 +256,10 @@ class _PandasTable(Table):
         frame.columns = [index.names[number] for number in named]
         return _PandasTable(self.name, frame)
 
+    def unordered_categories(self) -> list[int]:
+        kinds = (getattr(each, "pyarrow_dtype", each) for each in self._native.dtypes)
+        return [n for n, kind in enumerate(kinds) if not getattr(kind, "ordered", True)]
+
     def _series(self, position: int) -> Any:
         series = self._native.iloc[:, position].rename("values")
         if (

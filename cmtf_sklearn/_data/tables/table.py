@@ -13,6 +13,8 @@ from ..labels.spelling import skeleton
 
 #: What pandas calls a level of its index that has no name, when it stores it.
 UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")
+#: How to encode a category. `get_dummies` alone would turn its holes into zeros.
+AS_FLAGS = "pandas.get_dummies(column, dtype=float).mask(column.isna())"
 
 
 class Table:
@@ -96,6 +98,10 @@ class Table:
             )
         return found[0] if found else None
 
+    def unordered_categories(self) -> list[int]:
+        """Return the columns whose type says that their values have no order."""
+        return []  # polars has only text in those
+
     def labels(self, position: int) -> Labels:
         """Return a column as labels, one for each row."""
         return _as_labels(self._series(position))
@@ -155,8 +161,8 @@ class Table:
                 ".str.strip(), or pandas.read_csv(..., skipinitialspace=True))."
                 if _is_number(culprit) and culprit != culprit.strip()
                 else "Convert it (pandas.read_csv takes decimal=, thousands= and "
-                "na_values=), encode it if it is a category (as with "
-                "pandas.get_dummies), or drop it if it is no measurement."
+                f"na_values=), encode it if it is a category (as with {AS_FLAGS}), or "
+                "drop it if it is no measurement."
             )
             raise TextError(
                 f"{what} holds text such as {culprit!r}, not numbers. {remedy}"

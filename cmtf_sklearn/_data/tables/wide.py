@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._utils.support import Array, warn
 from ..labels.joining import Axis
-from ..labels.labels import Labels
+from ..labels.labels import Labels, is_whole
 from .cells import Cells, refuse_no_rows
-from .table import Table
+from .table import AS_FLAGS, Table, TextError
 
 _UNNAMED = re.compile(r"Unnamed: \d+")  # what pandas calls an empty header cell
 _TOTAL = re.compile(r"\b(totals?|sum|all)\b", re.IGNORECASE)
@@ -31,9 +31,24 @@ def split_wide(table: Table, ids: int | None) -> tuple[Labels, Labels, Array]:
         others = [other for other in range(len(table.columns)) if other != ids]
         rows, columns = table.labels(ids), table.columns.take(others)
         values = table.matrix(others)
+    for position in table.unordered_categories():
+        if position != ids:
+            _refuse_codes(table, position)
     for what, labels, lines in (("row", rows, values), ("column", columns, values.T)):
         _warn_of_a_total(table.name, what, labels, lines)
     return rows, columns, values
+
+
+def _refuse_codes(table: Table, position: int) -> None:
+    """Raise if a category's levels are whole numbers. Two of them are a flag."""
+    levels = np.unique(table.numbers(position))
+    if len(levels := levels[~np.isnan(levels)]) > 2 and is_whole(levels):
+        raise TextError(
+            f"Column {table.columns.take([position]).shown()[0]!r} of block "
+            f"{table.name!r} is a category without an order, so its levels, such as "
+            f"{levels[:3].astype(int).tolist()}, are no amounts. Encode it, as with "
+            f"{AS_FLAGS}. If they are amounts, convert it with astype(float)."
+        )
 
 
 def read_wide(table: Table, modes: Sequence[str]) -> Cells:
