@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from .._utils.nearest import nearest
-from .._utils.support import Array
+from .._utils.support import Array, warn
 from .dataset import CoupledDataset
 from .labels.labels import Labels, positions_among
 
@@ -19,6 +19,7 @@ def align(
     sample_mode: str,
     fitted_by: str,
     unaligned: Collection[str] = (),
+    padded: Collection[str] = (),
     advice: str = "",
 ) -> CoupledDataset:
     """Return data with the fitted axes, and the fitted indices of each feature mode.
@@ -26,7 +27,8 @@ def align(
     Indices are matched by label where both sides have labels, and otherwise by
     position. A fitted label that the data lacks becomes absent cells. Mapped axes
     count as modes, in the arguments and in the result. The `unaligned` modes stay as
-    they are, like the samples. `advice` ends the error for a label that is new.
+    they are, like the samples, and the `padded` ones, along which runs lie, get the
+    fitted length. `advice` ends the error for a label that is new.
     """
     data = data._flat
     check_blocks(data, modes, fitted_by)
@@ -39,6 +41,10 @@ def align(
         if (targets := positions_among(given.get(mode), labels.get(mode))) is not None:
             _refuse_unseen(data, mode, targets, labels[mode], fitted_by, advice)
             data = data._scatter(mode, targets, labels[mode])
+        elif size != sizes[mode] and mode in padded and mode not in given:
+            if size > sizes[mode]:
+                warn(f"{_too_long(data, mode, sizes[mode])} The rest is left out.")
+            data = data._resized(mode, sizes[mode])
         elif size != sizes[mode]:
             raise ValueError(
                 f"Block {_first_with(data, mode)!r} has size {size} in mode {mode!r}, "
@@ -53,9 +59,16 @@ def restore(
 ) -> CoupledDataset:
     """Return the values of `aligned` with the blocks, axes and labels of `like`.
 
-    With `fitted_order`, the labels stay in the order that they were aligned to.
+    With `fitted_order`, the labels stay in the order that they were aligned to. Runs
+    keep the fitted length, which the next step of a pipeline needs.
     """
     data, labels = arrange(aligned._flat, like._axes), like._labelling
+    for mode, size in like._flat._sizes.items():
+        if size > (fitted_size := data._sizes[mode]):
+            raise ValueError(
+                f"{_too_long(like, mode, fitted_size)} Cut it, or read all the runs "
+                "into one CoupledDataset before you split them."
+            )
     for mode, own in data._labelling.items():
         positions = (
             None if mode == like.sample_mode else positions_among(labels.get(mode), own)
@@ -133,6 +146,13 @@ def _refuse_unseen(
             f"all; the nearest that it saw is {nearest(unseen[0], fitted.shown())!r}). "
             f"Drop or rename it, or fit again.{advice}"
         )
+
+
+def _too_long(data: CoupledDataset, mode: str, fitted_size: int) -> str:
+    return (
+        f"Block {_first_with(data._flat, mode)!r} has a run of {data._size(mode):,} "
+        f"steps, but the longest in fit had {fitted_size:,}."
+    )
 
 
 def _first_with(data: CoupledDataset, mode: str) -> str:

@@ -87,6 +87,9 @@ class CoupledDataset(Coupled):
       block1: sample (8) x block1_1 (4)
     """
 
+    #: The modes along which runs were padded. Datasets before format 10 know of none.
+    _padded_modes: Sequence[str] = ()
+
     def __init__(
         self,
         blocks: Mapping[str, Any] | Sequence[Any],
@@ -114,6 +117,11 @@ class CoupledDataset(Coupled):
         layout.check_connected(self.modes)
         storages, found = couple(storages, pieces, axes)
         self._set_storages(storages)
+        self._padded_modes = [
+            axes[name][piece.padded_axis]
+            for name, piece in pieces.items()
+            if piece.padded_axis is not None
+        ]
         for each in given_maps.values():
             sizes = {mode: H.values.shape[1] for mode, H in each.items()} | sizes
         found |= check_labels(labels, sizes)
@@ -437,6 +445,15 @@ class CoupledDataset(Coupled):
             mode,
             lambda each, axis: each.scatter(axis, targets, len(labels)),
             self._labelling | {mode: labels},
+        )
+
+    def _resized(self, mode: str, size: int) -> Self:
+        """Cut a mode without labels to its first indices, or pad it with holes."""
+        kept = np.arange(min(size, self._sizes[mode]))
+        return self._along(
+            mode,
+            lambda each, axis: each.take(axis, kept).scatter(axis, kept, size),
+            self._labelling,
         )
 
     def _along(

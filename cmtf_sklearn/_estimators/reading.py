@@ -1,6 +1,7 @@
 """How every estimator reads X, and brings new data into the fitted layout."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, Self
 
 from sklearn.base import BaseEstimator
@@ -20,6 +21,8 @@ class CoupledEstimator(BaseEstimator):
 
     sample_mode_: str
     _container: str
+    #: The modes along which it was given runs. One from before format 10 has none.
+    _padded_modes: Sequence[str] = ()
 
     @property
     def _model(self) -> CoupledFactors:
@@ -39,6 +42,7 @@ class CoupledEstimator(BaseEstimator):
         data = read_input(self, X, None if reset else self.sample_mode_)
         if reset:
             self._container, self.n_features_in_ = adapter.name, data.shape[1]
+            self._padded_modes = data._padded_modes
             self.__dict__.pop("feature_names_in_", None)
         elif adapter.is_table and self._has_fitted_columns(data):
             return data  # a column of ids is no feature, so it may come and go
@@ -68,6 +72,7 @@ class CoupledEstimator(BaseEstimator):
             sample_mode=self.sample_mode_,
             fitted_by=type(self).__name__,
             unaligned=model._profiles,
+            padded=self._padded_modes,
         )
         return data._mapped_as(model), given
 

@@ -124,6 +124,7 @@ class BlockScaler(BlockStep, auto_wrap_output_keys=None):  # type: ignore[call-a
             "modes": dict(data.modes),
             "sizes": data._sizes,
             "sample_mode": data.sample_mode,
+            "padded": data._padded_modes,
             **features.__getstate__(),
         }
         return self
@@ -170,6 +171,7 @@ class BlockScaler(BlockStep, auto_wrap_output_keys=None):  # type: ignore[call-a
             labels=features._labelling,
             sample_mode=layout["sample_mode"],
             fitted_by=type(self).__name__,
+            padded=layout.get("padded", ()),  # since format 10
             advice=_FOR_NEW_LABELS,
         )
         storages = data._storages

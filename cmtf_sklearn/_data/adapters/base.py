@@ -24,6 +24,8 @@ class Piece:
     axes: Sequence[Labels | None] = ()
     #: The name of each axis, if the container has such names.
     dims: tuple[str, ...] | None = None
+    #: The axis along which runs of unequal length were padded, if any were.
+    padded_axis: int | None = None
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,8 @@ class RunsAdapter(ArrayAdapter):
         for rows, run, order in zip(padded, runs, orders, strict=True):
             rows[: len(run)] = run[:, order]
         # Masked, so that the padding of a mask or of weights means "missing" too.
-        return Piece(np.ma.masked_invalid(padded, copy=False), [None, None, columns])
+        masked = np.ma.masked_invalid(padded, copy=False)
+        return Piece(masked, [None, None, columns], padded_axis=1)
 
 
 def _shape(run: Any) -> tuple[int, ...]:
@@ -90,7 +91,9 @@ def _common_columns(
     unmatched = [number for number, order in enumerate(orders) if order is None]
     if not unmatched:
         return columns[0], orders
-    if len({len(piece.values) for piece in pieces}) == 1:  # an ordinary tensor
+    # Tables of one length that each have names of their own are an ordinary tensor.
+    shares_a_name = any((columns[0].find(each) >= 0).any() for each in columns[1:])
+    if len({len(piece.values) for piece in pieces}) == 1 and not shares_a_name:
         return by_position
     raise ValueError(
         f"Block {name!r} is a list of runs, of which the first has the columns "

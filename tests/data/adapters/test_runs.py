@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
 
-from cmtf_sklearn import CMTF, CoupledDataset
+from cmtf_sklearn import CMTF, CMTFImputer, CMTFRegressor, CoupledDataset
+from cmtf_sklearn.preprocessing import BlockScaler
 
 LENGTHS = [9, 6, 12, 7, 12, 8]
 MODES = {"runs": ("batch", "time", "sensor")}
@@ -44,6 +46,42 @@ def test_runs_fit_as_their_padded_tensor_does(runs):
     assert_allclose(model.transform(runs[:2]), plain.transform(padded(runs))[:2], 1e-5)
     data = CoupledDataset([runs])
     assert cross_val_score(CMTF(2, varying="block0_1"), data, cv=2).min() > 0.9
+
+
+MODELS = [
+    CMTF(2),
+    CMTFImputer(2, random_state=0),
+    CMTFRegressor(),
+    make_pipeline(BlockScaler(), CMTF(2)),
+]
+
+
+@pytest.mark.parametrize("model", MODELS, ids=repr)
+@pytest.mark.parametrize("some", [slice(2), slice(1)], ids=["unequal", "alone"])
+def test_new_runs_are_padded_to_the_fitted_length(runs, model, some):
+    model.fit(runs, LENGTHS)
+    assert_allclose(model.transform(runs[some]), model.transform(padded(runs)[some]))
+
+
+def test_a_longer_run_is_placed_by_its_first_steps_and_cannot_be_filled(runs):
+    model = CMTF(2).fit(runs[:2])
+    with pytest.warns(UserWarning, match="run of 12 steps, but the longest .* had 9"):
+        assert_allclose(model.transform([runs[2]]), model.transform([runs[2][:9]]))
+        with pytest.raises(ValueError, match="all the runs into one CoupledDataset"):
+            model.impute([runs[2]])
+
+
+def test_a_tensor_that_held_no_runs_is_not_padded(runs):
+    with pytest.raises(ValueError, match="has size 9 in mode 'block0_1'"):
+        CMTF(2).fit(padded(runs)).transform(runs[:2])
+
+
+def test_a_misspelt_column_is_refused_in_runs_of_one_length_too(runs):
+    tables = [pd.DataFrame(run[:6], columns=list("abcdefg")) for run in runs]
+    with pytest.raises(ValueError, match=r"number 5 has \['A'"):
+        CoupledDataset([[*tables[:5], tables[5].rename(columns={"a": "A"})]])
+    apart = [table.add_suffix(str(number)) for number, table in enumerate(tables)]
+    assert_array_equal(CoupledDataset([apart]).blocks["block0"], padded(runs)[:, :6])
 
 
 def test_the_columns_of_tables_are_matched_by_name(runs):
