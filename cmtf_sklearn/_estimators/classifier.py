@@ -191,5 +191,5 @@ class CMTFClassifier(SampleIndexMixin, ClassifierMixin, SupervisedCMTF):
         -------
         float
         """
-        y = self._target(y, self._aligned(X)[0])
+        y = self._target(y, X)
         return float(accuracy_score(y, self.predict(X), sample_weight=sample_weight))

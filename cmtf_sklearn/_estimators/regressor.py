@@ -107,5 +107,5 @@ class CMTFRegressor(SampleIndexMixin, MultiOutputMixin, RegressorMixin, Supervis
         -------
         float
         """
-        y = self._target(y, self._aligned(X)[0])
+        y = self._target(y, X)
         return float(r2_score(y, self.predict(X), sample_weight=sample_weight))

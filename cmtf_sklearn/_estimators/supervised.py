@@ -11,7 +11,7 @@ from .._data.dataset import CoupledDataset
 from .._data.parts import with_components
 from .._predict.new_samples.samples import blocks_with_a_say
 from .._predict.supervision.inputs import Inputs, of_cells, of_scores
-from .._predict.supervision.outcomes import read_groups, read_target
+from .._predict.supervision.outcomes import read_groups, read_target, without_row_numbers
 from .._predict.supervision.ridge import fit_ridge, ridge_weights
 from .._predict.supervision.selection import forward_selection, is_predictable
 from .._utils.algebra import spans
@@ -66,8 +66,8 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
             The data, as `CMTF.fit` takes it. Samples may lack blocks.
         y : array-like with a value or a row for each sample
             The outcome. It goes by position, unless both it and the samples have labels
-            other than default numbers. It is then matched by label, with a warning if
-            that reorders it.
+            other than default numbers, or what a splitter leaves of those. It is then
+            matched by label, with a warning if that reorders it.
         groups : array-like of shape (n_samples,), optional
             Samples of one group, such as a subject's replicates, are left out together
             wherever the fit validates itself. It is matched as `y` is.
@@ -76,10 +76,11 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         -------
         self
         """
-        return self._fit_or_keep(X, y, groups)
+        y = without_row_numbers("y", y, X)
+        return self._fit_or_keep(X, y, without_row_numbers("groups", groups, X))
 
     def _fit(self, data: CoupledDataset, y: Any, groups: Any) -> None:
-        y = self._target(y, data)
+        y = read_target(y, data, type(self).__name__)
         count = parameters.check_count(self.n_components, "n_components")
         seed = parameters.check_seed(self.random_state).randint(2**31 - 1)
         model = inner_estimator(self.estimator, max(_RANK, 2 * count), seed)
@@ -174,7 +175,10 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
                 found[some] += self._side_by_side(blocks) @ slopes
         return found
 
-    def _target(self, y: Any, data: CoupledDataset) -> Array:
+    def _target(self, y: Any, X: Any) -> Array:
+        """Return the outcome of some samples that are to be scored."""
+        data = self._aligned(X)[0]
+        y = without_row_numbers("y", y, X, self._model._size(self.sample_mode_))
         return read_target(y, data, type(self).__name__)
 
     def _scores(self, data: CoupledDataset) -> Array:

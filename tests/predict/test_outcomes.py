@@ -1,5 +1,7 @@
 """Outcomes and groups as users hold them, and classes that are hard to predict."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,6 +85,35 @@ def test_default_numbers_on_either_side_go_by_position(table):
     folds = KFold(3, shuffle=True, random_state=0)
     for given in (table[0], y), (X, table[1]):
         assert cross_val_score(CMTFRegressor(), *given, cv=folds).min() > 0.99
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(45) // 9])
+def test_a_permutation_test_takes_default_numbers_by_position(table, groups):
+    X, y = (each.reset_index(drop=True) for each in table)
+    options = {"groups": groups, "cv": 2 if groups is None else GroupKFold(5)}
+    options["n_permutations"] = 2
+    expected = permutation_test_score(CMTFRegressor(), X, y.to_numpy(), **options)
+    # Within groups, the shuffled numbers could as well be ids.
+    with nullcontext() if groups is None else pytest.warns(match="by position"):
+        found = permutation_test_score(CMTFRegressor(), X, y, **options)
+    assert_array_equal(found[1], expected[1])
+    assert found[1].max() < 0.5 < found[0]
+
+
+def test_a_filtered_table_is_split_beside_default_numbers(table):
+    X, y = (each.reset_index(drop=True)[table[0].c.values > -1] for each in table)
+    assert cross_val_score(CMTFRegressor(), X, y.reset_index(drop=True)).min() > 0.99
+
+
+def test_numbers_that_are_large_or_named_are_ids(table):
+    X, y = table
+    for ids in pd.Index(range(1001, 1046)), pd.Index(range(1, 46), name="id"):
+        with pytest.warns(UserWarning, match=REORDERED):
+            model = CMTFRegressor().fit(X.set_axis(ids), shuffled(y.set_axis(ids)))
+        assert model.score(X.set_axis(ids), y.to_numpy()) > 0.99
+    ids = ids.rename(None)
+    with pytest.warns(UserWarning, match="by position, although.*give the index a n"):
+        CMTFRegressor().fit(X.set_axis(ids), shuffled(y.set_axis(ids)))
 
 
 def test_a_splitter_that_parts_the_labels_gets_advice(table):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._utils.support import Modes
+from ..._utils.support import Array, Modes
 from ..labels.labels import Labels
 from ..storage import Storage
 
@@ -72,6 +72,10 @@ class Adapter:
     def is_indexed(self, value: Any) -> bool:
         """Tell whether scikit-learn finds its samples' labels by itself."""
         return False
+
+    def row_numbers(self, value: Any) -> Array | None:
+        """Return its index, if that is whole numbers without a name."""
+        return None
 
     def without_index(self, value: Any) -> Any:
         """Return it without the columns that only store the labels of its rows."""

@@ -36,6 +36,11 @@ class TableAdapter(Adapter):
     def without_index(self, value: Any) -> Any:
         return value.drop(stored) if (stored := self._stored(value)) else value
 
+    def row_numbers(self, value: Any) -> Array | None:
+        table = self.table(ONLY_BLOCK, value)
+        has_no_ids = table.is_numbered and self._ids(table, FIRST_MODE) is None
+        return table.index.values if has_no_ids else None
+
     def unpack(self, name: str, value: Any, first_mode: str | None) -> Piece:
         table = self.table(name, value)
         rows, columns, values = split_wide(table, self._ids(table, first_mode))
@@ -201,6 +206,11 @@ class PandasVectorAdapter(Adapter):
 
     def is_plain(self, value: Any) -> bool:
         return True
+
+    def row_numbers(self, value: Any) -> Array | None:
+        if not hasattr(value, "index"):  # it is an Index itself
+            return None
+        return PandasAdapter().row_numbers(value.to_frame("values"))
 
     def unpack(self, name: str, value: Any, first_mode: str | None) -> Piece:
         axes = [from_index(value.index)] if hasattr(value, "index") else []

@@ -6,9 +6,35 @@ import numpy as np
 
 from ..._data.adapters import read_labels, unpack_outcome
 from ..._data.adapters.base import Piece
+from ..._data.containers import adapter_of
 from ..._data.coupling import row_order
 from ..._data.dataset import CoupledDataset
 from ..._utils.support import Array, warn
+
+# A splitter's part has a third of the rows or more. Larger numbers are ids.
+_MOST_ROWS_PER_SAMPLE = 3
+
+
+def without_row_numbers(name: str, given: Any, X: Any, n_fitted: int = 0) -> Any:
+    """Drop an index that may be what a splitter has left of default numbers.
+
+    It then goes by position, as in scikit-learn, whose permutation test relies on it.
+    """
+    own, theirs = (adapter_of(each).row_numbers(each) for each in (given, X))
+    if own is None or theirs is None or not (own.size and theirs.size):
+        return given
+    if min(own.max(), theirs.max()) >= _MOST_ROWS_PER_SAMPLE * max(len(own), n_fitted):
+        return given
+    is_default = any(np.array_equal(each, range(len(own))) for each in (own, theirs))
+    is_reordered = np.array_equal(np.sort(own), np.sort(theirs)) and any(own != theirs)
+    if is_reordered and not is_default:
+        warn(
+            f"{name} was matched to the samples by position, although it has their "
+            "numbers in another order. If those are ids, give the index a name, or "
+            f"pass {name}.loc[X.index]. If {name} is shuffled on purpose, as in a "
+            "permutation test, pass an array."
+        )
+    return np.asarray(given)
 
 
 def read_target(y: Any, data: CoupledDataset, estimator_name: str) -> Array:
