@@ -12,16 +12,16 @@ from sklearn.preprocessing import FunctionTransformer
 from .._data.align import restore
 from .._data.containers import adapter_of, give_back
 from .._data.dataset import CoupledDataset
-from .._predict.imputation import stacking, trials
-from .._predict.imputation.bounds import fit_bounds, within
-from .._predict.imputation.joint import narrow_cells
-from .._predict.imputation.layout import (
+from .._predict.features.layout import (
     Layout,
     fit_layouts,
     in_its_order,
     standardized,
     thin_ordered_modes,
 )
+from .._predict.imputation import stacking, trials
+from .._predict.imputation.bounds import fit_bounds, within
+from .._predict.imputation.joint import narrow_cells
 from .._predict.imputation.outliers import gross_outlier
 from .._predict.imputation.predictors import Guesses
 from .._utils.support import Array, public, quietly, warn

@@ -11,7 +11,11 @@ from .._data.dataset import CoupledDataset
 from .._data.parts import with_components
 from .._predict.new_samples.samples import blocks_with_a_say
 from .._predict.supervision.inputs import Inputs, of_cells, of_scores
-from .._predict.supervision.outcomes import read_groups, read_target, without_row_numbers
+from .._predict.supervision.outcomes import (
+    read_groups,
+    read_target,
+    without_row_numbers,
+)
 from .._predict.supervision.ridge import fit_ridge, ridge_weights
 from .._predict.supervision.selection import forward_selection, is_predictable
 from .._utils.algebra import spans

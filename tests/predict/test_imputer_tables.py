@@ -252,7 +252,10 @@ def test_a_category_is_refused_with_advice_that_keeps_its_holes(levels, library)
 def test_ordered_categories_and_those_of_two_levels_are_numbers():
     X = np.c_[np.arange(30) % 2, np.arange(30) % 5]
     frame = pd.DataFrame(
-        {"flag": pd.Categorical(X[:, 0]), "grade": pd.Categorical(X[:, 1], ordered=True)}
+        {
+            "flag": pd.Categorical(X[:, 0]),
+            "grade": pd.Categorical(X[:, 1], ordered=True),
+        }
     )
     assert_array_equal(CoupledDataset([frame]).blocks["block0"], X)
 

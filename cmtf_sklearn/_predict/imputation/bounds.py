@@ -12,7 +12,7 @@ from ..._data.coupling import row_order
 from ..._data.dataset import CoupledDataset
 from ..._utils.checks import as_floats, by_block
 from ..._utils.support import Array
-from .layout import Layout, dense
+from ..features.layout import Layout, dense
 
 
 class Bounds(TypedDict):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..._utils.support import Array
-from .moments import others
+from ..features.spreads import others
 
 #: A lone cell, and a sample's whole block. Along axis n, a sample's slice is of kind
 #: 2n, and of kind 2n + 1 if it lies after the sample's last entry.

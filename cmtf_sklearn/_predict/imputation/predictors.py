@@ -5,9 +5,9 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from ..._utils.support import Array
+from ..features.layout import Layout
 from . import holes, moments
 from .kriging import Covariance, fit_covariance, krige
-from .layout import Layout
 
 
 class Statistics(TypedDict):

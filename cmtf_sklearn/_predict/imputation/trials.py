@@ -8,9 +8,9 @@ from sklearn.base import clone
 
 from ..._data.dataset import CoupledDataset
 from ..._utils.support import Array, quietly
+from ..features.layout import Blocks, Layout, for_the_model, from_the_model
 from . import holes
 from .joint import Gaussian, conditionals, fit_gaussian
-from .layout import Blocks, Layout, for_the_model, from_the_model
 from .predictors import Guesses, Statistics, guesses, statistics
 from .stacking import Stack, fit_stack, predictions
 

@@ -11,7 +11,7 @@ from ..._data.labels.labels import finite_coordinates
 from ..._data.storage import Storage, storage_type
 from ..._utils.limits import check_dense_size
 from ..._utils.support import Array
-from . import moments
+from . import spreads
 from .constants import Constants, find_constants
 
 Blocks: TypeAlias = dict[str, Array]
@@ -57,7 +57,7 @@ def fit_layouts(
         names = dict(
             enumerate((m for m in data._axes[name] if m != data.sample_mode), 1)
         )
-        thin = list(range(1, X.ndim)) if axis is None else moments.thin_axes(X)
+        thin = list(range(1, X.ndim)) if axis is None else spreads.thin_axes(X)
         names = {} if axis is None else names
         free = [
             n
@@ -73,7 +73,7 @@ def fit_layouts(
             constants = find_constants(X, full, unrelated, storage.is_single)
         layouts[name] = Layout(
             axis=axis,
-            units=moments.units(X, free, thin),
+            units=spreads.units(X, free, thin),
             is_raw=name in raw,
             coordinates=coordinates,
             thin=thin,

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._utils.spread import Spread
 from ..._utils.support import Array
-from .moments import others
+from .spreads import others
 
 # With fewer values, a feature that has not varied yet may well do so.
 _FEWEST = 5

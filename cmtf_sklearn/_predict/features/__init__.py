@@ -1,0 +1,1 @@
+"""What the imputer and the supervised estimators know of the features and samples."""
