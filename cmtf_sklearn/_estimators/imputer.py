@@ -1,6 +1,5 @@
 """The estimator that fills holes."""
 
-from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -12,24 +11,21 @@ from sklearn.preprocessing import FunctionTransformer
 from .._data.align import restore
 from .._data.containers import adapter_of, give_back
 from .._data.dataset import CoupledDataset
-from .._predict.features.layout import (
-    Layout,
-    fit_layouts,
-    in_its_order,
-    standardized,
-    thin_ordered_modes,
-)
+from .._predict.features.groups import design_effect, groups_of_copies
+from .._predict.features.layout import Blocks, in_its_order, thin_ordered_modes
 from .._predict.imputation import stacking, trials
 from .._predict.imputation.bounds import fit_bounds, within
 from .._predict.imputation.joint import narrow_cells
-from .._predict.imputation.outliers import gross_outlier
+from .._predict.imputation.misfit import widenings
 from .._predict.imputation.predictors import Guesses
-from .._utils.support import Array, public, quietly, warn
-from . import mode_options, parameters
-from .data_checks import lone_value
-from .meta import MetaEstimator, inner_estimator, linked_blocks
+from .._predict.imputation.standard import check_size, standardized
+from .._predict.supervision.outcomes import read_groups, without_row_numbers
+from .._utils.support import Array, public, quietly
+from . import parameters
+from .meta import MetaEstimator, inner_estimator
 from .migration import migrated_imputer
 from .restarts import in_parallel
+from .screening import layouts_for, screened, warn_of_unknown_features
 
 # So many further fits have entries held out.
 _N_TRIALS = 2
@@ -114,7 +110,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrated_imputer(state))
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Fit the model, and learn from held-out entries how to fill holes.
 
         Parameters
@@ -123,42 +119,55 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
             The data, as `CMTF.fit` takes it.
         y : None
             Ignored.
+        groups : array-like of shape (n_samples,), optional
+            Samples of one group, such as a subject's replicates, have the same entries
+            held out, so that none gives another's away. It is matched to the samples as
+            in `CMTFClassifier.fit`. By default, only exact copies form a group.
 
         Returns
         -------
         self
         """
-        return self._fit_or_keep(X)
+        return self._fit_or_keep(X, without_row_numbers("groups", groups, X))
 
-    def _fit(self, data: CoupledDataset) -> None:
+    def _fit(self, data: CoupledDataset, groups: Any) -> None:
         seeds = parameters.check_seed(self.random_state).randint(2**31 - 1, size=2)
         rank = parameters.check_count(self.n_components, "n_components")
         n_jobs = parameters.check_n_jobs(self.n_jobs)
         model = inner_estimator(self.estimator, rank, int(seeds[0]))
-        # A sample's own offset is common to all features, so they need one unit.
-        kinds = parameters.check_offsets(model.offsets, list(data.blocks))
-        tied = {m for n in kinds if kinds[n] == "modes" for m in data.modes[n]}
-        tied |= data._mapped_modes
-        tied.update(mode_options.check_smooth(model.smooth, data, fixed=()))
-        layouts = fit_layouts(data, linked_blocks(model, list(data.blocks)), tied)
+        groups = read_groups(groups, data)
+        check_size(data)
+        layouts = layouts_for(model, data, list(data.blocks))
+        warn_of_unknown_features(data, layouts)
+        data = screened(data, layouts)
         self._bounds = fit_bounds(data, layouts, self.min_value, self.max_value)
-        _warn_of_unknown_features(data, layouts)
         if self.estimator is None:
             model.set_params(smooth=thin_ordered_modes(data, layouts) or None)
 
         blocks, rng = standardized(data, layouts), np.random.default_rng(seeds[1])
-        _warn_of_gross_outliers(data, blocks, layouts)
-        hidden = [trials.held_out(blocks, layouts, rng) for _ in range(_N_TRIALS)]
-        narrow = narrow_cells(
-            {n: X for n, X in blocks.items() if layouts[n]["axis"] is not None}
+        of_samples = {n: X for n, X in blocks.items() if layouts[n]["axis"] is not None}
+        if groups is None and of_samples:
+            groups = groups_of_copies(of_samples.values())
+        hidden = [
+            trials.held_out(blocks, layouts, groups, rng) for _ in range(_N_TRIALS)
+        ]
+        repeats = design_effect(of_samples.values(), groups) if of_samples else 1.0
+        narrow = narrow_cells(of_samples, repeats)
+        trial = partial(
+            trials.run_trial,
+            model,
+            data,
+            blocks,
+            layouts,
+            narrow=narrow,
+            repeats=repeats,
         )
-        trial = partial(trials.run_trial, model, data, blocks, layouts, narrow=narrow)
-        calls = [(trial, each) for each in (None, *hidden)]
-        whole, *others = in_parallel(_run_quietly, calls, n_jobs, share_memory=False)
+        calls = [(each,) for each in (None, *hidden)]
+        whole, *others = in_parallel(trial, calls, n_jobs, share_memory=False)
         self.estimator_, self._statistics = whole.estimator, whole.statistics
         self.sample_mode_, self._layouts = data.sample_mode, layouts
         self._gaussian, self._by_scores = whole.gaussian, False
-        self._stacks, self.holdout_errors_ = {}, {}
+        self._stacks, self.holdout_errors_, self._widens = {}, {}, True
         for name, X in blocks.items():
             self._stacks[name], self.holdout_errors_[name] = trials.judge(
                 X,
@@ -197,7 +206,8 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         -------
         CoupledDataset, xarray.Dataset, MuData or array-like
             Standard deviations, and 0 where observed. They are set so that a filled
-            value, give or take 1.645 of them, covers 90% of held-out entries.
+            value, give or take 1.645 of them, covers 90% of held-out entries. They are
+            wider for a sample whose own entries are predicted worse than that.
         """
         return self._filled(X, with_deviations=True)
 
@@ -236,28 +246,54 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
 
     def _filled(self, X: Any, with_deviations: bool) -> Any:
         data, given = self._aligned(X)
-        model, layouts = self.estimator_, self._layouts
-        blocks, filled = standardized(data, layouts), {}
+        check_size(data)
+        layouts, filled = self._layouts, {}
+        blocks = standardized(screened(data, layouts), layouts)
         wanted = {name: np.isnan(block) for name, block in blocks.items()}
         with quietly():
-            models = trials.model_of(model, data, blocks, layouts, self._by_scores)
-        guesses = trials.guess(
-            model,
-            blocks,
-            models,
-            known=self._statistics,
-            gaussian=self._gaussian,
-            layouts=layouts,
-            wanted=wanted,
-        )
+            guesses = self._guesses(data, blocks, wanted)
+        wider = self._widenings(data, blocks) if with_deviations else {}
         for name, storage in data._storages.items():
             values, deviations = self._at_holes(name, guesses[name], wanted[name])
             cells = np.zeros(wanted[name].shape)
             cells[wanted[name]] = deviations if with_deviations else values
             if with_deviations:
+                cells = (cells.T * wider.get(name, 1)).T
                 storage = storage.map(lambda x: 0 * abs(x))
             filled[name] = storage.filled(_Values(in_its_order(cells, layouts[name])))
         return give_back(restore(data._holding(filled), given), like=X)
+
+    def _guesses(
+        self, data: CoupledDataset, blocks: Blocks, wanted: Blocks
+    ) -> dict[str, Guesses]:
+        model, layouts = self.estimator_, self._layouts
+        return trials.guess(
+            model,
+            blocks,
+            trials.model_of(model, data, blocks, layouts, self._by_scores),
+            trials.scores_of(model, data, blocks, layouts),
+            known=self._statistics,
+            gaussian=self._gaussian,
+            layouts=layouts,
+            wanted=wanted,
+        )
+
+    def _widenings(self, data: CoupledDataset, blocks: Blocks) -> dict[str, Array]:
+        """Return by block what each sample's standard deviations are multiplied by."""
+
+        def errors_at(hidden: Blocks) -> Blocks:
+            shown = {n: np.where(each, np.nan, blocks[n]) for n, each in hidden.items()}
+            with quietly(".*"):
+                guesses = self._guesses(data, blocks | shown, hidden)
+            return {
+                n: stacking.standardized_errors(
+                    self._stacks[n], guesses[n], blocks[n][at]
+                )
+                for n, at in hidden.items()
+            }
+
+        own = {n: X for n, X in blocks.items() if self._layouts[n]["axis"] is not None}
+        return dict.fromkeys(own, widenings(own, errors_at)) if self._widens else {}
 
     def _at_holes(
         self, name: str, guesses: Guesses, holes: Array
@@ -279,48 +315,6 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         if link := self._model.links.get(name):
             values = values.clip(0, 1 if link == "logit" else None)
         return values, deviations
-
-
-def _warn_of_unknown_features(
-    data: CoupledDataset, layouts: Mapping[str, Layout]
-) -> None:
-    for name, layout in layouts.items():
-        if layout["constants"] is None or not layout["constants"]["unknown"].any():
-            continue
-        unknown, named = layout["constants"]["unknown"], []
-        modes = [mode for mode in data._axes[name] if mode != data.sample_mode]
-        for axis, mode in enumerate(modes):
-            others = tuple(other for other in range(len(modes)) if other != axis)
-            named += data._rows(mode).take(np.flatnonzero(unknown.all(others))).shown()
-        more = f" and {len(named) - 5:,} more" if len(named) > 5 else ""
-        warn(
-            f"In block {name!r}, feature {', '.join(map(repr, named[:5]))}{more} has "
-            "no value, or too few to show a spread. Its fills are mere guesses, with "
-            "standard deviations as large as the block's values. Better leave it out."
-        )
-
-
-def _warn_of_gross_outliers(
-    data: CoupledDataset, blocks: Mapping[str, Array], layouts: Mapping[str, Layout]
-) -> None:
-    for name, X in blocks.items():
-        if (place := gross_outlier(X)) is None:
-            continue
-        modes = [mode for mode in data._axes[name] if mode != data.sample_mode]
-        cell = dict(zip([data.sample_mode, *modes], place, strict=True))
-        value = (X * layouts[name]["units"])[place]
-        warn(
-            f"{lone_value(data, name, cell, value)}, and may spoil the fills of every "
-            "feature. "
-            "If it is an error or a code for a missing value, make it NaN. Otherwise "
-            "take logs of that feature."
-        )
-
-
-def _run_quietly(trial: Callable[..., trials.Trial], hidden: Any) -> trials.Trial:
-    # The imputer has named any such value itself, and in the user's units.
-    with quietly("In block .* lies far from all others"):
-        return trial(hidden=hidden)
 
 
 class _Values(NamedTuple):

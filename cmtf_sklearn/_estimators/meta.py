@@ -1,13 +1,11 @@
 """What the estimators on top of a factorization share."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from sklearn.base import TransformerMixin, clone
 from sklearn.utils import Tags
 
 from .._data.factors import CoupledFactors
-from . import parameters
 from .base import BaseCMTF
 from .cmtf import CMTF
 from .reading import CoupledEstimator
@@ -50,9 +48,3 @@ def inner_estimator(estimator: Any, rank: int, seed: int) -> Any:
         )
     seed = seed if model.random_state is None else model.random_state
     return model.set_params(n_components=rank, random_state=seed, warm_start=False)
-
-
-def linked_blocks(estimator: Any, names: Sequence[str]) -> list[str]:
-    """Return the blocks that a factorization takes as counts or flags."""
-    losses = parameters.check_losses(estimator._loss_and_sparsity()[0], names)
-    return [name for name, loss in losses.items() if loss.link]

@@ -38,6 +38,11 @@ def migrated_imputer(state: dict[str, Any]) -> dict[str, Any]:
             layout.update(constants=None, least_weight=0.0)
         for stack in state["_stacks"].values():
             stack["by_feature"] = None
+    if "estimator_" in state and "_widens" not in state:  # until format 9
+        state["_widens"] = False
+        for name, layout in state["_layouts"].items():
+            layout["range"] = state["_statistics"][name]["cloud"] = None
+            state["_stacks"][name]["leverage"] = np.inf
     return state
 
 

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,8 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin
 
 from .._data.dataset import CoupledDataset
 from .._data.parts import with_components
+from .._predict.features.groups import groups_of_copies
+from .._predict.features.layout import Layout
 from .._predict.new_samples.samples import blocks_with_a_say
 from .._predict.supervision.inputs import Inputs, of_cells, of_scores
 from .._predict.supervision.outcomes import (
@@ -22,11 +25,12 @@ from .._utils.algebra import spans
 from .._utils.support import Array, quietly
 from . import parameters
 from .meta import MetaEstimator, inner_estimator
+from .screening import layouts_for, screened
 
 # The least rank of the model that predicts.
 _RANK = 30
-# The cells themselves are a second predictor, while there are no more than so many, and
-# either the samples or their cells are few enough for a cubic solve.
+# The cells are screened, and are a second predictor, while there are no more than so
+# many, and either the samples or their cells are few enough for a cubic solve.
 _MOST_CELLS, _MOST_SOLVED = 30_000_000, 2000
 
 
@@ -45,6 +49,11 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         self.estimator = estimator
         self.n_jobs = n_jobs
         self.random_state = random_state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "estimator_" in state:  # until format 9, no value was screened
+            state = {"_layouts": {}} | state
+        super().__setstate__(state)
 
     @abstractmethod
     def _encode(self, y: Array) -> Array:
@@ -74,7 +83,8 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
             matched by label, with a warning if that reorders it.
         groups : array-like of shape (n_samples,), optional
             Samples of one group, such as a subject's replicates, are left out together
-            wherever the fit validates itself. It is matched as `y` is.
+            wherever the fit validates itself. It is matched as `y` is. By default,
+            only samples that are exact copies form a group.
 
         Returns
         -------
@@ -93,6 +103,10 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         if len(data) < 2:
             raise ValueError("X has 1 sample, but learning an outcome needs more.")
         Y, groups = self._encode(y), read_groups(groups, data)
+        self._layouts = _small_layouts(model, data)
+        if groups is None and self._layouts:
+            groups = groups_of_copies(self._by_sample(data, n) for n in self._layouts)
+        data = screened(data, self._layouts)
         with quietly():
             self.estimator_, self.sample_mode_ = model.fit(data), data.sample_mode
         self._by_scores = False
@@ -129,8 +143,7 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
     def _cell_inputs(self, data: CoupledDataset, scores: Array) -> list[Inputs]:
         """Return the cells in each scaling, or nothing if they are too many."""
         self._block_scales = {}
-        cells = sum(math.prod(block.shape) for block in data.blocks.values())
-        if cells > _MOST_CELLS or min(data.shape) > _MOST_SOLVED:
+        if not self._layouts:
             return []
         completed = self._completed(data, scores)
         # The slopes hold the scales. Only older versions stored others than one here.
@@ -166,18 +179,28 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         ndarray of shape (n_samples, n_components)
             They are found without `y`, and alike for training and new samples.
         """
-        data = self._aligned(X)[0]
-        return np.asarray(self.estimator_.transform(data))[:, self._chosen]
+        parts = self._parts(self._aligned(X)[0])
+        scores = [np.asarray(self.estimator_.transform(part)) for part in parts]
+        return np.vstack(scores)[:, self._chosen]
+
+    def _parts(self, data: CoupledDataset) -> Iterator[CoupledDataset]:
+        """Yield screened samples, in parts that are small enough to be written out."""
+        step = _MOST_CELLS // 10 // len(self._slopes[-1])
+        if len(self._slopes) == 1 or len(data) <= step:
+            yield screened(data, self._layouts)
+        else:
+            for some in spans(len(data), step):
+                yield screened(data[some], self._layouts)
 
     def _linear(self, data: CoupledDataset) -> Array:
         """Return the predicted columns less their means, and any further outputs."""
-        scores = self._scores(data)
-        found = scores @ self._slopes[0] + self._intercepts
-        for slopes in self._slopes[1:]:
-            for some in spans(len(data), _MOST_CELLS // 10 // len(slopes)):
-                blocks = self._completed(data[some], scores[some])
-                found[some] += self._side_by_side(blocks) @ slopes
-        return found
+        found = []
+        for part in self._parts(data):
+            scores = self._scores(part)
+            found.append(scores @ self._slopes[0] + self._intercepts)
+            for slopes in self._slopes[1:]:
+                found[-1] += self._side_by_side(self._completed(part, scores)) @ slopes
+        return np.vstack(found)
 
     def _target(self, y: Any, X: Any) -> Array:
         """Return the outcome of some samples that are to be scored."""
@@ -208,7 +231,7 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
     def _by_sample(self, data: CoupledDataset, name: str) -> Array:
         """Return a block with a row for each sample, and NaN in its holes."""
         cells = np.asarray(data._storage(name).with_nan(), float)
-        axis = data.modes[name].index(self.sample_mode_)
+        axis = data.modes[name].index(data.sample_mode)
         return np.moveaxis(cells, axis, 0).reshape(len(data), -1)
 
     def _side_by_side(self, blocks: dict[str, Array]) -> Array:
@@ -217,3 +240,11 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
     @property
     def _n_features_out(self) -> int:
         return len(self._chosen)
+
+
+def _small_layouts(model: Any, data: CoupledDataset) -> dict[str, Layout]:
+    """Return those of the samples' blocks, or none if they cannot be written out."""
+    cells = sum(math.prod(block.shape) for block in data.blocks.values())
+    if cells > _MOST_CELLS or min(data.shape) > _MOST_SOLVED:
+        return {}
+    return layouts_for(model, data, blocks_with_a_say(data.modes, data.sample_mode))

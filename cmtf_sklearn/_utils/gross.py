@@ -8,8 +8,8 @@ from .support import Array
 GROSS_SHARE = 0.02
 #: Among fewer values than this, a wide gap can be chance.
 FEWEST_JUDGED = 20
-# It lies so many times as far from its feature's median as any other does.
-_FARTHER = 10
+#: It lies so many times as far from its feature's median as any other does.
+FARTHER = 10
 
 
 def distances_from_medians(features: Array) -> Array:
@@ -21,4 +21,4 @@ def has_a_lone_value(distances: Array) -> Array:
     """Tell for each column whether its largest distance is far beyond all others."""
     second, first = np.partition(distances, -2, axis=0)[-2:]
     # If all the other values are equal, the feature is a rare flag.
-    return (first > _FARTHER * second) & (second > 0)
+    return (first > FARTHER * second) & (second > 0)

@@ -1,4 +1,4 @@
-"""Features that never varied in training. They tell nothing, and are filled apart."""
+"""Features that showed no spread in training. They tell nothing of the others."""
 
 from collections.abc import Collection
 from typing import TypedDict
@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._utils.spread import Spread
 from ..._utils.support import Array
-from .spreads import others
+from .spreads import expected_variances, others
 
 # With fewer values, a feature that has not varied yet may well do so.
 _FEWEST = 5
@@ -34,7 +34,8 @@ def find_constants(
     """
     counts = np.sum(~np.isnan(X), axis=0, keepdims=True)
     low, high = (f.reduce(X, axis=0, keepdims=True) for f in (np.fmin, np.fmax))
-    has_varied = Spread.of(X, is_single=is_single).varies
+    spread = Spread.of(X, is_single=is_single)
+    has_varied, dof = spread.varies, (counts - 1).clip(0)
     constant, unknown = np.zeros((2, *counts.shape), bool)
     for axis in axes:
         over = others(axis, X.ndim)
@@ -42,11 +43,12 @@ def find_constants(
         is_known = counts.max(over, keepdims=True) >= _FEWEST
         constant |= is_still & is_known & (counts > 0)
         if axis in unrelated:
-            unknown |= is_still & ~is_known
+            sums = (each.sum(over, keepdims=True) for each in (spread.squares, dof))
+            unknown |= (is_still & ~is_known) | np.isinf(expected_variances(*sums))
 
     # All that can be said of an unknown feature is that it is no wider than the block.
-    typical = np.nanmedian((low + high) / 2) if counts.any() else 0.0
-    values = np.where(counts > 0, high, typical)
+    middles = (low + high) / 2
+    values = np.where(counts > 0, middles, np.nanmedian(middles) if counts.any() else 0)
     reach = np.nanmax(np.fmax(abs(low), abs(high)), initial=0) or 1.0
     deviations = np.where(unknown, reach + abs(values), _CERTAIN * abs(values))
     return Constants(

@@ -27,20 +27,40 @@ def thin_axes(X: Array) -> list[int]:
     ]
 
 
+def expected_variances(squares: Array, dof: Array) -> Array:
+    """Return the posterior means of variances whose unit is not known beforehand.
+
+    A few values can lie close together by chance, and dividing by their own spread
+    would magnify new ones. This estimate shrinks them instead: it is the wider the
+    fewer they are, and infinite with two degrees of freedom or fewer.
+    """
+    return np.where(dof > 2, squares / (dof - 2).clip(1), np.inf)
+
+
+def deviations(X: Array, is_single: bool = False) -> Array:
+    """Return each cell's spread over the samples. It is infinite if there is none."""
+    spread = Spread.of(X, is_single=is_single)
+    dof = (spread.counts - 1) * spread.varies
+    return np.sqrt(expected_variances(spread.squares, dof))[0]
+
+
 def units(X: Array, axes: Collection[int], thin: Collection[int]) -> Array:
     """Return a product of one vector for each of some axes, like the cells' spreads.
 
     Dividing by it keeps the rank, and removes the unit of each index of those axes.
     """
     spread = Spread.of(X, (0, *thin))
-    counts, squares = spread.counts, spread.unit_squares
+    dof, squares = spread.counts - spread.varies, spread.unit_squares
     variances = np.ones([1] * X.ndim)
     # Each axis takes what the others leave. Axis 0 stands for the whole block.
     sweeps = _SWEEPS if len(axes) > 1 else 1
     for axis in [*list(axes) * sweeps, 0]:
         over = others(axis, X.ndim)
-        ratios = np.sum(squares / variances, over, keepdims=True)
-        ratios /= counts.sum(over, keepdims=True).clip(1)
-        typical = np.median(ratios[ratios > 0]) if ratios.any() else 1.0
-        variances = variances * np.where(ratios > 0, ratios, typical)
+        ratios = expected_variances(
+            np.sum(squares / variances, over, keepdims=True),
+            dof.sum(over, keepdims=True),
+        )
+        is_known = (ratios > 0) & (ratios < np.inf)
+        typical = np.median(ratios[is_known]) if is_known.any() else 1.0
+        variances = variances * np.where(is_known, ratios, typical)
     return np.sqrt(variances)

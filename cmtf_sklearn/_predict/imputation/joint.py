@@ -11,8 +11,8 @@ from typing import TypedDict
 import numpy as np
 
 from ..._utils.algebra import spans
-from ..._utils.spread import Spread
 from ..._utils.support import Array
+from ..features.spreads import deviations
 
 # Each hole pattern costs a cubic solve, so wider data is left to the other predictors.
 _MOST_FEATURES = 100
@@ -41,20 +41,26 @@ class Gaussian(TypedDict):
     inflation: Array
 
 
-def narrow_cells(blocks: Mapping[str, Array]) -> dict[str, Array]:
-    """Return the cells that vary over the samples, or nothing if they are too many."""
-    cells = {name: Spread.of(X).varies[0] for name, X in blocks.items()}
+def narrow_cells(blocks: Mapping[str, Array], repeats: float = 1) -> dict[str, Array]:
+    """Return the cells that vary over the samples, or nothing if they are too many.
+
+    So many samples as `repeats` count as one.
+    """
+    cells = {name: np.isfinite(deviations(X)) for name, X in blocks.items()}
     counts = [np.sum(~np.isnan(blocks[n]), axis=0)[each] for n, each in cells.items()]
     n_features = sum(map(len, counts))
     if not 1 < n_features <= _MOST_FEATURES:
         return {}
     has_tensor = any(X.ndim > 2 for X in blocks.values())
     needed = n_features * (_SAMPLES_BESIDE_A_TENSOR if has_tensor else 1)
-    return cells if np.median(np.hstack(counts)) > needed else {}
+    return cells if np.median(np.hstack(counts)) > needed * repeats else {}
 
 
 def fit_gaussian(
-    blocks: Mapping[str, Array], cells: dict[str, Array], models: Mapping[str, Array]
+    blocks: Mapping[str, Array],
+    cells: dict[str, Array],
+    models: Mapping[str, Array],
+    repeats: float = 1,
 ) -> Gaussian:
     """Return that of some `narrow_cells`, given a model of each block.
 
@@ -64,13 +70,15 @@ def fit_gaussian(
         np.hstack([arrays[name][:, each] for name, each in cells.items()])
         for arrays in (blocks, models)
     )
-    n_features, seen = X.shape[1], np.ma.masked_invalid(X)
-    centres, spreads = seen.mean(axis=0).filled(0), seen.std(axis=0).filled(0)
-    spreads[spreads == 0] = 1  # if a trial has held out all that varied
+    n_features, spreads = X.shape[1], deviations(X)
+    centres = np.ma.masked_invalid(X).mean(axis=0).filled(0)
+    spreads[np.isinf(spreads)] = 1  # if a trial has held out all that varied
     some = np.random.default_rng(0).permutation(len(X))[: _MOST_ENTRIES // n_features]
+    n_independent = min(len(X) / repeats, len(some))
     X, model = ((each[np.sort(some)] - centres) / spreads for each in (X, model))
 
-    means, covariance = _start(X, model)
+    means, scatter = _start(X, model)
+    covariance = _shrunk(scatter, n_independent)
     precision = np.linalg.inv(covariance)
     for _ in range(_MAX_ITERATIONS):
         filled, uncertainty = X - means, np.zeros(n_features**2)
@@ -81,17 +89,17 @@ def fit_gaussian(
         means = means + filled.mean(axis=0)
         scatter = np.cov(filled.T, bias=True)
         scatter += uncertainty.reshape(scatter.shape) / len(X)
-        covariance = _shrunk(scatter, len(X))
+        covariance = _shrunk(scatter, n_independent)
         before, precision = precision, np.linalg.inv(covariance)
         if np.allclose(precision.diagonal(), before.diagonal(), rtol=_TOL):
             break
-    scales = np.sqrt(covariance.diagonal())
+    scales, counts = np.sqrt(covariance.diagonal()), np.sum(~np.isnan(X), axis=0)
     return Gaussian(
         cells=cells,
         means=centres + spreads * means,
         spreads=spreads * scales,
         precision=precision * np.outer(scales, scales),
-        inflation=1 + n_features / np.sum(~np.isnan(X), axis=0).clip(1),
+        inflation=1 + n_features / (counts * n_independent / len(X)).clip(1),
     )
 
 
@@ -107,10 +115,10 @@ def _start(X: Array, model: Array) -> tuple[Array, Array]:
     squares = np.nansum((X - model) ** 2, axis=0) + 1
     variances = squares / (np.sum(~missing, axis=0) + 1)
     scatter = np.cov(filled.T, bias=True) + np.diag(missing.mean(axis=0) * variances)
-    return filled.mean(axis=0), _shrunk(scatter, len(X))
+    return filled.mean(axis=0), scatter
 
 
-def _shrunk(covariance: Array, n_samples: int) -> Array:
+def _shrunk(covariance: Array, n_samples: float) -> Array:
     """Weaken the correlations by a ridge on each feature's unexplained variance.
 
     A ridge on its whole variance would blur exact sums, which this leaves sharp.

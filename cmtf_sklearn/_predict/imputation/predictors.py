@@ -8,17 +8,22 @@ from ..._utils.support import Array
 from ..features.layout import Layout
 from . import holes, moments
 from .kriging import Covariance, fit_covariance, krige
+from .leverage import Cloud, fit_cloud, leverages
 
 
 class Statistics(TypedDict):
     """What the training samples of a standardized block tell, beside the model."""
 
     means: Array
-    #: Each cell's mean square about its mean, and about the model.
+    #: Each cell's mean square about its mean.
     variances: Array
+    #: That about the model, scaled to the same average. Residuals tell which cells are
+    #: the noisier, but only held-out entries tell how large the errors are.
     residual_variances: Array
     #: By axis, the covariances of the data about the means, and of the residuals.
     covariances: dict[int, tuple[Covariance, Covariance]]
+    #: None for a block that is one sample.
+    cloud: Cloud | None
 
 
 class Guesses(NamedTuple):
@@ -36,10 +41,12 @@ class Guesses(NamedTuple):
     support: Array
     #: The hole's place among a sample's cells, in C order.
     features: Array
+    #: The sample's among those that have the block, if it lacks it. Otherwise zero.
+    leverages: Array
 
 
-def statistics(X: Array, model: Array, layout: Layout) -> Statistics:
-    """Return those of a block, given the model of its observed cells."""
+def statistics(X: Array, model: Array, scores: Array, layout: Layout) -> Statistics:
+    """Return those of a block, given its model and the samples' scores."""
     means, by_cell = moments.means(X, layout["thin"]), layout["axis"] is not None
     coordinates = layout["coordinates"]
     both = X - means, X - model
@@ -51,11 +58,13 @@ def statistics(X: Array, model: Array, layout: Layout) -> Statistics:
         for axis in range(1, X.ndim if by_cell else 0)
         for places in [coordinates.get(axis)]
     }
+    variances, of_residuals = (moments.variances(each, by_cell) for each in both)
     return Statistics(
         means=means,
-        variances=moments.variances(both[0], by_cell),
-        residual_variances=moments.variances(both[1], by_cell),
+        variances=variances,
+        residual_variances=of_residuals * (variances.mean() / of_residuals.mean()),
         covariances=covariances,
+        cloud=fit_cloud(scores[holes.counts(X) > 0]) if by_cell else None,
     )
 
 
@@ -66,10 +75,11 @@ def guesses(
     known: Statistics,
     layout: Layout,
     support: Array,
+    scores: Array,
     wanted: Array,
     conditional: tuple[Array, Array] | None,
 ) -> Guesses:
-    """Return those at the `wanted` holes, given the model and each sample's support.
+    """Return those at the `wanted` holes, given the model and the samples' scores.
 
     `conditional` has their means and variances under the joint Gaussian, if any.
     """
@@ -89,7 +99,10 @@ def guesses(
         found, left = krige(centred, axis, of_data, wanted)
         columns += [at(found), at(krige(residuals, axis, of_residuals, wanted)[0])]
         scales *= np.where(kinds // 2 == axis, at(left), 1)
-    support = at(support.reshape(-1, *[1] * (X.ndim - 1)))
+    of_samples = np.nonzero(wanted)[0]
+    support, far = support[of_samples], np.zeros(len(kinds))
+    if known["cloud"] is not None:
+        far = leverages(known["cloud"], scores)[of_samples] * (kinds == holes.BLOCK)
     features = at(np.arange(X[0].size).reshape(X.shape[1:]))
     means, predictors = at(known["means"]), np.transpose(columns)
     if conditional is not None:
@@ -101,4 +114,4 @@ def guesses(
         reach = np.sqrt(scales)[:, None]
         predictors = np.hstack([predictors - gaps, -gaps]).clip(-reach, reach)
         means, support = means + gaps[:, 0], np.ones_like(support)
-    return Guesses(kinds, means, predictors, scales, support, features)
+    return Guesses(kinds, means, predictors, scales, support, features, far)

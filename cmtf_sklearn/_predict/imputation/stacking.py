@@ -33,6 +33,8 @@ class Stack(TypedDict):
     support: Array
     #: The share of the variance that is left there.
     unexplained: Array
+    #: The mean leverage of the samples that lost the whole block.
+    leverage: float
     #: For each of a sample's cells, what the deviation of a lone hole is multiplied by.
     by_feature: Array | None
 
@@ -54,6 +56,7 @@ def fit_stack(
         inflation=np.full(count, usual),
         support=np.ones(count),
         unexplained=np.full(count, 0.9),
+        leverage=np.inf,
         by_feature=None,
     )
     for kind in np.flatnonzero(np.bincount(found.kinds, minlength=count) >= _FEWEST):
@@ -66,16 +69,15 @@ def fit_stack(
         unexplained = errors @ errors / (targets @ targets or 1)
         stack["weights"][kind], stack["support"][kind] = weights, some.support.mean()
         stack["unexplained"][kind] = np.clip(unexplained, 1e-3, 0.9)
-        # So few samples lose a whole block that all the others tell more of its tails.
-        stack["inflation"][kind] *= (
-            unexplained
-            if kind == holes.BLOCK
-            else _inflation(errors / deviations(stack, some))
-        )
+        if kind == holes.BLOCK:
+            # So few samples lose a whole block that the others tell more of its tails.
+            stack["inflation"][kind] *= max(unexplained, 1e-12)
+            stack["leverage"] = float(some.leverages.mean())
+        else:
+            stack["inflation"][kind] *= _inflation(errors / deviations(stack, some))
     cells = Guesses(*(each[found.kinds == holes.CELL] for each in found))
     if len(cells.kinds) >= _FEWEST:
-        errors = truth[found.kinds == holes.CELL] - predictions(stack, cells)
-        sizes = abs(errors) / deviations(stack, cells)
+        sizes = abs(standardized_errors(stack, cells, truth[found.kinds == holes.CELL]))
         stack["by_feature"] = _by_feature(sizes, cells.features, X[0].size)
     return stack
 
@@ -121,13 +123,21 @@ def predictions(stack: Stack, found: Guesses) -> Array:
     )
 
 
+def standardized_errors(stack: Stack, found: Guesses, truth: Array) -> Array:
+    """Return the errors of the predictions, over their standard deviations."""
+    return (truth - predictions(stack, found)) / deviations(stack, found)
+
+
 def deviations(stack: Stack, found: Guesses) -> Array:
     """Return the standard deviation of each hole's error.
 
-    As a sample's support falls from the usual to none, so does what is explained.
+    As a sample's support falls from the usual to none, so does what is explained. It
+    also falls as the leverage rises above the usual.
     """
     lack = 1 - found.support / (stack["support"][found.kinds] + TINY)
-    widening = stack["unexplained"][found.kinds] ** -lack.clip(-1)
+    unexplained = stack["unexplained"][found.kinds]
+    beyond = np.maximum((1 + found.leverages) / (1 + stack["leverage"]), 1)
+    widening = np.minimum(beyond * unexplained ** -lack.clip(-1), 1 / unexplained)
     deviations = np.sqrt(found.scales * stack["inflation"][found.kinds] * widening)
     if (scales := stack["by_feature"]) is not None:
         deviations *= np.where(found.kinds == holes.CELL, scales[found.features], 1)

@@ -8,11 +8,12 @@ from sklearn.base import clone
 
 from ..._data.dataset import CoupledDataset
 from ..._utils.support import Array, quietly
-from ..features.layout import Blocks, Layout, for_the_model, from_the_model
+from ..features.layout import Blocks, Layout
 from . import holes
 from .joint import Gaussian, conditionals, fit_gaussian
 from .predictors import Guesses, Statistics, guesses, statistics
 from .stacking import Stack, fit_stack, predictions
+from .standard import for_the_model, from_the_model
 
 # A fit that only serves to judge the predictors need not converge far.
 _ROUGH = 1e-6
@@ -29,20 +30,32 @@ class Trial(NamedTuple):
 
 
 def held_out(
-    blocks: Blocks, layouts: Mapping[str, Layout], rng: np.random.Generator
+    blocks: Blocks,
+    layouts: Mapping[str, Layout],
+    groups: Array | None,
+    rng: np.random.Generator,
 ) -> Blocks:
     """Return True at the entries to hide. Each sample keeps one block at least."""
     seen, hidden = {name: ~np.isnan(X) for name, X in blocks.items()}, {}
-    left = {n: _counts(seen[n]) > 0 for n in blocks if layouts[n]["axis"] is not None}
+    left = {
+        name: holes.counts(X) > 0
+        for name, X in blocks.items()
+        if layouts[name]["axis"] is not None
+    }
     for name in rng.permutation(list(blocks)).tolist():
         has_others = np.zeros(len(seen[name]), bool)
         for other in left.keys() - {name} if name in left else ():
             has_others |= left[other]
+        own = groups if name in left else None
         hidden[name] = holes.held_out(
-            seen[name], layouts[name]["coordinates"], has_others, rng
+            seen[name],
+            layouts[name]["coordinates"],
+            may_lose_it=has_others,
+            groups=np.arange(len(has_others)) if own is None else own,
+            rng=rng,
         )
         if name in left:
-            left[name] = _counts(seen[name] & ~hidden[name]) > 0
+            left[name] = holes.counts(np.where(hidden[name], np.nan, blocks[name])) > 0
     return hidden
 
 
@@ -51,13 +64,15 @@ def run_trial(
     data: CoupledDataset,
     blocks: Blocks,
     layouts: Mapping[str, Layout],
+    hidden: Blocks | None,
     *,
     narrow: Blocks,
-    hidden: Blocks | None,
+    repeats: float,
 ) -> Trial:
     """Fit a clone to standardized blocks, less any `hidden` entries.
 
-    `narrow` has the cells that get a joint Gaussian, if any do.
+    `narrow` has the cells that get a joint Gaussian, if any do, and `repeats` is the
+    samples' design effect.
     """
     estimator = clone(estimator)
     if hidden:
@@ -66,14 +81,17 @@ def run_trial(
     with quietly(".*") if hidden else quietly():
         estimator.fit(for_the_model(data, blocks, layouts))
     models = model_of(estimator, data, blocks, layouts)
+    scores = np.asarray(estimator.decomposition_.factors[data.sample_mode], float)
     known = {
-        name: statistics(X, models[name], layouts[name]) for name, X in blocks.items()
+        name: statistics(X, models[name], scores, layouts[name])
+        for name, X in blocks.items()
     }
-    gaussian = fit_gaussian(blocks, narrow, models) if narrow else None
+    gaussian = fit_gaussian(blocks, narrow, models, repeats) if narrow else None
     found = guess(
         estimator,
         blocks,
         models,
+        scores,
         known=known,
         gaussian=gaussian,
         layouts=layouts,
@@ -102,10 +120,20 @@ def model_of(
     return {n: np.where(np.isnan(X), models[n], seen[n]) for n, X in blocks.items()}
 
 
+def scores_of(
+    estimator: Any, data: CoupledDataset, blocks: Blocks, layouts: Mapping[str, Layout]
+) -> Array:
+    """Return the samples' scores. They matter only if a sample lacks a block."""
+    if all(holes.counts(X).all() for X in blocks.values()):
+        return np.zeros((len(data), 1))
+    return np.asarray(estimator.transform(for_the_model(data, blocks, layouts)), float)
+
+
 def guess(
     estimator: Any,
     blocks: Blocks,
     models: Blocks,
+    scores: Array,
     *,
     known: Mapping[str, Statistics],
     gaussian: Gaussian | None,
@@ -113,7 +141,7 @@ def guess(
     wanted: Blocks,
 ) -> dict[str, Guesses]:
     """Return the guesses at the `wanted` holes."""
-    counts = {name: _counts(~np.isnan(X)) for name, X in blocks.items()}
+    counts = {name: holes.counts(X) for name, X in blocks.items()}
     in_all = sum(each for n, each in counts.items() if layouts[n]["axis"] is not None)
     rank, found = max(estimator.n_components_, 1), {}
     joint = conditionals(gaussian, blocks) if gaussian and wanted else {}
@@ -127,6 +155,7 @@ def guess(
             known=known[name],
             layout=layouts[name],
             support=support,
+            scores=scores,
             wanted=where,
             conditional=joint.get(name),
         )
@@ -167,7 +196,3 @@ def _plain_means(X: Array, hidden: Array) -> Array:
     counts, sums = seen.sum(axis=0), np.sum(X, axis=0, where=seen)
     means = np.where(counts, sums / counts.clip(1), sums.sum() / counts.sum())
     return np.broadcast_to(means, X.shape)
-
-
-def _counts(seen: Array) -> Array:
-    return seen.reshape(len(seen), -1).sum(axis=1)

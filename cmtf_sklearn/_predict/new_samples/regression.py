@@ -106,9 +106,13 @@ class RowRegression:
             return found
         # (R, unseen) A row times this gives its coordinates along those directions.
         unseen = whitening @ directions[:, is_unseen]
-        # They are taken out of the components that hold them, and not of any others
-        # that happen to go with them in a few samples.
-        held = unseen.T * np.mean(many**2, axis=0)
+        # They are taken out of the components that hold them, and of the least precise
+        # ones first. In a few samples, the others may go with them by chance.
+        variances, information = (
+            np.mean(many**2, axis=0),
+            np.sum(self.metric**2, axis=1),
+        )
+        held = unseen.T * variances / (1 + variances * information)
         projection = unseen @ np.linalg.solve(held @ unseen, held)
         noise = np.sum(np.linalg.lstsq(self.metric, unseen, rcond=None)[0] ** 2)
         is_real = shares[is_unseen].sum() > _BEYOND_NOISE * noise

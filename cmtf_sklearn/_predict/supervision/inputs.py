@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.spread import Spread
 from ..._utils.support import Array
+from ..features.spreads import deviations
 
 # Up to so many cells, and fewer than the samples, data is taken for a table.
 _MOST_IN_A_TABLE = 100
+# A cell with fewer values, and under half of the fullest one's, is mostly the model's
+# own fills. A slope that was learned from those would not suit real values.
+_FEWEST = 20
 
 
 class Inputs(NamedTuple):
@@ -48,9 +51,9 @@ def of_cells(
     """
     values, spreads, by_block = np.hstack(completed), [], []
     for block, given in zip(completed, observed, strict=True):
-        spread = Spread.of(given, is_single=is_single)
-        kept = spread.varies[0]
-        spreads.append(np.where(kept, spread.deviations[0], np.inf))
+        spread, counts = deviations(given, is_single), np.sum(~np.isnan(given), axis=0)
+        kept = np.isfinite(spread) & (counts >= min(_FEWEST, counts.max() / 2))
+        spreads.append(np.where(kept, spread, np.inf))
         total = np.sqrt(block[:, kept].var(axis=0).sum())
         by_block.append(np.where(kept, total, np.inf))
     standardized = Inputs(values, np.hstack(spreads), are_cells=True)

@@ -1,0 +1,76 @@
+"""The range of each feature's values, and the gross errors that lie far beyond it."""
+
+from collections.abc import Collection, Mapping
+from typing import TypedDict
+
+import numpy as np
+
+from ..._utils.gross import FARTHER
+from ..._utils.support import Array
+
+# Among fewer values, a wide gap can be chance.
+_FEWEST = 8
+
+
+class Range(TypedDict):
+    """Arrays that broadcast against a block with the samples first."""
+
+    medians: Array
+    #: The second largest distance from the median, which one error cannot move. It is
+    #: infinite where it cannot be told, as for a constant or a rare flag.
+    reaches: Array
+
+
+def fit_range(X: Array, pooled: Collection[int]) -> Range:
+    """Return a block's. A cell with few values takes those along the `pooled` axes."""
+    own = _range_over(X, [0])
+    has_few = np.sum(~np.isnan(X), axis=0, keepdims=True) < _FEWEST
+    if not (pooled and has_few.any()):
+        return own
+    wider = _range_over(X, [0, *pooled])
+    return Range(
+        medians=np.where(has_few, wider["medians"], own["medians"]),
+        reaches=np.where(has_few, wider["reaches"], own["reaches"]),
+    )
+
+
+def _range_over(X: Array, axes: list[int]) -> Range:
+    shape = [1 if axis in axes else size for axis, size in enumerate(X.shape)]
+    columns = np.moveaxis(X, axes, range(len(axes))).reshape(-1, np.prod(shape))
+    counts = np.sum(~np.isnan(columns), axis=0)
+    medians = _smallest(columns, (counts - 1) // 2)
+    reaches = _smallest(abs(columns - medians), counts - 2)
+    # Rounding can leave a constant a tiny reach.
+    is_known = (counts >= _FEWEST) & (reaches > 1e-6 * abs(medians))
+    reaches = np.where(is_known, reaches, np.inf)
+    return Range(medians=medians.reshape(shape), reaches=reaches.reshape(shape))
+
+
+def _smallest(columns: Array, ranks: Array) -> Array:
+    """Return the value of a given rank in each column. NaN comes last."""
+    # np.nanquantile loops over the columns in Python.
+    return np.take_along_axis(np.sort(columns, axis=0), ranks.clip(0)[None], 0)[0]
+
+
+def distances(X: Array, known: Range) -> Array:
+    """Return how many reaches each value lies from its median, or NaN if unknown."""
+    reaches = np.where(np.isinf(known["reaches"]), np.nan, known["reaches"])
+    return abs(X - known["medians"]) / reaches
+
+
+def gross_errors(found: Mapping[str, Array]) -> dict[str, Array]:
+    """Return True at the values that are far out for their feature and their sample.
+
+    `found` has the `distances` by block. A sample that is large in many of its cells,
+    as a large country is, has no error.
+    """
+    are_far = {name: each > FARTHER for name, each in found.items()}
+    by_sample = [each.reshape(len(each), -1).any(axis=1) for each in are_far.values()]
+    if not np.any(by_sample):
+        return are_far
+    rows = np.flatnonzero(np.any(by_sample, axis=0))
+    cells = np.hstack([each[rows].reshape(len(rows), -1) for each in found.values()]).T
+    upper_quartiles = _smallest(cells, 3 * (np.sum(~np.isnan(cells), axis=0) - 1) // 4)
+    for name, each in found.items():
+        are_far[name][rows] &= (FARTHER * upper_quartiles < each[rows].T).T
+    return are_far
