@@ -25,7 +25,12 @@ from . import parameters
 from .meta import MetaEstimator, inner_estimator
 from .migration import migrated_imputer
 from .restarts import in_parallel
-from .screening import layouts_for, screened, warn_of_unknown_features
+from .screening import (
+    layouts_for,
+    screened,
+    warn_of_large_samples,
+    warn_of_unknown_features,
+)
 
 # So many further fits have entries held out.
 _N_TRIALS = 2
@@ -140,6 +145,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         layouts = layouts_for(model, data, list(data.blocks))
         warn_of_unknown_features(data, layouts)
         data = screened(data, layouts)
+        warn_of_large_samples(data, layouts)
         self._bounds = fit_bounds(data, layouts, self.min_value, self.max_value)
         if self.estimator is None:
             model.set_params(smooth=thin_ordered_modes(data, layouts) or None)

@@ -15,10 +15,15 @@ from .._predict.features.layout import (
     holding,
 )
 from .._predict.features.ranges import distances, gross_errors
-from .._utils.gross import GROSS_SHARE
+from .._utils.gross import FARTHER, GROSS_SHARE
 from .._utils.support import Array, warn
 from . import mode_options, parameters
 from .data_checks import lone_value
+
+_ADVICE = (
+    "If it is an error or a code for a missing value, make it NaN. Otherwise check the "
+    "unit of that feature, or take its logs."
+)
 
 
 def layouts_for(
@@ -48,8 +53,9 @@ def screened(data: CoupledDataset, layouts: Mapping[str, Layout]) -> CoupledData
     are_gross, changed = gross_errors(found), {}
     for name, X in blocks.items():
         ignored = are_gross.get(name, np.False_)
-        if ignored.any():
-            _warn_of_gross_errors(data, name, X, found[name], ignored)
+        if ignored.any() and (start := _farthest(data, name, X, found[name], ignored)):
+            more = f", as are {ignored.sum() - 1:,} more" * int(ignored.sum() > 1)
+            warn(f"{start}. It is left out of all predictions{more}. {_ADVICE}")
         constants = layouts[name]["constants"]
         if constants is not None and not constants["unknown"].all():
             ignored = ignored | constants["unknown"]
@@ -59,21 +65,29 @@ def screened(data: CoupledDataset, layouts: Mapping[str, Layout]) -> CoupledData
     return holding(data, changed, layouts) if changed else data
 
 
-def _warn_of_gross_errors(
-    data: CoupledDataset, name: str, X: Array, found: Array, is_gross: Array
-) -> None:
-    """Name the farthest, unless it is too small a part of its block to matter."""
-    place = np.unravel_index(np.where(is_gross, found, 0).argmax(), X.shape)
-    if found[place] ** 2 < GROSS_SHARE * np.nansum(found**2):
-        return
+def warn_of_large_samples(data: CoupledDataset, layouts: Mapping[str, Layout]) -> None:
+    """Name a value of screened data that is far out, as much of its sample is."""
+    for name, layout in layouts.items():
+        if layout["range"] is not None:
+            X = dense(data, name, layout["axis"])
+            found = distances(X, layout["range"])
+            if start := _farthest(data, name, X, found, found > FARTHER):
+                warn(
+                    f"{start}. Its sample has many such values, so they are kept, and "
+                    f"may spoil the fills of every feature. {_ADVICE}"
+                )
+
+
+def _farthest(
+    data: CoupledDataset, name: str, X: Array, found: Array, among: Array
+) -> str:
+    """Return the start of a warning, unless the value is too small to matter."""
+    place = np.unravel_index(np.where(among, found, 0).argmax(), X.shape)
+    if not among[place] or found[place] ** 2 < GROSS_SHARE * np.nansum(found**2):
+        return ""
     modes = [data.sample_mode, *feature_modes(data, name)]
     cell = dict(zip(modes, map(int, place), strict=True))
-    more = f", as are {is_gross.sum() - 1:,} more" if is_gross.sum() > 1 else ""
-    warn(
-        f"{lone_value(data, name, cell, X[place])}. It is left out of all predictions"
-        f"{more}. If it is an error or a code for a missing value, make it NaN. "
-        "Otherwise check the unit of that feature, or take its logs."
-    )
+    return lone_value(data, name, cell, X[place])
 
 
 def warn_of_unknown_features(

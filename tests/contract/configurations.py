@@ -243,4 +243,5 @@ CONFIGURATIONS = [
         | {"blocks": "tensor"},
     ),
     Configuration(CMTFRegressor, {"offsets": "modes"}, missing=0.1),
+    Configuration(CMTFImputer, outer={"random_state": 0}, missing=0.1),
 ]

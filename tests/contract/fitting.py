@@ -70,12 +70,18 @@ class Case:
         fit = Fit(configuration, problem, model, {}, [])
         with watched() as fit.warnings:
             data = dataset(configuration, problem, given, masked)
-            model.fit(data, outcome(configuration, problem))
-            fit.answers = _answers(fit, data)
+            model.fit(data, outcome(configuration, problem), **_groups(fit))
+            fit.answers = answers_of(fit, data)
         for name, array in given.items():
             assert_array_equal(array, before[name], f"{name} was written to")
         _check_stop_reason(fit)
         return fit
+
+
+def _groups(fit):
+    if fit.configuration.is_factorization or "group" not in fit.problem.factors:
+        return {}
+    return {"groups": fit.problem.factors["group"].values}
 
 
 @contextmanager
@@ -154,7 +160,7 @@ def dataset(configuration, problem, arrays=None, masked=False):
     )
 
 
-def _answers(fit, data):
+def answers_of(fit, data):
     """Return the model's cells, its fills of hidden cells, or its outcomes."""
     configuration, problem, final = fit.configuration, fit.problem, fit.final
     if is_regressor(final) or is_classifier(final):

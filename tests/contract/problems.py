@@ -30,7 +30,7 @@ class Problem:
     #: Each block without its noise, and the noise's standard deviation.
     truth: dict
     noise: dict
-    #: What the outcomes, the known loadings and the map are made from.
+    #: What the outcomes, the known loadings, the map and any groups are made from.
     factors: dict
     #: What a block is multiplied by, and its entries' weights.
     units: dict = field(default_factory=dict)

@@ -28,7 +28,7 @@ from cmtf_sklearn.inspection import (
 from cmtf_sklearn.plotting import ResidualDisplay
 
 from .checking import contract, distance, require
-from .fitting import dataset, outcome, truth, watched
+from .fitting import answers_of, dataset, outcome, truth, watched
 from .problems import labelled
 from .storages import as_array
 
@@ -214,14 +214,18 @@ def few_columns_and_their_total(case):
 
 @contract
 def one_typing_error(case):
-    """A warning says where the error is, unless Huber's loss has resisted it."""
+    """A warning says where the error is, unless Huber's loss has resisted it.
+
+    The imputer and the supervised estimators warn of it, and are not harmed either.
+    """
     if not case.configuration.has_units("matrix"):
         return
     matrix = case.problem.blocks["matrix"].copy()
     matrix.loc[{"sample": 1, "gene": 2}] = 9999
     fit = case.fit(case.problem.with_blocks(matrix=matrix))
-    if not any("at sample 1, gene 2" in str(each.message) for each in fit.warnings):
-        assert case.configuration.loss("matrix") == "huber"
+    is_named = any("at sample 1, gene 2" in str(each.message) for each in fit.warnings)
+    assert is_named or case.configuration.loss("matrix") == "huber"
+    if not (is_named and case.configuration.is_factorization):
         _require_as_good(case, fit)
 
 
@@ -298,6 +302,25 @@ def column_with_one_value(case):
     values = np.full(len(case.problem.labels("sample")), np.nan)
     values[2] = 1
     _require_as_good(case, case.fit(case.problem.with_column(values)))
+
+
+@contract
+def column_with_two_close_values(case):
+    """New samples then lie thousands of its spreads away."""
+    if case.configuration.is_factorization or not case.configuration.has_units(
+        "matrix"
+    ):
+        return
+    new = np.random.default_rng(case.seed).normal(
+        size=len(case.problem.labels("sample"))
+    )
+    values = np.full(len(new), np.nan)
+    values[:2] = 1, 1.001
+    fit = case.fit(case.problem.with_column(values))
+    fit = replace(fit, problem=case.problem.with_column(new))
+    with watched():
+        fit.answers = answers_of(fit, fit.data)
+    _require_as_good(case, fit)
 
 
 @contract
@@ -507,11 +530,7 @@ def a_typing_error_on_a_day_that_few_samples_have(case):
     is_judged = configuration.loss("tensor") == "squared" and not configuration.option(
         "varying"
     )
-    if (
-        "tensor" in problem.blocks
-        and is_judged
-        and configuration.estimator is not CMTFImputer
-    ):
+    if "tensor" in problem.blocks and is_judged:
         tensor = problem.blocks["tensor"]
         tensor = tensor.where((tensor["day"] != 3) | (tensor["sample"] < 17))
         tensor.loc[{"sample": 1, "marker": 2, "day": 3}] = 9999

@@ -1,7 +1,8 @@
 """Kinds of study that the model did not generate.
 
 Each is fitted without some of its cells. On those, the predictions must be no worse
-than the offsets alone, and all the routes to a prediction must agree.
+than the offsets alone, all the routes to a prediction must agree, and the imputer's
+error bars must be true.
 """
 
 from dataclasses import replace
@@ -38,6 +39,8 @@ def study(make):
         _check_fills(fit, problem, fills)
         if case.configuration.is_factorization:
             _check_routes(fit)
+        else:
+            _check_bands(fit, problem, fills)
 
     return holds
 
@@ -60,6 +63,17 @@ def _check_fills(fit, problem, fills):
         require(
             error <= most, f"{name} is off by {error:.2g}, and {most:.2g} is allowed"
         )
+
+
+def _check_bands(fit, problem, fills):
+    deviations = fit.model.transform_std(
+        dataset(fit.configuration, problem.without_hidden())
+    )
+    deviations, inside = as_answers(fit, problem, deviations.blocks), []
+    for name, fill in fills.items():
+        sizes = (abs(fill - problem.blocks[name]) / deviations[name]).values
+        inside.extend(sizes[~np.isnan(sizes)] <= 1.645)
+    require(0.8 <= np.mean(inside) <= 0.97, f"90% bands cover {np.mean(inside):.0%}")
 
 
 def _check_routes(fit):
@@ -116,6 +130,8 @@ def _repeated(case, rng, *, copies, noise):
     }
     problem = problem.with_blocks(**own).at(sample=samples // copies)
     problem = problem.renamed("sample", samples)
+    subjects = labelled(samples // copies, "sample")
+    problem = replace(problem, factors=problem.factors | {"group": subjects})
     return problem.with_blocks(
         **{n: problem.blocks[n] + noise * rng.normal(size=own[n].shape) for n in own}
     )
@@ -236,4 +252,6 @@ def new_samples_unlike_the_fitted_ones(case):
     with watched() as caught:
         fills = filled(case.first, new)
     _check_fills(case.first, new, {name: fills[name] for name in blocks})
+    if not configuration.is_factorization:
+        _check_bands(case.first, new, fills)
     require(not caught, [str(each.message) for each in caught])

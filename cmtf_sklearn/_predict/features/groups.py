@@ -24,8 +24,10 @@ def groups_of_copies(blocks: Iterable[Array]) -> Array | None:
     groups = np.array([firsts.setdefault(row.tobytes(), n) for n, row in enumerate(X)])
     if len(firsts) == len(X):
         return None
-    ties = rankdata(X, "max", axis=0) - rankdata(X, "min", axis=0) + 1
-    log_chances = np.sum(np.log(ties / len(X)), axis=1, where=np.isfinite(X))
+    # The chance that another sample has a given value, and that it has them all.
+    ties = rankdata(X, "max", axis=0) - rankdata(X, "min", axis=0)
+    chances = ties.clip(1) / (len(X) - 1)
+    log_chances = np.sum(np.log(chances), axis=1, where=np.isfinite(X))
     is_copy = log_chances < np.log(_CHANCE / len(X))
     groups = np.where(is_copy, groups, np.arange(len(X)))
     numbers, groups = np.unique(groups, return_inverse=True)

@@ -81,10 +81,9 @@ def held_out(
     usual[partial] *= max(1 - hidden.sum() / max(wanted, 1), 0)
     rates = _RARE + usual
     # A small block must give more of itself, to show how large the errors are.
-    needed = (_ENOUGH * len(seen) / (groups.max() + 1) - hidden.sum()) / max(
-        seen.sum(), 1
-    )
-    rates[CELL] = max(rates[CELL], min(needed, _RARE + _USUAL))
+    enough = _ENOUGH * len(seen) / (groups.max() + 1)
+    needed = min(enough, (_RARE + _USUAL) * seen.sum()) - hidden.sum()
+    rates[CELL] = max(rates[CELL], needed / max(seen.sum(), 1))
     hidden |= draw(seen.shape) < rates[CELL]
     by_sample = (len(seen),) + (1,) * (seen.ndim - 1)
     for axis in range(1, seen.ndim if len(seen) > 1 else 0):

@@ -40,7 +40,9 @@ def widenings(blocks: Blocks, errors_at: Callable[[Blocks], Blocks]) -> Array:
         weights = (_DOF + 1) / (_DOF + squares / variances[of_sample])
         sums = np.bincount(of_sample, weights * squares, len(variances))
         variances = (sums + 1) / counts
-    return np.sqrt(variances.clip(1))
+    # Only what is two standard errors beyond the usual is taken for more than chance.
+    errors_of_logs = np.sqrt(2 * (_DOF + 3) / _DOF / counts)
+    return np.where(np.log(variances) > 2 * errors_of_logs, np.sqrt(variances), 1.0)
 
 
 def _parts(blocks: Mapping[str, Array]) -> Iterator[Blocks]:

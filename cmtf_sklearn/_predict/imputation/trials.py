@@ -78,10 +78,12 @@ def run_trial(
     if hidden:
         blocks = {name: np.where(hidden[name], np.nan, X) for name, X in blocks.items()}
         estimator.set_params(tol=max(estimator.tol, _ROUGH), verbose=0)
-    with quietly(".*") if hidden else quietly():
+    # The imputer has named any far value itself, and in the user's units.
+    with quietly(".*" if hidden else "In block .* lies far from all others"):
         estimator.fit(for_the_model(data, blocks, layouts))
     models = model_of(estimator, data, blocks, layouts)
-    scores = np.asarray(estimator.decomposition_.factors[data.sample_mode], float)
+    factor = estimator.factors_[data.sample_mode]
+    scores = _living(estimator, factor * estimator._score_scale())
     known = {
         name: statistics(X, models[name], scores, layouts[name])
         for name, X in blocks.items()
@@ -125,8 +127,13 @@ def scores_of(
 ) -> Array:
     """Return the samples' scores. They matter only if a sample lacks a block."""
     if all(holes.counts(X).all() for X in blocks.values()):
-        return np.zeros((len(data), 1))
-    return np.asarray(estimator.transform(for_the_model(data, blocks, layouts)), float)
+        return np.zeros((len(data), estimator.n_components_))
+    given = for_the_model(data, blocks, layouts)
+    return _living(estimator, estimator.transform(given))
+
+
+def _living(estimator: Any, scores: Any) -> Array:
+    return np.asarray(scores, float)[:, estimator.decomposition_._alive]
 
 
 def guess(
