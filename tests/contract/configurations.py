@@ -102,8 +102,6 @@ class Configuration:
             )
         elif not (self.standardizes or (self.is_supervised and weights == "noise")):
             limits["units_of_features"] = "The features of a block share one unit."
-        if self.estimator is CMTFImputer and self.has_units("matrix"):
-            limits["one_precise_sample"] = "Its held-out errors count as any other's."
         if "tensor" not in self.blocks:
             limits["two_columns"] = "They cannot tell all that a sample has in them."
             if self.offsets("matrix") == "modes":
@@ -217,6 +215,7 @@ CONFIGURATIONS = [
         CMTFImputer,
         outer={"n_components": 4, "n_jobs": 1, "random_state": 0}
         | {"min_value": -np.inf, "max_value": {"matrix": 1e30}},
+        misses={"one_precise_sample": "Its held-out errors count as any other's."},
     ),
     Configuration(
         CMTFImputer,

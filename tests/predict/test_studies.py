@@ -65,7 +65,7 @@ def test_groups_are_matched_by_label_and_checked():
 def test_copies_are_told_from_rows_that_agree_by_chance():
     rng = np.random.default_rng(0)
     assert groups_of_copies([1.0 * rng.integers(2, size=(300, 6))]) is None
-    for X in holed(*table(20, 5)[:2]), 1.0 * rng.integers(3, size=(20, 50)):
+    for X in holed(*table(20, 8)[:2]), 1.0 * rng.integers(3, size=(20, 50)):
         rows = np.r_[:20, 3, 7]
         assert_array_equal(groups_of_copies([X[rows]]), rows)
 

@@ -57,7 +57,7 @@ def fit_layouts(
         places[name] = _coordinates(data, name) if axis is not None else {}
         if axis is not None and name not in raw:
             pooled = {*thin[name], *(places[name] if X.ndim > 2 else ())}
-            ranges[name] = fit_range(X, sorted(pooled))
+            ranges[name] = fit_range(X, pooled)
     are_gross = gross_errors({n: distances(blocks[n], ranges[n]) for n in ranges})
 
     layouts = {}

@@ -22,19 +22,8 @@ class Range(TypedDict):
 
 
 def fit_range(X: Array, pooled: Collection[int]) -> Range:
-    """Return a block's. A cell with few values takes those along the `pooled` axes."""
-    own = _range_over(X, [0])
-    has_few = np.sum(~np.isnan(X), axis=0, keepdims=True) < _FEWEST
-    if not (pooled and has_few.any()):
-        return own
-    wider = _range_over(X, [0, *pooled])
-    return Range(
-        medians=np.where(has_few, wider["medians"], own["medians"]),
-        reaches=np.where(has_few, wider["reaches"], own["reaches"]),
-    )
-
-
-def _range_over(X: Array, axes: list[int]) -> Range:
+    """Return a block's, over the samples and the `pooled` axes, such as their days."""
+    axes = [0, *sorted(pooled)]
     shape = [1 if axis in axes else size for axis, size in enumerate(X.shape)]
     columns = np.moveaxis(X, axes, range(len(axes))).reshape(-1, np.prod(shape))
     counts = np.sum(~np.isnan(columns), axis=0)
