@@ -4,20 +4,25 @@ It needs the data in $CMTF_DATA_DIR, and for MOFA the `benchmark` extra. Errors 
 in real_data.py, where the means score 1.
 """
 
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.impute import KNNImputer
+from sklearn.model_selection import GroupKFold
 
 from benchmarks.data.real import (
     COHORTS,
     VISITS,
     Blocks,
     Unavailable,
+    array_of,
     cohort_error,
     labelled_cohort,
+    labels_of,
     split_cohort,
 )
 from benchmarks.peers import holes as hole_peers
@@ -116,5 +121,51 @@ def assays(quick: bool) -> None:
     )
 
 
+def by_subject(case: str, with_groups: bool, seed: int, rank: int) -> list[float]:
+    """Return on vac18 our error, KNNImputer's, our coverage and our own estimate."""
+    X, subjects = array_of("vac18", "gene"), labels_of("vac18", "subject")
+    draws = np.random.default_rng(seed).random(X.shape)
+    if case == "A subject's samples lack the same genes":
+        draws = draws[np.unique(subjects, return_inverse=True)[1]]
+    train = test = np.arange(len(X))
+    if case == "New subjects":
+        train, test = list(GroupKFold(N_SPLITS).split(X, groups=subjects))[seed]
+    shown, hidden = np.where(draws < 0.2, np.nan, X), draws[test] < 0.2
+    with warnings.catch_warnings(action="ignore"):
+        imputer = CMTFImputer(rank, random_state=seed)
+        imputer.fit(shown[train], groups=subjects[train] if with_groups else None)
+    peer = KNNImputer(keep_empty_features=True).fit(shown[train])
+    fills = imputer.transform(shown[test]), peer.transform(shown[test])
+    errors, of_peer, of_means = (
+        (each - X[test])[hidden] for each in (*fills, np.nanmean(shown[train], axis=0))
+    )
+    return [
+        *(
+            np.linalg.norm(each) / np.linalg.norm(of_means)
+            for each in (errors, of_peer)
+        ),
+        np.mean(abs(errors) <= 1.645 * imputer.transform_std(shown[test])[hidden]),
+        imputer.holdout_errors_["block0"],
+    ]
+
+
+def subjects(quick: bool) -> None:
+    array_of("vac18", "gene")  # to skip at once without the data
+    cases = "Cells at random", "A subject's samples lack the same genes", "New subjects"
+    rows, rank = [], 3 if quick else 30
+    for case, with_groups in itertools.product(
+        cases[: 1 if quick else 3], (True, False)
+    ):
+        found = np.array(
+            in_parallel(
+                by_subject, [(case, with_groups, s, rank) for s in range(N_SPLITS)]
+            )
+        )
+        figures = *found.mean(axis=0), found[:, 2].min()
+        rows.append([case, with_groups, *(f"{each:.3f}" for each in figures)])
+    header = ["Error", "KNNImputer's", "Coverage", "holdout_errors_", "Least coverage"]
+    print_table("vac18, by subject", ["Holes", "groups", *header], rows)
+
+
 if __name__ == "__main__":
-    main(__doc__, visits, fibres, cells, assays)
+    main(__doc__, visits, fibres, cells, assays, subjects)

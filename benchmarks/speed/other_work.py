@@ -1,4 +1,4 @@
-"""The time of imputing, classifying, intervals, recommending and reading tables."""
+"""The cost of imputing, classifying, intervals, recommending and reading tables."""
 
 import warnings
 from functools import partial
@@ -18,6 +18,7 @@ from cmtf_sklearn import (
     CMTF,
     CMTFClassifier,
     CMTFImputer,
+    CMTFRegressor,
     CoupledDataset,
     CoupledFactors,
     SparseBlock,
@@ -57,6 +58,31 @@ def classifier(quick: bool) -> None:
         "CMTFClassifier.fit on breast_tcga",
         ["Seconds", "Times a fit of CMTF(30)"],
         [[f"{ours:.2f}", f"{ours / plain:.1f}"]],
+    )
+
+
+def memory(quick: bool) -> None:
+    def peaks(n_samples: int, n_features: int, n_targets: int) -> list[str]:
+        rng = np.random.default_rng(0)
+        scores = rng.normal(size=(n_samples, 3))
+        X, Y = (
+            rng.normal(scores @ rng.normal(size=(3, n)))
+            for n in (n_features, n_targets)
+        )
+        X[rng.random(X.shape) < 0.15] = np.nan
+        found = [
+            peak_bytes(lambda: CMTFImputer().fit(X).transform_std(X)) / X.nbytes,
+            peak_bytes(lambda: CMTFRegressor().fit(X, Y)) / (X.nbytes + Y.nbytes),
+            peak_bytes(lambda: CMTFClassifier().fit(X, Y[:, 0] > 0)) / X.nbytes,
+        ]
+        return [*map(str, (*X.shape, n_targets)), *(f"{each:.0f}" for each in found)]
+
+    sizes = np.array([40, 10, 2] if quick else [400, 150, 200])
+    every = [sizes] if quick else [sizes, *sizes * (1 + 9 * np.eye(3, dtype=int))]
+    print_table(
+        "Peak memory over that of the data",
+        ["Samples", "Features", "Targets", "Imputer", "Regressor", "Classifier"],
+        (peaks(*each) for each in every),
     )
 
 
@@ -122,4 +148,4 @@ def reading(quick: bool) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # samples with no data, say
-    main(__doc__, imputer, classifier, intervals, top, reading)
+    main(__doc__, imputer, classifier, memory, intervals, top, reading)

@@ -87,7 +87,7 @@ class CoupledDataset(Coupled):
       block1: sample (8) x block1_1 (4)
     """
 
-    #: The modes along which runs were padded. Datasets before format 10 know of none.
+    #: The modes along which runs were padded. Datasets before format 9 know of none.
     _padded_modes: Sequence[str] = ()
 
     def __init__(

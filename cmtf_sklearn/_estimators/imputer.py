@@ -141,7 +141,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         n_jobs = parameters.check_n_jobs(self.n_jobs)
         model = inner_estimator(self.estimator, rank, int(seeds[0]))
         groups = read_groups(groups, data)
-        check_size(data)
+        check_size(data, rank)
         layouts = layouts_for(model, data, list(data.blocks))
         warn_of_unknown_features(data, layouts)
         data = screened(data, layouts)
@@ -252,7 +252,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
 
     def _filled(self, X: Any, with_deviations: bool) -> Any:
         data, given = self._aligned(X)
-        check_size(data)
+        check_size(data, self.estimator_.n_components_)
         layouts, filled = self._layouts, {}
         blocks = standardized(screened(data, layouts), layouts)
         wanted = {name: np.isnan(block) for name, block in blocks.items()}

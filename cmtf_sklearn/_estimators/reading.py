@@ -21,7 +21,7 @@ class CoupledEstimator(BaseEstimator):
 
     sample_mode_: str
     _container: str
-    #: The modes along which it was given runs. One from before format 10 has none.
+    #: The modes along which it was given runs. One from before format 9 has none.
     _padded_modes: Sequence[str] = ()
 
     @property

@@ -52,7 +52,7 @@ def screened(data: CoupledDataset, layouts: Mapping[str, Layout]) -> CoupledData
     }
     are_gross, changed = gross_errors(found), {}
     for name, X in blocks.items():
-        ignored = are_gross.get(name, np.False_)
+        ignored = are_gross.get(name, np.zeros(X.shape, bool))
         if ignored.any() and (start := _farthest(data, name, X, found[name], ignored)):
             more = f", as are {ignored.sum() - 1:,} more" * int(ignored.sum() > 1)
             warn(f"{start}. It is left out of all predictions{more}. {_ADVICE}")

@@ -9,14 +9,16 @@ from ..._data.dataset import CoupledDataset
 from ..._utils.limits import dense_limit, format_shape
 from ..features.layout import Blocks, Layout, dense, holding, samples_first
 
-# The most memory that a fit or a fill takes, over that of the dense blocks.
-_COPIES = 40
+# A fit or a fill holds at most so many numbers for each cell.
+_COPIES = 50
 
 
-def check_size(data: CoupledDataset) -> None:
+def check_size(data: CoupledDataset, rank: int) -> None:
     """Raise if the blocks are too large to be written out and worked on."""
     cells = {name: math.prod(each.shape) for name, each in data._storages.items()}
-    needed, memory = 8 * _COPIES * sum(cells.values()), 4 * dense_limit()
+    # Each index of a mode also has its normal equations.
+    numbers = _COPIES * sum(cells.values()) + rank**2 * sum(data._sizes.values())
+    needed, memory = 8 * numbers, 4 * dense_limit()
     if needed > memory:
         name = max(cells, key=cells.__getitem__)
         shape = format_shape(data._storage(name).shape)
