@@ -53,7 +53,7 @@ def screened(data: CoupledDataset, layouts: Mapping[str, Layout]) -> CoupledData
     are_gross, changed = gross_errors(found), {}
     for name, X in blocks.items():
         ignored = are_gross.get(name, np.zeros(X.shape, bool))
-        if ignored.any() and (start := _farthest(data, name, X, found[name], ignored)):
+        if name in found and (start := _farthest(data, name, X, found[name], ignored)):
             more = f", as are {ignored.sum() - 1:,} more" * int(ignored.sum() > 1)
             warn(f"{start}. It is left out of all predictions{more}. {_ADVICE}")
         constants = layouts[name]["constants"]
@@ -81,10 +81,10 @@ def warn_of_large_samples(data: CoupledDataset, layouts: Mapping[str, Layout]) -
 def _farthest(
     data: CoupledDataset, name: str, X: Array, found: Array, among: Array
 ) -> str:
-    """Return the start of a warning, unless the value is too small to matter."""
-    place = np.unravel_index(np.where(among, found, 0).argmax(), X.shape)
-    if not among[place] or found[place] ** 2 < GROSS_SHARE * np.nansum(found**2):
+    """Return the start of a warning, unless those values are too small to matter."""
+    if np.sum(found[among] ** 2) <= GROSS_SHARE * np.nansum(found**2):
         return ""
+    place = np.unravel_index(np.where(among, found, 0).argmax(), X.shape)
     modes = [data.sample_mode, *feature_modes(data, name)]
     cell = dict(zip(modes, map(int, place), strict=True))
     return lone_value(data, name, cell, X[place])

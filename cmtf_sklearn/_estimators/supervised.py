@@ -11,7 +11,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from .._data.dataset import CoupledDataset
 from .._data.parts import with_components
 from .._predict.features.groups import groups_of_copies
-from .._predict.features.layout import Layout
+from .._predict.features.layout import Layout, dense
 from .._predict.new_samples.samples import blocks_with_a_say
 from .._predict.supervision.inputs import Inputs, of_cells, of_scores
 from .._predict.supervision.outcomes import (
@@ -230,9 +230,8 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
 
     def _by_sample(self, data: CoupledDataset, name: str) -> Array:
         """Return a block with a row for each sample, and NaN in its holes."""
-        cells = np.asarray(data._storage(name).with_nan(), float)
         axis = data.modes[name].index(data.sample_mode)
-        return np.moveaxis(cells, axis, 0).reshape(len(data), -1)
+        return dense(data, name, axis).reshape(len(data), -1)
 
     def _side_by_side(self, blocks: dict[str, Array]) -> Array:
         return np.hstack([blocks[n] / scale for n, scale in self._block_scales.items()])

@@ -196,6 +196,14 @@ def test_a_gross_error_spoils_no_prediction_in_training_or_later():
     assert score > CMTFRegressor().fit(X[:100], y[:100]).score(X[100:], y[100:]) - 0.01
 
 
+def test_a_feature_that_comes_in_another_unit_is_named():
+    X, _, y = table(400, 12)
+    model = CMTFRegressor().fit(X[:100], y[:100])
+    X[:, 3] = 1000 * (X[:, 3] + 50)
+    with pytest.warns(UserWarning, match=r"block0_1 3 lies far .* as are 299 more"):
+        assert model.score(X[100:], y[100:]) > 0.9
+
+
 def test_a_sample_that_is_large_in_all_its_cells_is_no_error():
     X, hidden, _ = table(100, 10, noise=0.01)
     X[0] *= 100

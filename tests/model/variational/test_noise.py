@@ -47,11 +47,11 @@ def test_the_bound_rises_under_noise_weights(Estimator, weights, offsets, rounds
 @pytest.mark.parametrize("seed", range(3))
 def test_the_tempered_bound_rises_under_uneven_noise(seed, rounds):
     rng = np.random.default_rng(seed)
-    sizes = rng.lognormal(0, 0.8, (100, 1))
+    sizes = np.geomspace(0.2, 5, 100)[:, None]
     X = sizes * rng.normal(rng.normal(size=(100, 4)) @ rng.normal(size=(4, 40)))
     CMTF(8, block_weights="noise", tol=1e-14).fit(X)
     gains = [after.q.gain_over(before.q) for before, after in rounds]
-    assert max(after.q.noise[0].inflation for _, after in rounds) > 1.2
+    assert rounds[-1][1].q.noise[0].inflation > 1.2
     assert min(gains) > -1 and sum(gains) > 10
 
 
