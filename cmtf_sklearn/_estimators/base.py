@@ -60,9 +60,10 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             self._calibrate(data, present)
         if self._calibrations:
             moves = self._moves_to_transform(data, lacking)
-            self._present(
-                result.with_moved_rows(data.sample_mode, moves), data, options
-            )
+            result = result.with_moved_rows(data.sample_mode, moves)
+            self._present(result, data, options)
+        if options.rotates:
+            self.__dict__.update(result.rotated_attributes(data, options.rank))
         del result  # since its blocks may be copies of the data
         self._calibrate(data, present)
         if options.updates.shrinkage and not self.n_components_:
@@ -143,7 +144,11 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         )
         plan = make_plan(data, options)
         fit = replace(plan.procedure, prunes=False).fit(plan.point(start))
-        return plan.result(fit).model(data, options.rank)
+        result = plan.result(fit)
+        rotated = (
+            result.rotated_attributes(data, options.rank) if self._rotation else {}
+        )
+        return rotated.get("decomposition_") or result.model(data, options.rank)
 
     def _starts(
         self, data: CoupledDataset, options: Options, plan: Plan

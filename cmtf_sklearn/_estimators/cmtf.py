@@ -71,6 +71,12 @@ class CMTF(BaseCMTF):
         cross-product (PARAFAC2): peaks may shift, and runs may differ in length. It
         must belong to one three-way block that has the sample mode. The loadings are
         ``decomposition_.profiles(mode)``, and `factors_` has their mean direction.
+    rotation : {"varimax"}, optional
+        For matrices that share only the samples, which fit as well with their
+        components mixed. It makes the scores orthogonal, and turns the components so
+        that each has a few large loadings, over all blocks together. All that you see
+        is rotated, and no prediction changes. It is refused where a tensor, a bound,
+        known loadings or `sparsity` fixes the components.
     sparsity : float, default=0.0
         An L1 penalty on each block's component weights, relative to the block's
         norm [2]_. With it, `weights_` shows which blocks a component is in.
@@ -173,6 +179,7 @@ class CMTF(BaseCMTF):
         fixed: Mapping[str, Any] | None = None,
         smooth: str | Collection[str] | Mapping[str, float | None] | None = None,
         varying: str | None = None,
+        rotation: str | None = None,
         sparsity: float = 0.0,
         loss: str | Mapping[str, str] = "squared",
         tol: float = 1e-8,
@@ -195,6 +202,7 @@ class CMTF(BaseCMTF):
         self.fixed = fixed
         self.smooth = smooth
         self.varying = varying
+        self.rotation = rotation
         self.sparsity = sparsity
         self.loss = loss
         self.tol = tol

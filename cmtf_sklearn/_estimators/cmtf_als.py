@@ -43,6 +43,8 @@ class CMTFALS(BaseCMTF):
         Modes that vary smoothly along their labels, as in `CMTF`.
     varying : str, optional
         A mode on which each sample has loadings of its own (PARAFAC2), as in `CMTF`.
+    rotation : {"varimax"}, optional
+        A rotation of the components of matrices to simple loadings, as in `CMTF`.
     tol : float, default=1e-8
         Stop when a sweep lowers the objective by less than this share.
     max_iter : int, default=10000
@@ -91,6 +93,7 @@ class CMTFALS(BaseCMTF):
         fixed: Mapping[str, Any] | None = None,
         smooth: str | Collection[str] | Mapping[str, float | None] | None = None,
         varying: str | None = None,
+        rotation: str | None = None,
         tol: float = 1e-8,
         max_iter: int = 10000,
         warm_start: bool = False,
@@ -108,6 +111,7 @@ class CMTFALS(BaseCMTF):
         self.fixed = fixed
         self.smooth = smooth
         self.varying = varying
+        self.rotation = rotation
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start

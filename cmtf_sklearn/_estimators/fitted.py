@@ -22,7 +22,7 @@ from .._data.containers import (
 )
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
-from .._data.parts import with_offsets
+from .._data.parts import copied, with_offsets
 from .._fit.results.explained import explained
 from .._fit.results.stored import ByFeature, Calibration, ModePrior, Uncertainty
 from .._model.preparation.offsets import feature_modes, offset_axes
@@ -59,6 +59,10 @@ class CoupledTransformer(
     _profile_shapes: dict[str, Array]
     _block_units: dict[str, float]
     _loss_unit: float
+    #: After a rotation, the model as it was fitted, which all the above refer to, and
+    #: by mode what its factor is multiplied by to give that of `decomposition_`.
+    _unrotated: CoupledFactors | None
+    _rotation: dict[str, Array]
 
     # With metadata routing, a Pipeline always offers `score` this, if only as None.
     __metadata_request__score: ClassVar[dict[str, Any]] = {"sample_weight": None}
@@ -113,7 +117,7 @@ class CoupledTransformer(
         self._warn_unobserved(data, observed)
         scores = samples.factor(rows)
         self._warn_of_scale(self.sample_mode_, scores)
-        scores *= self._score_scale()
+        scores = self._rotated_rows(self.sample_mode_, scores) * self._score_scale()
         single = all(each.is_single for each in data._storages.values())
         return scores.astype(np.float32) if single else scores
 
@@ -147,7 +151,10 @@ class CoupledTransformer(
             )
         scale = self._score_scale()
         factor = np.divide(scores, scale, out=np.zeros_like(scores), where=scale > 0)
-        model = self._units.user_model(self._sample_model().with_factor(factor))
+        if self._rotation:
+            factor = factor @ np.linalg.inv(self._rotation[self.sample_mode_])
+        model = self._sample_model().with_factor(factor.astype(scores.dtype))
+        model = self._units.user_model(model)
         data = CoupledDataset(
             {name: model.reconstruct(name) for name in model.modes},
             modes=model.modes,
@@ -214,7 +221,7 @@ class CoupledTransformer(
         """
         check_is_fitted(self)
         self.decomposition_._check_has_no_profiles("extend")
-        data, model = as_dataset(X, self.sample_mode_), self.decomposition_
+        data, model = as_dataset(X, self.sample_mode_), self._as_fitted
         check_blocks(data, model.modes, type(self).__name__)
         check_size(data, model.n_components)
         data = in_working_order(
@@ -226,7 +233,7 @@ class CoupledTransformer(
         # Standardized features may each have a unit of their own.
         for mode in model.factors.keys() - self._feature_scales().keys():
             self._warn_of_scale(mode, grown.factors[mode][len(model.factors[mode]) :])
-        return units.user_model(grown)
+        return self._rotated(units.user_model(grown))
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return how well entries are predicted when hidden from the projection.
@@ -264,6 +271,28 @@ class CoupledTransformer(
     def _model(self) -> CoupledFactors:
         return self.decomposition_
 
+    @property
+    def _as_fitted(self) -> CoupledFactors:
+        """The model before any rotation. Samples are placed in this one."""
+        return self._unrotated or self.decomposition_
+
+    def _rotated_rows(self, mode: str, rows: Array) -> Array:
+        if not self._rotation:
+            return rows
+        count = rows.shape[1]  # dead components may have been left out
+        return (rows @ self._rotation[mode][:count, :count]).astype(rows.dtype)
+
+    def _rotated(self, model: CoupledFactors) -> CoupledFactors:
+        """Return a model with the components of `_as_fitted` as users are to see it."""
+        if not self._rotation:
+            return model
+        rotated, count = copied(model), model.n_components
+        rotated.factors = {
+            m: self._rotated_rows(m, f) for m, f in model.factors.items()
+        }
+        rotated.weights = {name: w[:count].copy() for name, w in self.weights_.items()}
+        return rotated
+
     def _placed(self, data: CoupledDataset) -> Placement:
         """Return the samples of some aligned data in the model, in standard units."""
         return Placement(self._sample_model(), self._arranged(data))
@@ -281,8 +310,8 @@ class CoupledTransformer(
         )
 
     def _model_of(self, data: CoupledDataset) -> CoupledFactors:
-        """Return the fitted model, with rows for the samples of some aligned data."""
-        model, mode = self.decomposition_, self.sample_mode_
+        """Return `_as_fitted`, with rows for the samples of some aligned data."""
+        model, mode = self._as_fitted, self.sample_mode_
         own = model.factors[mode]
         may_be_fitted = len(own) == len(data) and same_labels(model, data, mode)
         # Solving for the rows anew would lose what a graph of the samples said.
@@ -312,11 +341,12 @@ class CoupledTransformer(
         warn_unobserved(data, self.sample_mode_, observed, bool(self._uncertainty))
 
     def _warn_of_scale(self, mode: str, rows: Array) -> None:
+        rows = self._rotated_rows(mode, rows)
         warn_far_from_the_fit(mode, rows, self.factors_[mode], self._score_scale(mode))
 
     def _sample_model(self, mode: str | None = None) -> SampleModel:
         """Return the standard model with one factor open; by default, the samples'."""
-        model = self._units.standard_model(self.decomposition_)
+        model = self._units.standard_model(self._as_fitted)
         mode = mode or self.sample_mode_
         losses = {
             block: replace(LOSSES[name], **self._loss_parameters.get(block, {}))

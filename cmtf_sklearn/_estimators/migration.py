@@ -13,8 +13,10 @@ from .mode_options import check_nonnegative
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Return a saved state in the present format. docs/development.md lists them."""
     state = {"offsets": None, "fixed": None, "smooth": None, "varying": None} | state
+    state.setdefault("rotation", None)
     if "decomposition_" in state:
         state.setdefault("_profile_shapes", {})  # in format 6
+        state = {"_unrotated": None, "_rotation": {}} | state  # in format 9
         # Until format 7, all was stored in the user's units.
         state.setdefault("_block_units", dict.fromkeys(state["block_weights_"], 1.0))
         state.setdefault("_loss_unit", 1.0)

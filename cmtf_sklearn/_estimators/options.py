@@ -38,6 +38,7 @@ def check_options(estimator: Any, data: CoupledDataset) -> Options:
         fixed=fixed,
         smooth=mode_options.check_smooth(estimator.smooth, data, fixed),
         varying=estimator.varying,
+        rotates=_check_rotation(estimator.rotation),
         run=estimator._run(constrained=bool(nonnegative)),
         init=parameters.check_init(estimator.init),
         n_init=parameters.check_count(estimator.n_init, "n_init"),
@@ -47,4 +48,32 @@ def check_options(estimator: Any, data: CoupledDataset) -> Options:
         verbose=parameters.check_verbose(estimator.verbose),
     )
     check_varying(options, data)
+    if options.rotates and (cause := _fixes_the_components(options, data)):
+        raise ValueError(
+            "rotation='varimax' is for matrices that share only the samples, whose "
+            f"components can be mixed freely. But {cause}. Leave rotation out."
+        )
     return options
+
+
+def _check_rotation(rotation: Any) -> bool:
+    return rotation is not None and bool(
+        parameters.check_choice(rotation, "rotation", ["varimax"], " or None")
+    )
+
+
+def _fixes_the_components(options: Options, data: CoupledDataset) -> str:
+    """Return what stands in the way of a rotation, if anything does."""
+    owners: dict[str, str] = {}
+    for name, modes in data.modes.items():
+        if len(modes) > 2:
+            return f"block {name!r} is a tensor, which fixes them already"
+        if modes.count(data.sample_mode) != 1:
+            return f"block {name!r} does not have the sample mode exactly once"
+        (mode,) = set(modes) - {data.sample_mode}
+        if owners.setdefault(mode, name) != name:
+            return f"blocks {owners[mode]!r} and {name!r} share mode {mode!r} too"
+    for name in "nonnegative", "fixed", "sparsity":
+        if getattr(options, name):
+            return f"{name} fixes them already"
+    return ""

@@ -33,6 +33,8 @@ class Options:
     fixed: Mapping[str, Array]
     smooth: Mapping[str, Smoothness]
     varying: str | None
+    #: Whether the components are shown after a varimax.
+    rotates: bool
 
     #: The solver with its stopping rules.
     run: Run

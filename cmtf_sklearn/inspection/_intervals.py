@@ -186,12 +186,13 @@ def _check_resamplable(model: Any, data: CoupledDataset) -> None:
     pinned = model.fixed or any(each["nonnegative"] for each in model._priors.values())
     if (
         model.n_components_ > 1
-        and not pinned
+        and not (pinned or model._rotation)
         and max(map(len, data.modes.values())) < 3
     ):
         warn(
             "Matrices alone fit as well with their components mixed, so the intervals "
-            "hold only for the rotation that the fit has chosen."
+            "hold only for the rotation that the fit has chosen. rotation='varimax' "
+            "gives one that can be read."
         )
 
 
@@ -213,7 +214,7 @@ def _refit(
         refit = model._refit(data._holding(storages), start)
     except NothingObservedError:
         return None
-    return _matched(refit, start, mode)
+    return _matched(refit, model._rotated(start), mode)
 
 
 def _matched(

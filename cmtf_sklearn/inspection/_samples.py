@@ -145,7 +145,7 @@ class _Samples(NamedTuple):
         placement = model._placed(model._aligned(X)[0])
         data, parts = placement.data, placement.observations.items()
         rows, seen = placement.rows, placement.observed
-        fitted = model.decomposition_
+        fitted = model._as_fitted
         scores = placement.samples.factor(rows)[np.ix_(seen, fitted._alive)]
         costs = {name: (each.costs(rows).clip(0), each.counts) for name, each in parts}
         own = fitted.factors[data.sample_mode][:, fitted._alive]

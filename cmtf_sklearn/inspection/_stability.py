@@ -18,7 +18,7 @@ def component_stability(
     estimator: Any,
     X: Any,
     *,
-    n_splits: int = 5,
+    n_splits: int = 15,
     n_jobs: int | None = None,
     random_state: Any = None,
 ) -> Array:
@@ -35,8 +35,9 @@ def component_stability(
         as they were fitted.
     X : CoupledDataset, xarray.Dataset, MuData, DataFrame or array-like
         The data, usually that of the fit.
-    n_splits : int, default=5
-        The number of random ways to halve the samples.
+    n_splits : int, default=15
+        The number of random ways to halve the samples. With five, a component that
+        repeats in a fifth of them would pass for stable with one seed in 17.
     n_jobs : int, optional
         How many fits run at once, as in joblib.
     random_state : int or RandomState, optional

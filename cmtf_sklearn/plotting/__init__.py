@@ -1,5 +1,6 @@
 """Plots of fitted models, in the manner of scikit-learn's Display classes."""
 
+from ._associations import AssociationDisplay
 from ._convergence import ConvergenceDisplay
 from ._factors import FactorDisplay
 from ._loadings import LoadingDisplay
@@ -10,6 +11,7 @@ from ._scores import ScoreDisplay
 from ._weights import ExplainedDisplay, WeightDisplay
 
 __all__ = [
+    "AssociationDisplay",
     "ConvergenceDisplay",
     "ExplainedDisplay",
     "FactorDisplay",

@@ -64,9 +64,9 @@ def unstable_components(stability: Any, count: int) -> Array:
 
 
 def interval_ends(
-    intervals: Any, mode: str, factor: Array
+    intervals: Any, mode: str, factor: Array, signs: Array
 ) -> tuple[Array, Array] | None:
-    """Return the ends around a factor, if there are any."""
+    """Return the ends around a factor that is drawn with some signs, if it has any."""
     if intervals is None or mode not in intervals.low:
         return None
     low, high = intervals.low[mode], intervals.high[mode]
@@ -75,7 +75,7 @@ def interval_ends(
             f"The intervals do not lie around the factor of mode {mode!r}. Pass those "
             "that factor_intervals gave for this fit."
         )
-    return low, high
+    return np.where(signs > 0, low, -high), np.where(signs > 0, high, -low)
 
 
 def colour(number: int, count: int) -> Any:

@@ -27,6 +27,7 @@ from ._common import (
     side_legend,
     unstable_components,
 )
+from ._directions import drawn_signs
 
 _MAX_LABELS, _MAX_PROFILES = 45, 30
 _INCHES_PER_LABEL = 0.15
@@ -37,12 +38,17 @@ class FactorDisplay:
 
     A varying mode also shows the profiles of up to 30 samples, as faint lines.
 
+    A tensor's sign is drawn in its features, so that a positive loading is that of a
+    feature which rises with the score. They are its longest mode that is not labelled
+    by numbers or dates. Another mode that is mostly negative is drawn negated.
+
     Parameters
     ----------
     decomposition : CoupledFactors
         The model to show.
     sample_mode : str, optional
-        A mode whose whole numbers are ids, not coordinates.
+        The mode of the scores, whose whole numbers are ids. Without it, all loadings
+        are drawn with the signs that the model has.
 
     Attributes
     ----------
@@ -145,7 +151,11 @@ class FactorDisplay:
         is_unstable = unstable_components(stability, model.n_components)
         names = [f"{n}*" if is_unstable[n] else str(n) for n in columns]
         title = "Component (* unstable)" if is_unstable[columns].any() else "Component"
-        ends = {m: interval_ends(intervals, m, model.factors[m]) for m in modes}
+        signs = drawn_signs(model, self.sample_mode, self._features)
+        drawn = {m: model.factors[m] * signs[m] for m in modes}
+        ends = {
+            m: interval_ends(intervals, m, model.factors[m], signs[m]) for m in modes
+        }
         automatic = kind == "auto" and top is None
         lines = [m for m in ends if kind == "line" or (automatic and self._is_axis(m))]
         rows = {
@@ -157,14 +167,14 @@ class FactorDisplay:
         self.figure_ = self.axes_[0].figure
         for ax, mode in zip(self.axes_, ends, strict=True):
             if mode in rows:
-                self._draw_map(ax, mode, rows[mode], columns)
+                self._draw_map(ax, mode, drawn[mode][:, columns], rows[mode])
                 # With stars, every number is written.
                 step = 1 if is_unstable[columns].any() else math.ceil(len(columns) / 10)
                 ax.set_xticks(range(0, len(columns), step), names[::step])
                 ax.tick_params("x", labelrotation=90 if len(names[::step]) > 10 else 0)
                 ax.set_xlabel(title)
                 continue
-            handles = self._draw_lines(ax, mode, columns, ends[mode])
+            handles = self._draw_lines(ax, mode, drawn[mode], columns, ends[mode])
             for handle, column in zip(handles, columns, strict=True):
                 handle.set_linestyle("--" if is_unstable[column] else "-")
             if rows and axes is None:  # a heat map may have made the figure tall
@@ -172,6 +182,11 @@ class FactorDisplay:
             if mode == lines[-1]:
                 side_legend(ax, handles, names, title.replace(" (", "\n("))
         return self
+
+    def _features(self, modes: list[str]) -> str:
+        return max(
+            modes, key=lambda m: (not self._is_axis(m), self.decomposition._size(m))
+        )
 
     def _is_axis(self, mode: str) -> bool:
         """Tell whether a mode's labels are coordinates."""
@@ -194,7 +209,12 @@ class FactorDisplay:
         return width, 1.6 + _INCHES_PER_LABEL * max(count, 11 if lines else 8)
 
     def _draw_lines(
-        self, ax: Any, mode: str, columns: list[int], ends: tuple[Array, Array] | None
+        self,
+        ax: Any,
+        mode: str,
+        factor: Array,
+        columns: list[int],
+        ends: tuple[Array, Array] | None,
     ) -> list[Any]:
         model, handles = self.decomposition, []
         labels = model._rows(mode).as_points()
@@ -212,7 +232,7 @@ class FactorDisplay:
         for number, column in enumerate(columns):
             style = {"color": colour(number, len(columns))}
             marker = "o" if len(x) <= 30 else None
-            values = model.factors[mode][order, column]
+            values = factor[order, column]
             if mode in model._profiles:
                 each = model._profiles[mode][1]
                 some = each[:: math.ceil(len(each) / _MAX_PROFILES), order, column]
@@ -232,8 +252,7 @@ class FactorDisplay:
         open_frame(ax)
         return handles
 
-    def _draw_map(self, ax: Any, mode: str, rows: Array, columns: list[int]) -> None:
-        factor = self.decomposition.factors[mode][:, columns]
+    def _draw_map(self, ax: Any, mode: str, factor: Array, rows: Array) -> None:
         limit = abs(factor).max() or 1
         image = ax.imshow(
             factor[rows],

@@ -1,7 +1,7 @@
 """The plot of each component's largest loadings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, Self
 
@@ -21,18 +21,29 @@ from ._common import (
     row_texts,
     unstable_components,
 )
+from ._directions import drawn_signs
 
 # The two ends of the heat maps' colours.
 _POSITIVE, _NEGATIVE = "#d6604d", "#4393c3"
+# Loadings mean little in a block of which their component explains less than this.
+_IDLE = 0.01
 
 
 class LoadingDisplay:
     """Bars of the largest loadings in one mode, with a panel for each component.
 
+    A positive bar is that of a feature which rises with the score, unless a tensor's
+    other modes have loadings of both signs. Under each panel is the share of the block
+    that its component explains. Where that is under 1%, the bars are pale.
+
     Parameters
     ----------
     decomposition : CoupledFactors
         The model to show.
+    sample_mode : str, optional
+        The mode of the scores. Without it, the bars have the signs that the model has.
+    component_r2 : mapping of str to array-like of shape (n_components,), optional
+        The shares by block, as in an estimator's `component_r2_`.
 
     Attributes
     ----------
@@ -55,8 +66,16 @@ class LoadingDisplay:
     ['Component 0', 'Component 1']
     """
 
-    def __init__(self, decomposition: CoupledFactors) -> None:
+    def __init__(
+        self,
+        decomposition: CoupledFactors,
+        *,
+        sample_mode: str | None = None,
+        component_r2: Mapping[str, Any] | None = None,
+    ) -> None:
         self.decomposition = decomposition
+        self.sample_mode = sample_mode
+        self.component_r2 = component_r2
 
     @classmethod
     def from_estimator(cls, estimator: Any, mode: str, **options: Any) -> Self:
@@ -73,9 +92,19 @@ class LoadingDisplay:
         -------
         LoadingDisplay
         """
-        return cls(fitted_model(estimator, supervised=True).decomposition_).plot(
-            mode, **options
+        model = fitted_model(estimator, supervised=True)
+        # A supervised estimator shows some of the components of its factorization.
+        whole, chosen = (
+            getattr(model, "estimator_", model),
+            getattr(model, "_chosen", ...),
         )
+        shares = {
+            n: r2[chosen] for n, r2 in getattr(whole, "component_r2_", {}).items()
+        }
+        display = cls(
+            model.decomposition_, sample_mode=model.sample_mode_, component_r2=shares
+        )
+        return display.plot(mode, **options)
 
     def plot(
         self,
@@ -113,10 +142,13 @@ class LoadingDisplay:
         model = self.decomposition
         check_known([mode], model.factors, "mode")
         check_scalar(top, "top", Integral, min_val=1)
-        factor = model.factors[mode]
+        signs = drawn_signs(
+            model, self.sample_mode, lambda free: mode if mode in free else free[0]
+        )[mode]
+        factor = model.factors[mode] * signs
         chosen = chosen_components(components, model._alive)
         is_unstable = unstable_components(stability, model.n_components)
-        ends = interval_ends(intervals, mode, factor)
+        ends = interval_ends(intervals, mode, model.factors[mode], signs)
         shown = []
         for values in factor.T[chosen]:
             rows = np.argsort(-abs(values), kind="stable")[:top]
@@ -125,19 +157,20 @@ class LoadingDisplay:
         width = 2.3 + INCHES_PER_CHARACTER * max(len(t) for each in texts for t in each)
         lines = math.ceil(len(chosen) / max(14 // width, 1))
         columns = math.ceil(len(chosen) / lines)
-        size = width * columns, (1 + 0.18 * len(shown[0])) * lines
+        size = width * columns, (1.15 + 0.18 * len(shown[0])) * lines
         self.axes_ = make_axes(axes, len(chosen), size, columns)
         self.figure_ = self.axes_[0].figure
         for ax, column, rows, names in zip(
             self.axes_, chosen, shown, texts, strict=True
         ):
-            values = factor[rows, column]
+            values, shares = factor[rows, column], self._shares(mode, column)
+            is_idle = max(shares.values(), default=1) < _IDLE
             ax.barh(
                 range(len(rows)),
                 values,
                 xerr=ends and [abs(end[rows, column] - values) for end in ends],
                 color=np.where(values < 0, _NEGATIVE, _POSITIVE),
-                alpha=0.3 if is_unstable[column] else None,
+                alpha=0.3 if is_unstable[column] or is_idle else None,
                 error_kw={"linewidth": 0.9},
             )
             ax.axvline(0, color="black", linewidth=0.8)
@@ -146,8 +179,16 @@ class LoadingDisplay:
             if is_unstable[column]:
                 title += f": unstable ({np.asarray(stability)[column]:.2f})"
             ax.set_title(title, size=10)
-            ax.set(
-                xlabel=f"Loading of {label_text(mode)}", ylim=(-0.7, len(rows) - 0.3)
-            )
+            notes = [f"{share:.1%} of {label_text(n)}" for n, share in shares.items()]
+            ax.set_xlabel("\n".join([f"Loading of {label_text(mode)}", *notes]))
+            ax.set_ylim(-0.7, len(rows) - 0.3)
             open_frame(ax)
         return self
+
+    def _shares(self, mode: str, column: int) -> dict[str, float]:
+        """Return a component's share of each block that has a mode."""
+        return {
+            name: float(shares[column])
+            for name, shares in (self.component_r2 or {}).items()
+            if mode in self.decomposition.modes[name]
+        }

@@ -209,9 +209,14 @@ def _order(labels: Labels) -> Array:
 
 
 def _texts(labels: Labels, places: Array) -> list[str]:
-    shown = labels.take(places).shown()
+    """Write some labels, with as many digits as it takes to tell all of them apart."""
+    numbers = [each for each in labels.shown() if isinstance(each, float)]
+    for digits in range(6, 18):
+        if len({f"{each:.{digits}g}" for each in numbers}) == len(numbers):
+            break
     return [
-        f"{each:g}" if isinstance(each, float) else label_text(each) for each in shown
+        f"{each:.{digits}g}" if isinstance(each, float) else label_text(each)
+        for each in labels.take(places).shown()
     ]
 
 

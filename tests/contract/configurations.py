@@ -243,4 +243,13 @@ CONFIGURATIONS = [
     ),
     Configuration(CMTFRegressor, {"offsets": "modes"}, missing=0.1),
     Configuration(CMTFImputer, outer={"random_state": 0}, missing=0.1),
+    Configuration(CMTF, {"rotation": "varimax"} | INNER_OPTIONS, blocks=("matrix",)),
+    Configuration(
+        CMTFALS,
+        {"rotation": "varimax", "offsets": "features"},
+        blocks=("matrix",),
+        storage="float32",
+        missing=0.1,
+        misses={"few_columns_and_their_total": "The holes leave a sample too few."},
+    ),
 ]

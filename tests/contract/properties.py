@@ -10,6 +10,7 @@ import pickle
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from naive import best_offsets
@@ -20,6 +21,7 @@ from sklearn.pipeline import make_pipeline
 
 from cmtf_sklearn import CMTF, CMTFImputer
 from cmtf_sklearn.inspection import (
+    component_associations,
     component_stability,
     permutation_importance,
     sample_diagnostics,
@@ -461,7 +463,11 @@ def each_check_of_a_fit(case):
         found = permutation_importance(
             fit.model, fit.data, y, n_repeats=1, random_state=0
         )
-    assert stability.shape == (np.shape(fit.model.transform(fit.data))[1],)
+        shares = component_associations(fit.model, fit.data, pd.Series(y, name="y")).r2
+    require(shares.max() > 0.2, f"no component follows the outcome: {shares}")
+    assert (
+        stability.shape == shares.shape == (np.shape(fit.model.transform(fit.data))[1],)
+    )
     assert ((stability >= 0) & (stability <= 1)).all()
     assert found.names.tolist() == list(configuration.blocks)
     require(found.importances.max() > -1e-9, "shuffling every block helps")

@@ -1,9 +1,11 @@
 """Turn the end of a fit into an estimator's fitted attributes."""
 
+import copy
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
@@ -20,6 +22,7 @@ from ..procedure import Fit, Procedure
 from ..solvers.point import Point
 from .conversion import canonical, normalize, to_factors
 from .explained import shares_explained
+from .rotation import varimax_maps
 from .stored import ByFeature, ModePrior, Uncertainty
 
 
@@ -91,23 +94,16 @@ class Result:
 
     def attributes(self, data: CoupledDataset, rank: int) -> dict[str, Any]:
         """Return what the fit has found. What is private stays in standard units."""
-        objective, fit, terms = self.objective, self._fit, self.objective.terms
+        fit, terms = self._fit, self.objective.terms
         curve = self._units.loss * np.array(fit.run.curve or [fit.loss])
         weights = {term.name: float(term.weight) for term in terms}
-        r2, shares = shares_explained(
-            objective.with_whole_factors(), self._plain, fit.point.losses, rank
-        )
-        model = self.model(data, rank)
-        attributes = {
-            "decomposition_": model,
+        attributes: dict[str, Any] = self._of_components(data, rank) | {
             "sample_mode_": data.sample_mode,
             "block_weights_": self._units.user_weights(weights),
             "loss_": self._units.loss * float(fit.loss),
             "loss_curve_": curve,
             "n_iter_": len(curve),
             "stop_reason_": fit.run.reason,
-            "r2_": r2,
-            "component_r2_": shares,
             "_merit": float(fit.merit),
             "_block_units": dict(self._units.blocks),
             "_loss_unit": self._units.loss,
@@ -115,14 +111,51 @@ class Result:
             "_loss_names": {term.name: term.loss.name for term in terms},
             "_loss_parameters": {term.name: asdict(term.loss) for term in terms},
             "_by_feature": self._by_feature(data),
-            "_unit_factors": self._unit_factors(rank),
+            "_unrotated": None,
+            "_rotation": {},
             "_uncertainty": self._uncertainty(self._posterior, data)
             if self._posterior
             else None,
         }
         for term in terms:
-            attributes |= term.own_results(model, self.values)
+            attributes |= term.own_results(attributes["decomposition_"], self.values)
         return attributes
+
+    def _of_components(self, data: CoupledDataset, rank: int) -> dict[str, Any]:
+        """Return the attributes that a rotation changes."""
+        objective, losses = self.objective.with_whole_factors(), self._fit.point.losses
+        r2, shares = shares_explained(objective, self._plain, losses, rank)
+        return {
+            "decomposition_": self.model(data, rank),
+            "r2_": r2,
+            "component_r2_": shares,
+            "_unit_factors": self._unit_factors(rank),
+        }
+
+    def rotated_attributes(self, data: CoupledDataset, rank: int) -> dict[str, Any]:
+        """Return the `attributes` that differ after a varimax."""
+        objective, other = self.objective, copy.copy(self)
+        if len(self._order) < 2:
+            return {}
+        maps = varimax_maps(objective, self.values, data.sample_mode)
+        other.values, other._plain, other._shown = (
+            [rows @ maps[n] if n in maps else rows for n, rows in enumerate(values)]
+            for values in (self.values, self._plain, self._shown)
+        )
+        # Users' factors have columns of unit norm, and dead components after them.
+        before, after = (
+            objective.squared_norms(r._shown) ** 0.5 for r in (self, other)
+        )
+        dead = np.eye(rank - len(self._order))
+        rotation = {
+            mode: block_diag(before[n][:, None] * maps[n] / (after[n] + TINY), dead)
+            for mode, factor in objective.mode_factors.items()
+            for n in [factor.number]
+        }
+        return other._of_components(data, rank) | {
+            "_unrotated": self.model(data, rank),
+            "_rotation": rotation,
+        }
 
     def _unit_factors(self, rank: int) -> dict[str, Array]:
         """Return what a block's weights are multiplied by if it is standardized."""
