@@ -1,11 +1,13 @@
-"""Sparsity, block weights, losses and spare components, on planted problems."""
+"""Sparsity, block weights, losses, spare components and rotation, on planted problems."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.optimize import linear_sum_assignment
 
+from benchmarks.peers.holes import mofa_factors
 from benchmarks.tools.running import in_parallel, main
 from benchmarks.tools.tables import print_table
 from cmtf_sklearn import CMTF, CMTFALS, CoupledDataset
@@ -162,5 +164,42 @@ def spare_components(quick: bool) -> None:
     )
 
 
+def worst_matches(seed: int, rank: int, noise: float) -> list[float]:
+    """Return the worst correlation with the planted scores, for each method."""
+    rng = np.random.default_rng(seed)
+    truth, blocks = rng.normal(size=(150, rank)), []
+    for size in 200, 100, 50:
+        loadings = rng.normal(size=(rank, size)) * (rng.random((rank, size)) < 0.15)
+        blocks.append(rng.normal(truth @ loadings, noise))
+    found = [
+        CMTF(10, offsets="features", rotation=each).fit_transform(
+            CoupledDataset(blocks)
+        )
+        for each in (None, "varimax")
+    ]
+    worst = []
+    for scores in *found, mofa_factors(blocks, 10)[0]:
+        scores = scores[:, scores.std(axis=0) > 0]
+        matches = abs(np.corrcoef(truth.T, scores.T)[:rank, rank:])
+        pairs = linear_sum_assignment(matches, maximize=True)
+        worst.append(matches[pairs].min() if scores.shape[1] >= rank else 0)
+    return worst
+
+
+def rotation(quick: bool) -> None:
+    rows = []
+    for rank, noise in (3, 0.5), (6, 1.0):
+        cases = [(seed, rank, noise) for seed in range(1 if quick else 20)]
+        found = np.transpose(in_parallel(worst_matches, cases))
+        rows.append(
+            [rank, noise, *(f"{np.median(f):.3f} ({f.min():.3f})" for f in found)]
+        )
+    print_table(
+        "The worst component's match, with 15% of loadings nonzero: median (least)",
+        ["Rank", "Noise", "No rotation", "varimax", "MOFA"],
+        rows,
+    )
+
+
 if __name__ == "__main__":
-    main(__doc__, sparsity, block_weights, losses, spare_components)
+    main(__doc__, sparsity, block_weights, losses, spare_components, rotation)

@@ -30,23 +30,30 @@ def ridge(shown: Blocks) -> Blocks:
     return predicted
 
 
-def mofa(shown: Blocks, rank: int) -> Blocks:
-    """Return MOFA's model of the flattened blocks."""
+def mofa_factors(matrices: list[np.ndarray], rank: int) -> tuple[np.ndarray, Any]:
+    """Return MOFA's scores, and its loadings of each matrix."""
     entry_point = peer("mofapy2.run.entry_point").entry_point
-    flat = [_flat(block) for block in shown.values()]
-    kept = [~np.isnan(each).all(axis=0) for each in flat]
-    # MOFA drops a sample that has no data at all.
-    rows = np.any([present(each) for each in flat], axis=0)
     with contextlib.redirect_stdout(io.StringIO()):
         run = entry_point()
         run.set_data_options(scale_views=False)
-        run.set_data_matrix([[f[rows][:, k]] for f, k in zip(flat, kept, strict=True)])
+        run.set_data_matrix([[each] for each in matrices])
         run.set_model_options(factors=rank)
         run.set_train_options(convergence_mode="fast", seed=1, quiet=True)
         run.build()
         run.run()
-    scores = run.model.nodes["Z"].getExpectation()
-    loadings = run.model.nodes["W"].getExpectation()
+    return run.model.nodes["Z"].getExpectation(), run.model.nodes["W"].getExpectation()
+
+
+def mofa(shown: Blocks, rank: int) -> Blocks:
+    """Return MOFA's model of the flattened blocks."""
+    flat = [_flat(block) for block in shown.values()]
+    kept = [~np.isnan(each).all(axis=0) for each in flat]
+    # MOFA drops a sample that has no data at all.
+    rows = np.any([present(each) for each in flat], axis=0)
+    matrices = [
+        each[rows][:, columns] for each, columns in zip(flat, kept, strict=True)
+    ]
+    scores, loadings = mofa_factors(matrices, rank)
     predicted = {}
     for (name, block), columns, weights in zip(
         shown.items(), kept, loadings, strict=True

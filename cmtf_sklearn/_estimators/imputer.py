@@ -11,7 +11,6 @@ from sklearn.preprocessing import FunctionTransformer
 from .._data.align import restore
 from .._data.containers import adapter_of, give_back
 from .._data.dataset import CoupledDataset
-from .._predict.features.groups import design_effect, groups_of_copies
 from .._predict.features.layout import Blocks, in_its_order, thin_ordered_modes
 from .._predict.imputation import stacking, trials
 from .._predict.imputation.bounds import fit_bounds, within
@@ -26,6 +25,7 @@ from .meta import MetaEstimator, inner_estimator
 from .migration import migrated_imputer
 from .restarts import in_parallel
 from .screening import (
+    groups_of,
     layouts_for,
     screened,
     warn_of_large_samples,
@@ -127,7 +127,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         groups : array-like of shape (n_samples,), optional
             Samples of one group, such as a subject's replicates, have the same entries
             held out, so that none gives another's away. It is matched to the samples as
-            in `CMTFClassifier.fit`. By default, only exact copies form a group.
+            in `CMTFClassifier.fit`. Exact copies always count as one group.
 
         Returns
         -------
@@ -135,14 +135,14 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         """
         return self._fit_or_keep(X, without_row_numbers("groups", groups, X))
 
-    def _fit(self, data: CoupledDataset, groups: Any) -> None:
+    def _fit(self, data: CoupledDataset, given: Any) -> None:
         seeds = parameters.check_seed(self.random_state).randint(2**31 - 1, size=2)
         rank = parameters.check_count(self.n_components, "n_components")
         n_jobs = parameters.check_n_jobs(self.n_jobs)
         model = inner_estimator(self.estimator, rank, int(seeds[0]))
-        groups = read_groups(groups, data)
         check_size(data, rank)
-        layouts = layouts_for(model, data, list(data.blocks))
+        groups = groups_of(data, read_groups(given, data))
+        layouts = layouts_for(model, data, list(data.blocks), groups)
         warn_of_unknown_features(data, layouts)
         data = screened(data, layouts)
         warn_of_large_samples(data, layouts)
@@ -152,13 +152,11 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
 
         blocks, rng = standardized(data, layouts), np.random.default_rng(seeds[1])
         of_samples = {n: X for n, X in blocks.items() if layouts[n]["axis"] is not None}
-        if groups is None and of_samples:
-            groups = groups_of_copies(of_samples.values())
         hidden = [
-            trials.held_out(blocks, layouts, groups, rng) for _ in range(_N_TRIALS)
+            trials.held_out(blocks, layouts, groups.numbers, rng)
+            for _ in range(_N_TRIALS)
         ]
-        repeats = design_effect(of_samples.values(), groups) if of_samples else 1.0
-        narrow = narrow_cells(of_samples, repeats)
+        narrow = narrow_cells(of_samples, groups.design_effect)
         trial = partial(
             trials.run_trial,
             model,
@@ -166,7 +164,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
             blocks,
             layouts,
             narrow=narrow,
-            repeats=repeats,
+            repeats=groups.design_effect,
         )
         calls = [(each,) for each in (None, *hidden)]
         whole, *others = in_parallel(trial, calls, n_jobs, share_memory=False)
@@ -313,6 +311,11 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         values = stacking.predictions(stack, guesses) * at(layout["units"])
         deviations = stacking.deviations(stack, guesses) * at(layout["units"])
         if (constants := layout["constants"]) is not None:
+            if layout["range"] and not layout["thin"]:
+                # On a day that no sample had, a feature may lie anywhere in its range.
+                reaches = np.nan_to_num(at(layout["range"]["reaches"]), posinf=0)
+                least = at(constants["unseen"]) * reaches / stacking.WIDTH
+                deviations = np.maximum(deviations, least)
             is_constant = ~np.isnan(at(constants["values"]))
             values[is_constant] = at(constants["values"])[is_constant]
             deviations[is_constant] = at(constants["deviations"])[is_constant]

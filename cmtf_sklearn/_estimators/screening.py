@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._data.dataset import CoupledDataset
+from .._predict.features.groups import Groups, find_groups
 from .._predict.features.layout import (
     Layout,
     dense,
@@ -15,6 +16,7 @@ from .._predict.features.layout import (
     holding,
 )
 from .._predict.features.ranges import distances, gross_errors
+from .._predict.new_samples.samples import blocks_with_a_say
 from .._utils.gross import FARTHER, GROSS_SHARE
 from .._utils.support import Array, warn
 from . import mode_options, parameters
@@ -26,8 +28,15 @@ _ADVICE = (
 )
 
 
+def groups_of(data: CoupledDataset, given: Array | None) -> Groups:
+    """Return those of some data that is small enough to be written out."""
+    names = blocks_with_a_say(data.modes, data.sample_mode)
+    blocks = [dense(data, n, data.modes[n].index(data.sample_mode)) for n in names]
+    return find_groups(blocks or [np.zeros((len(data), 1))], given)
+
+
 def layouts_for(
-    model: Any, data: CoupledDataset, names: Collection[str]
+    model: Any, data: CoupledDataset, names: Collection[str], groups: Groups
 ) -> dict[str, Layout]:
     """Return those of some blocks, given the factorization that is to be fitted."""
     losses = parameters.check_losses(model._loss_and_sparsity()[0], list(data.blocks))
@@ -38,7 +47,7 @@ def layouts_for(
     tied.update(mode for n in kinds if kinds[n] == "modes" for mode in data.modes[n])
     tied.update(mode_options.check_smooth(model.smooth, data, fixed=()))
     counts_and_flags = [name for name, loss in losses.items() if loss.link]
-    return fit_layouts(data, names, counts_and_flags, tied)
+    return fit_layouts(data, names, counts_and_flags, tied, groups)
 
 
 def screened(data: CoupledDataset, layouts: Mapping[str, Layout]) -> CoupledDataset:

@@ -10,8 +10,8 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin
 
 from .._data.dataset import CoupledDataset
 from .._data.parts import with_components
-from .._predict.features.groups import groups_of_copies
-from .._predict.features.layout import Layout, dense
+from .._predict.features.groups import Groups
+from .._predict.features.layout import dense
 from .._predict.new_samples.samples import blocks_with_a_say
 from .._predict.supervision.inputs import Inputs, of_cells, of_scores
 from .._predict.supervision.outcomes import (
@@ -25,7 +25,7 @@ from .._utils.algebra import spans
 from .._utils.support import Array, quietly
 from . import parameters
 from .meta import MetaEstimator, inner_estimator
-from .screening import layouts_for, screened
+from .screening import groups_of, layouts_for, screened
 
 # The least rank of the model that predicts.
 _RANK = 30
@@ -83,8 +83,8 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
             matched by label, with a warning if that reorders it.
         groups : array-like of shape (n_samples,), optional
             Samples of one group, such as a subject's replicates, are left out together
-            wherever the fit validates itself. It is matched as `y` is. By default,
-            only samples that are exact copies form a group.
+            wherever the fit validates itself. It is matched as `y` is. Exact copies
+            always count as one group.
 
         Returns
         -------
@@ -103,17 +103,21 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         if len(data) < 2:
             raise ValueError("X has 1 sample, but learning an outcome needs more.")
         Y, groups = self._encode(y), read_groups(groups, data)
-        self._layouts = _small_layouts(model, data)
-        if groups is None and self._layouts:
-            groups = groups_of_copies(self._by_sample(data, n) for n in self._layouts)
-        data = screened(data, self._layouts)
+        self._layouts, found = {}, None
+        if _can_be_written_out(data):
+            found = groups_of(data, groups)
+            names = blocks_with_a_say(data.modes, data.sample_mode)
+            self._layouts = layouts_for(model, data, names, found)
+            data = screened(data, self._layouts)
+            if groups is not None or found.shared is not None:
+                groups = found.numbers
         with quietly():
             self.estimator_, self.sample_mode_ = model.fit(data), data.sample_mode
         self._by_scores = False
 
         scores, centred = self._scores(data), Y - Y.mean(axis=0)
         n_independent = len(data) if groups is None else int(groups.max()) + 1
-        by_scores, by_cells = of_scores(scores), self._cell_inputs(data, scores)
+        by_scores, by_cells = of_scores(scores), self._cell_inputs(data, scores, found)
         inputs = [by_scores, *by_cells]
         ridges = [fit_ridge(each.scaled, centred, groups) for each in inputs]
         weights = ridge_weights(ridges, n_independent)
@@ -140,17 +144,19 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
             )
         self.decomposition_ = with_components(self._model, self._chosen)
 
-    def _cell_inputs(self, data: CoupledDataset, scores: Array) -> list[Inputs]:
+    def _cell_inputs(
+        self, data: CoupledDataset, scores: Array, groups: Groups | None
+    ) -> list[Inputs]:
         """Return the cells in each scaling, or nothing if they are too many."""
         self._block_scales = {}
-        if not self._layouts:
+        if groups is None:
             return []
         completed = self._completed(data, scores)
         # The slopes hold the scales. Only older versions stored others than one here.
         self._block_scales = dict.fromkeys(completed, 1.0)
         observed = [self._by_sample(data, name) for name in completed]
         is_single = any(data._storage(name).is_single for name in completed)
-        return of_cells(list(completed.values()), observed, is_single)
+        return of_cells(list(completed.values()), observed, is_single, groups)
 
     def _add_outputs(
         self, parts: list[tuple[Inputs, Array]], intercepts: Array
@@ -241,9 +247,6 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         return len(self._chosen)
 
 
-def _small_layouts(model: Any, data: CoupledDataset) -> dict[str, Layout]:
-    """Return those of the samples' blocks, or none if they cannot be written out."""
+def _can_be_written_out(data: CoupledDataset) -> bool:
     cells = sum(math.prod(block.shape) for block in data.blocks.values())
-    if cells > _MOST_CELLS or min(data.shape) > _MOST_SOLVED:
-        return {}
-    return layouts_for(model, data, blocks_with_a_say(data.modes, data.sample_mode))
+    return cells <= _MOST_CELLS and min(data.shape) <= _MOST_SOLVED

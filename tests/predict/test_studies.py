@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cmtf_sklearn import CMTFClassifier, CMTFImputer, CMTFRegressor, CoupledDataset
-from cmtf_sklearn._predict.features.groups import design_effect, groups_of_copies
+from cmtf_sklearn._predict.features.groups import find_groups
 from cmtf_sklearn._predict.features.spreads import deviations
 from cmtf_sklearn._predict.imputation import standard
 
@@ -64,10 +64,16 @@ def test_groups_are_matched_by_label_and_checked():
 
 def test_copies_are_told_from_rows_that_agree_by_chance():
     rng = np.random.default_rng(0)
-    assert groups_of_copies([1.0 * rng.integers(2, size=(300, 6))]) is None
+    assert find_groups([1.0 * rng.integers(2, size=(300, 6))], None).shared is None
     for X in holed(*table(20, 8)[:2]), 1.0 * rng.integers(3, size=(20, 50)):
         rows = np.r_[:20, 3, 7]
-        assert_array_equal(groups_of_copies([X[rows]]), rows)
+        assert_array_equal(find_groups([X[rows]], None).numbers, rows)
+
+
+def test_groups_that_share_a_copy_are_joined():
+    X = table(6, 20)[0][[0, 1, 2, 3, 4, 0]]
+    assert find_groups([X], np.arange(6) // 2).numbers.tolist() == [0, 0, 1, 1, 0, 0]
+    assert find_groups([X], np.arange(6) // 3).numbers.tolist() == [0, 1, 2, 3, 4, 0]
 
 
 @pytest.mark.parametrize("correlation", [0, 0.6, 1])
@@ -76,7 +82,9 @@ def test_the_design_effect_is_that_of_a_covariance(correlation):
     shared, own = rng.normal(size=(30, 2000))[groups], rng.normal(size=(120, 2000))
     X = correlation**0.5 * shared + (1 - correlation) ** 0.5 * own
     covariances = np.mean(X[:, ::2] * X[:, 1::2], axis=0)
-    assert design_effect([X], groups) == pytest.approx(120 * covariances.var(), 0.15)
+    found = find_groups([X], groups)
+    assert found.design_effect == pytest.approx(120 * covariances.var(), rel=0.15)
+    assert_allclose(found.counts(X), 1 / X.mean(axis=0).var(), rtol=0.15)
 
 
 def test_copies_do_not_make_noise_seem_predictable():
@@ -156,6 +164,34 @@ def test_a_column_that_few_samples_had_is_as_if_empty(kind, count):
     assert_allclose(*answers, atol=1e-4)
 
 
+@pytest.mark.parametrize("kind", [CMTFRegressor, CMTFImputer])
+def test_a_column_that_one_subject_had_is_as_if_empty(kind):
+    (X, hidden, y), subjects = table(60, 10), np.arange(420) // 7
+    X, y = np.random.default_rng(1).normal(X[subjects], 0.1), y[subjects]
+    given, hidden = X[:210].copy(), hidden[subjects] & (np.arange(10) > 3)
+    given[7:, :4] = np.nan
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* too few to show a spread")
+        model = kind(random_state=0).fit(given, y[:210], groups=subjects[:210])
+    if kind is CMTFRegressor:
+        assert model.score(X[210:], y[210:]) > 0.5
+    else:
+        assert judged(model, X[210:], hidden[210:])[0] < 0.8
+
+
+@pytest.mark.parametrize("week", [4, 9])
+def test_a_visit_that_nobody_had_gets_wide_bands(week):
+    rng = np.random.default_rng(0)
+    X = rng.normal(1, 0.1, (50, 1, 1)) * np.c_[20:120:10] * [1, 3]
+    X, hidden = rng.normal(X), np.zeros(X.shape, bool)
+    hidden[:, week] = True
+    data = CoupledDataset([holed(X, hidden)], labels={"block0_1": range(1, 11)})
+    imputer = CMTFImputer(random_state=0).fit(data)
+    errors = (imputer.transform(data).blocks["block0"] - X)[hidden]
+    stated = imputer.transform_std(data).blocks["block0"][hidden]
+    assert np.mean(abs(errors) <= 1.645 * stated) > 0.7
+
+
 @pytest.mark.parametrize("count", [4, 6, 10])
 def test_a_thin_column_does_not_spoil_a_regression(count):
     for seed in range(5):
@@ -169,7 +205,9 @@ def test_a_thin_column_does_not_spoil_a_regression(count):
 
 
 @pytest.mark.parametrize("n_features", [8, 120])
-@pytest.mark.parametrize("cells", [[(7, 2)], [(7, 2), (7, 5)], [(7, 2), (9, 5)]])
+@pytest.mark.parametrize(
+    "cells", [[(7, 2)], [(7, 2), (7, 5)], [(7, 2), (9, 5)], [(7, 2), (8, 2), (9, 2)]]
+)
 def test_gross_errors_spoil_no_other_fill(n_features, cells):
     X, hidden, _ = table(100, n_features)
     places = tuple(np.transpose(cells))

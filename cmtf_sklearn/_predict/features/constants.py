@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._utils.spread import Spread
 from ..._utils.support import Array
+from .groups import Groups
 from .spreads import expected_variances, others
 
 # With fewer values, a feature that has not varied yet may well do so.
@@ -23,10 +24,16 @@ class Constants(TypedDict):
     deviations: Array
     #: True where there were too few values to know anything of a feature.
     unknown: Array
+    #: True at the cells that no sample had.
+    unseen: Array
 
 
 def find_constants(
-    X: Array, axes: Collection[int], unrelated: Collection[int], is_single: bool
+    X: Array,
+    axes: Collection[int],
+    unrelated: Collection[int],
+    is_single: bool,
+    groups: Groups,
 ) -> Constants:
     """Return the slices along some axes in which no cell varies over the samples.
 
@@ -35,7 +42,9 @@ def find_constants(
     counts = np.sum(~np.isnan(X), axis=0, keepdims=True)
     low, high = (f.reduce(X, axis=0, keepdims=True) for f in (np.fmin, np.fmax))
     spread = Spread.of(X, is_single=is_single)
-    has_varied, dof = spread.varies, (counts - 1).clip(0)
+    has_varied, worth = spread.varies, groups.counts(X)[None]
+    # Values from a few of the groups tell less of a spread than their number says.
+    dof = (np.where(worth < worth.max() / 2, worth, counts) - 1).clip(0)
     constant, unknown = np.zeros((2, *counts.shape), bool)
     for axis in axes:
         over = others(axis, X.ndim)
@@ -55,4 +64,5 @@ def find_constants(
         values=np.where(constant | unknown, values, np.nan)[0],
         deviations=deviations[0],
         unknown=unknown[0],
+        unseen=counts[0] == 0,
     )

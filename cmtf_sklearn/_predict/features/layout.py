@@ -11,6 +11,7 @@ from ..._data.storage import Storage, storage_type
 from ..._utils.support import Array
 from . import spreads
 from .constants import Constants, find_constants
+from .groups import Groups
 from .ranges import Range, distances, fit_range, gross_errors
 
 Blocks: TypeAlias = dict[str, Array]
@@ -44,6 +45,7 @@ def fit_layouts(
     names: Collection[str],
     raw: Collection[str],
     tied: Collection[str],
+    groups: Groups,
 ) -> dict[str, Layout]:
     """Return those of some blocks. The indices of a `tied` mode have one unit.
 
@@ -69,7 +71,7 @@ def fit_layouts(
         free = [n for n in full if feature_modes(data, name)[n - 1] not in tied]
         if axis is not None:
             unrelated = [n for n in free if n not in places[name]]
-            constants = find_constants(X, full, unrelated, storage.is_single)
+            constants = find_constants(X, full, unrelated, storage.is_single, groups)
         layouts[name] = Layout(
             axis=axis,
             units=spreads.units(X, free, thin[name]),

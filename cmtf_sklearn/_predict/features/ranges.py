@@ -10,14 +10,16 @@ from ..._utils.support import Array
 
 # Among fewer values, a wide gap can be chance.
 _FEWEST = 8
+# More far values than this are a group of samples, and no errors.
+_MOST_ERRORS = 3
 
 
 class Range(TypedDict):
     """Arrays that broadcast against a block with the samples first."""
 
     medians: Array
-    #: The second largest distance from the median, which one error cannot move. It is
-    #: infinite where it cannot be told, as for a constant or a rare flag.
+    #: The largest distance from the median, apart from the farthest value and any
+    #: errors. It is infinite where it cannot be told, as for a constant or a rare flag.
     reaches: Array
 
 
@@ -28,10 +30,14 @@ def fit_range(X: Array, pooled: Collection[int]) -> Range:
     columns = np.moveaxis(X, axes, range(len(axes))).reshape(-1, np.prod(shape))
     counts = np.sum(~np.isnan(columns), axis=0)
     medians = _smallest(columns, (counts - 1) // 2)
-    reaches = _smallest(abs(columns - medians), counts - 2)
-    # Rounding can leave a constant a tiny reach.
-    is_known = (counts >= _FEWEST) & (reaches > 1e-6 * abs(medians))
-    reaches = np.where(is_known, reaches, np.inf)
+    ranks = (counts - np.c_[1 : _MOST_ERRORS + 2]).clip(0)
+    farthest = np.take_along_axis(np.sort(abs(columns - medians), axis=0), ranks, 0)
+    rounding, reaches = 1e-6 * abs(medians), farthest[1]
+    for n_errors in range(2, _MOST_ERRORS + 1):  # which would hide each other
+        outer, inner = farthest[n_errors - 1 : n_errors + 1]
+        is_gap = (outer > FARTHER * inner) & (inner > rounding)
+        reaches = np.where(is_gap & (counts >= n_errors * _FEWEST), inner, reaches)
+    reaches = np.where((counts >= _FEWEST) & (reaches > rounding), reaches, np.inf)
     return Range(medians=medians.reshape(shape), reaches=reaches.reshape(shape))
 
 

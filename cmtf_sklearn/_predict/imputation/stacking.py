@@ -17,6 +17,8 @@ _PRIOR_DEVIATION = 0.3
 _INDEPENDENT = 10
 # Errors are not normal, so standard deviations are set to cover this share of them.
 _COVERAGE = 0.9
+#: So many of them reach that far.
+WIDTH = float(norm.ppf((1 + _COVERAGE) / 2))
 _FEWEST = 10
 # A feature's errors count those of its block as so many of its own.
 _PSEUDO_ERRORS = 5
@@ -94,7 +96,7 @@ def _by_feature(sizes: Array, features: Array, n_features: int) -> Array:
 def _inflation(standardized: Array) -> float:
     """Return the variance of the normal errors whose interval would cover as many."""
     reach = np.quantile(abs(standardized), _COVERAGE)
-    return float(reach / norm.ppf((1 + _COVERAGE) / 2)) ** 2 + 1e-12
+    return float(reach / WIDTH) ** 2 + 1e-12
 
 
 def _prior_weights(count: int, axes: list[int]) -> Array:

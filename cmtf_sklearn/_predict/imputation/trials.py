@@ -32,7 +32,7 @@ class Trial(NamedTuple):
 def held_out(
     blocks: Blocks,
     layouts: Mapping[str, Layout],
-    groups: Array | None,
+    groups: Array,
     rng: np.random.Generator,
 ) -> Blocks:
     """Return True at the entries to hide. Each sample keeps one block at least."""
@@ -46,12 +46,11 @@ def held_out(
         has_others = np.zeros(len(seen[name]), bool)
         for other in left.keys() - {name} if name in left else ():
             has_others |= left[other]
-        own = groups if name in left else None
         hidden[name] = holes.held_out(
             seen[name],
             layouts[name]["coordinates"],
             may_lose_it=has_others,
-            groups=np.arange(len(has_others)) if own is None else own,
+            groups=groups if name in left else np.zeros(1, int),
             rng=rng,
         )
         if name in left:

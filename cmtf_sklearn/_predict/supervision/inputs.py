@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.support import Array
+from ..features.groups import Groups
 from ..features.spreads import deviations
 
 # Up to so many cells, and fewer than the samples, data is taken for a table.
@@ -42,7 +43,10 @@ def of_scores(scores: Array) -> Inputs:
 
 
 def of_cells(
-    completed: Sequence[Array], observed: Sequence[Array], is_single: bool
+    completed: Sequence[Array],
+    observed: Sequence[Array],
+    is_single: bool,
+    groups: Groups,
 ) -> list[Inputs]:
     """Return the cells standardized and, unless they are a table, block by block.
 
@@ -51,7 +55,7 @@ def of_cells(
     """
     values, spreads, by_block = np.hstack(completed), [], []
     for block, given in zip(completed, observed, strict=True):
-        spread, counts = deviations(given, is_single), np.sum(~np.isnan(given), axis=0)
+        spread, counts = deviations(given, is_single), groups.counts(given)
         kept = np.isfinite(spread) & (counts >= min(_FEWEST, counts.max() / 2))
         spreads.append(np.where(kept, spread, np.inf))
         total = np.sqrt(block[:, kept].var(axis=0).sum())

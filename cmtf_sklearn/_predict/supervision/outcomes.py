@@ -101,7 +101,8 @@ def _rows_by_label(name: str, piece: Piece, data: CoupledDataset) -> Array | Non
     advice = (
         f"scikit-learn's splitters, scorers and wrappers take {name} by position, so "
         f"put it in the samples' order first, as with {name}.loc[X.index] or "
-        f"{name}.loc[X.labels[{mode!r}]]. If it is in order already, pass an array."
+        f"{name}.loc[X.labels[{mode!r}]]. If it is in order already, or shuffled on "
+        "purpose as in a permutation test, pass an array."
     )
     try:
         rows = row_order(name, piece, labels, mode, "value for the sample")
