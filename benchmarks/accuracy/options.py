@@ -1,4 +1,4 @@
-"""Sparsity, block weights, losses, spare components and rotation, on planted problems."""
+"""Sparsity, weights, losses, spare components and rotation, on planted problems."""
 
 from collections.abc import Callable
 from typing import Any
