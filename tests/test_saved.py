@@ -158,6 +158,24 @@ def test_format_8_keeps_bounds_constants_and_the_logistic_regression():
         assert_allclose(each, expected[name], atol=1e-5, err_msg=name)
 
 
+@pytest.mark.filterwarnings("ignore:.* lies far from all others")
+def test_format_9_keeps_ranges_error_bars_padding_and_a_rotation():
+    folder = SAVED / "estimators-9"
+    data, expected = load(folder, "dataset"), np.load(folder / "expected.npz")
+    # These runs are shorter and larger than the fitted ones, and some lack the assays.
+    assays = data.blocks["assays"][-6:]
+    unlike = CoupledDataset({"runs": expected["short_runs"], "assays": assays})
+    imputer = load(folder, "imputer")
+    found = {
+        "filled": imputer.transform(data).blocks["assays"],
+        "deviations": imputer.transform_std(unlike).blocks["assays"],
+        "numbers": load(folder, "regressor").predict(data),
+        "scores": load(folder, "rotated").transform(expected["matrix"]),
+    }
+    for name, each in found.items():
+        assert_allclose(each, expected[name], atol=1e-5, err_msg=name)
+
+
 def test_a_stored_imputer_gives_its_stored_results():
     model, data = load(SAVED / "estimators", "imputer"), load(FORMATS[4], "dataset")
     expected = np.load(SAVED / "estimators" / "imputer.npz")
