@@ -239,3 +239,15 @@ def test_a_given_strength_when_no_component_survives(Estimator):
     model = Estimator(smooth={"block0_2": 0.1}, offsets="features")
     with pytest.warns(UserWarning, match="supports no component"):
         assert model.fit(noise).n_components_ == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_offsets_do_not_take_the_scores_on_days_of_each_samples_own(seed):
+    rng = np.random.default_rng(seed)
+    scores, seen = rng.normal(size=(40, 1, 1)), rng.random((40, 1, 200)) < 0.025
+    X = np.where(seen, rng.normal(scores + np.c_[:4], 0.3, (40, 4, 200)), np.nan)
+    model = CMTF(1, offsets="features", smooth="block0_2").fit(X)
+    has_data = seen.any(axis=(1, 2))
+    found = model.transform(X)[has_data, 0]
+    assert abs(np.corrcoef(found, scores[has_data].ravel())[0, 1]) > 0.99
+    assert model.n_iter_ < 200

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._blocks.base import Block
-from ..._blocks.losses import Loss
+from ..._blocks.losses import SQUARED, Loss
 from ..._utils.support import Array, Modes
 from ..objective.design import Axes, Design
 
 KINDS = ("features", "modes")
 # Backfitting ends when a sweep gains less than this share of the loss.
 _TOL, _MAX_SWEEPS = 1e-5, 100
+# An offset with fewer entries than this, as a rule, mostly holds their samples.
+_FEWEST = 3
 
 
 def feature_modes(name: str, modes: Modes, sample_mode: str) -> list[str]:
@@ -42,6 +44,26 @@ def offset_axes(
     if kind == "features":
         return (tuple(axis for axis, mode in enumerate(modes) if mode in features),)
     return tuple((axis,) for axis in range(len(modes))) if kind else ()
+
+
+def first_offsets(
+    block: Block, design: Design, smooth_axes: Sequence[int]
+) -> list[Array]:
+    """Return those that a fit starts from: the best alone, under the squared loss.
+
+    On days of each sample's own, they would hold all the data, and leave none for the
+    components. So along a smooth axis with few entries they start at their mean.
+    """
+    offsets = fit_offsets(block, design, SQUARED)
+    for number, shape in enumerate(design.offset_shapes):
+        offset = offsets[number].reshape(shape)
+        for axis in set(smooth_axes) & set(design.offsets[number]):
+            counts = block.row_counts[axis]
+            if np.median(counts[counts > 0]) < _FEWEST * offset.size / shape[axis]:
+                mean = np.average(offset, axis, counts, keepdims=True)
+                offset = np.broadcast_to(mean, shape)
+        offsets[number] = offset.reshape(-1, 1).copy()
+    return offsets
 
 
 def fit_offsets(

@@ -19,7 +19,7 @@ from ..objective.maps import Map
 from ..objective.term import CPTerm, Term
 from .feature_units import feature_units
 from .occupancy import Occupancy
-from .offsets import feature_modes, fit_offsets, longest_feature_axis, offset_axes
+from .offsets import feature_modes, first_offsets, longest_feature_axis, offset_axes
 from .units import Units, block_unit
 
 
@@ -106,7 +106,9 @@ def make_terms(
         own, is_constant = spreads.get(name, (None, None))
         if own is not None:
             block = replace(design, whitening=1 / own).prepared(block)
-        term, linear = _term(name, data.modes[name], block, design, losses[name])
+        modes = data.modes[name]
+        smooth_axes = [axis for axis, mode in enumerate(modes) if mode in smooth]
+        term, linear = _term(name, modes, block, design, losses[name], smooth_axes)
         maps = _maps(compact, name)
         terms.append(replace(term, maps=maps, units=own, is_constant=is_constant))
         surrogates.append(_surrogate(terms[-1], linear))
@@ -125,7 +127,12 @@ def _maps(data: CoupledDataset, name: str) -> dict[int, Map]:
 
 
 def _term(
-    name: str, modes: tuple[str, ...], block: Block, design: Design, loss: Loss
+    name: str,
+    modes: tuple[str, ...],
+    block: Block,
+    design: Design,
+    loss: Loss,
+    smooth_axes: Sequence[int],
 ) -> tuple[Term, Block]:
     """Return a term, and the data for its surrogate."""
     loss = loss.started_on(block, design.axis)
@@ -135,7 +142,7 @@ def _term(
         mean = (block.total(lambda x, m: x) / weight + 0.5) / (block.n_observed + 1)
         linear = block.map(partial(loss.linearize, mean=mean))
         curvature = loss.typical_curvature(mean)
-    offsets = tuple(fit_offsets(linear, design, SQUARED))
+    offsets = tuple(first_offsets(linear, design, smooth_axes))
     squares = linear.sum_of_squares
     if offsets:
         rounding = float(np.finfo(block.dtype).eps) ** 1.5 * squares
