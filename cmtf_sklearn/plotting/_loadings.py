@@ -181,6 +181,7 @@ class LoadingDisplay:
             ax.set_title(title, size=10)
             notes = [f"{share:.1%} of {label_text(n)}" for n, share in shares.items()]
             ax.set_xlabel("\n".join([f"Loading of {label_text(mode)}", *notes]))
+            ax.locator_params("x", nbins=4)  # More would overlap in a narrow panel.
             ax.set_ylim(-0.7, len(rows) - 0.3)
             open_frame(ax)
         return self
