@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
+import numpy as np
+
 #: Less noise than this share of a block's mean square is taken for rounding.
 QUIETEST = 1e-11
 
@@ -129,7 +131,9 @@ class Loss(ABC):
         """Return the loss with parameters that suit a misfit, and a noise variance."""
         block = misfit.block
         variance = min(misfit.variance, block.sum_of_squares / block.n_observed)
-        return self, max(variance, QUIETEST * misfit.mean_square)
+        # Less shrinkage would vanish in the rounding of a row's normal equations.
+        least = max(QUIETEST, 10 * float(np.finfo(block.dtype).eps))
+        return self, max(variance, least * misfit.mean_square)
 
     def squared_residual(self, x: Any, m: Any) -> Any:
         """Return what each entry tells of the noise variance, if there is no link."""
