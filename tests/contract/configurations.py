@@ -241,7 +241,9 @@ CONFIGURATIONS = [
         transformer={"func": np.negative, "inverse_func": np.negative}
         | {"blocks": "tensor"},
     ),
-    Configuration(CMTFRegressor, {"offsets": "modes"}, missing=0.1),
+    Configuration(
+        CMTFRegressor, {"offsets": "modes", "block_weights": "noise"}, missing=0.1
+    ),
     Configuration(CMTFImputer, outer={"random_state": 0}, missing=0.1),
     Configuration(CMTF, {"rotation": "varimax"} | INNER_OPTIONS, blocks=("matrix",)),
     Configuration(

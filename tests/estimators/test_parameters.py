@@ -50,6 +50,7 @@ BAD = {
         *({"block0_1": v} for v in [-1, np.nan, "1"]),
     ],
     "varying": [1, ["block0_1"], "other", "sample", "block1_1"],
+    "rotation": ["promax", True, 1, ["varimax"]],
     "loss": ["l2", None, {"other": "huber"}, {"block0": "l2"}],
     "warm_start": ["yes", 1, None],
     "verbose": [-1, "yes", 0.5, None],

@@ -30,12 +30,16 @@ def fit_range(X: Array, pooled: Collection[int]) -> Range:
     columns = np.moveaxis(X, axes, range(len(axes))).reshape(-1, np.prod(shape))
     counts = np.sum(~np.isnan(columns), axis=0)
     medians = _smallest(columns, (counts - 1) // 2)
+    sizes, rounding = abs(columns - medians), 1e-6 * abs(medians)
     ranks = (counts - np.c_[1 : _MOST_ERRORS + 2]).clip(0)
-    farthest = np.take_along_axis(np.sort(abs(columns - medians), axis=0), ranks, 0)
-    rounding, reaches = 1e-6 * abs(medians), farthest[1]
+    farthest = np.take_along_axis(np.sort(sizes, axis=0), ranks, 0)
+    # A sample that is large in many of its cells leaves a gap too, but has no error.
+    usual = np.where(farthest[-1] > rounding, farthest[-1], np.nan)
+    sizes /= np.fmax(_upper_quartiles((sizes / usual).T), 1)[:, None]
+    suspects, reaches = np.take_along_axis(np.sort(sizes, 0), ranks, 0), farthest[1]
     for n_errors in range(2, _MOST_ERRORS + 1):  # which would hide each other
-        outer, inner = farthest[n_errors - 1 : n_errors + 1]
-        is_gap = (outer > FARTHER * inner) & (inner > rounding)
+        inner = farthest[n_errors]
+        is_gap = (suspects[n_errors - 1] > FARTHER * inner) & (inner > rounding)
         reaches = np.where(is_gap & (counts >= n_errors * _FEWEST), inner, reaches)
     reaches = np.where((counts >= _FEWEST) & (reaches > rounding), reaches, np.inf)
     return Range(medians=medians.reshape(shape), reaches=reaches.reshape(shape))
@@ -45,6 +49,10 @@ def _smallest(columns: Array, ranks: Array) -> Array:
     """Return the value of a given rank in each column. NaN comes last."""
     # np.nanquantile loops over the columns in Python.
     return np.take_along_axis(np.sort(columns, axis=0), ranks.clip(0)[None], 0)[0]
+
+
+def _upper_quartiles(columns: Array) -> Array:
+    return _smallest(columns, 3 * (np.sum(~np.isnan(columns), axis=0) - 1) // 4)
 
 
 def distances(X: Array, known: Range) -> Array:
@@ -65,7 +73,7 @@ def gross_errors(found: Mapping[str, Array]) -> dict[str, Array]:
         return are_far
     rows = np.flatnonzero(np.any(by_sample, axis=0))
     cells = np.hstack([each[rows].reshape(len(rows), -1) for each in found.values()]).T
-    upper_quartiles = _smallest(cells, 3 * (np.sum(~np.isnan(cells), axis=0) - 1) // 4)
+    upper_quartiles = _upper_quartiles(cells)
     for name, each in found.items():
         are_far[name][rows] &= (FARTHER * upper_quartiles < each[rows].T).T
     return are_far
