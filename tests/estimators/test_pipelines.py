@@ -144,7 +144,8 @@ def test_importances_and_halves_take_a_table_whose_text_is_encoded(library):
     table = pytest.importorskip(library).DataFrame(columns)
     y = np.tile([0.0, 1.0], 40)
     encoder = ColumnTransformer(
-        [("sex", OneHotEncoder(drop="first"), ["sex"])], remainder="passthrough"
+        [("sex", OneHotEncoder(drop="first", sparse_output=False), ["sex"])],
+        remainder="passthrough",
     )
     regressor = make_pipeline(encoder, CMTFRegressor(random_state=0)).fit(table, y)
     found = permutation_importance(regressor, table, y, mode="block0_1", random_state=0)
