@@ -1,5 +1,6 @@
 """The questions that every kind of block answers."""
 
+import copy
 import math
 import operator
 from abc import ABC, abstractmethod
@@ -11,14 +12,17 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import tensorly as tl
+from scipy.sparse import csr_array
 
-from .._utils.algebra import column_sums
+from .._utils.algebra import along, column_sums
 from .._utils.support import Array
+from .basis import Basis
 from .losses import SQUARED, Loss
 
 #: A float64 NumPy matrix for each axis of a block. Their CP tensor is the model.
-#: A *shift* may follow them: an array of the shape of the block's last axes, which is
-#: added to the model. What is returned for each factor is then returned for it too.
+#: *Shifts* may follow them, and are added to the model. One has the shape of the
+#: block's last axes. Another, the *effects*, has all its axes, with the levels of a
+#: `Basis` in place of the first. What is returned for a factor is for a shift too.
 Factors: TypeAlias = Sequence[Array]
 #: An entry-wise function of the data and the model, as the methods of `Loss` are.
 #: It takes a third argument if the block is `Block.carrying` one.
@@ -41,6 +45,8 @@ class BaseBlock(ABC):
     sum_of_squares: float
     #: The mean weight of an observed entry, or None if they have no weights.
     mean_weight: float | None = None
+    #: A block that is to take effects must have one, and the samples on its first axis.
+    basis: Basis
 
     @property
     def density(self) -> float:
@@ -99,8 +105,15 @@ class BaseBlock(ABC):
         result that all rows share has one row.
         """
         if loss == SQUARED and self.is_even:
-            return even_products(factors, matrices)
+            shifts = factors[len(matrices) :]
+            return even_products(matrices) + list(map(self._even_sums, shifts))
         return self._curvature_products(factors, loss, matrices)
+
+    def _even_sums(self, shift: Array) -> Array:
+        """Return the curvature along a shift's entries, if it is one in every cell."""
+        if shift.ndim == len(self.shape):
+            return along(self.basis.sizes, 0, shift.ndim) * np.ones(shift.shape)
+        return np.full(shift.shape, math.prod(self.shape) / shift.size)
 
     @abstractmethod
     def _curvature_products(
@@ -183,9 +196,22 @@ class Block(BaseBlock):
     def carrying(self, axis: int, parameters: Array) -> "Block":
         """Return a block that also passes each entry's parameter to an `Entrywise`."""
 
-    def less(self, offsets: Sequence[Array]) -> "Block":
-        """Return the block less some arrays that broadcast against it."""
-        return self.map(lambda *each: reduce(operator.sub, each), *offsets)
+    def with_basis(self, matrix: csr_array) -> "Block":
+        """Return a block that takes effects, for a design matrix of its samples."""
+        block = copy.copy(self)
+        block.basis = Basis(matrix)
+        return block
+
+    def less(self, offsets: Sequence[Array], effects: Array | None = None) -> "Block":
+        """Return the block less arrays that broadcast against it, and any effects."""
+        block = self.map(lambda *each: reduce(operator.sub, each), *offsets)
+        if effects is not None:
+            block._subtract(effects)
+        return block
+
+    def _subtract(self, effects: Array) -> None:
+        """Take effects from a block that has just been made by `map`."""
+        raise NotImplementedError
 
     @abstractmethod
     def faded(self, full_weight: float) -> "Block":
@@ -243,12 +269,9 @@ def shared_gram(factors: Factors, axis: int) -> Array:
     return reduce(np.multiply, [f.T @ f for i, f in enumerate(factors) if i != axis])
 
 
-def even_products(factors: Factors, matrices: Factors) -> list[Array]:
+def even_products(matrices: Factors) -> list[Array]:
     """Return `Block.curvature_products` for a curvature of one in every cell."""
-    order = len(matrices)
-    products = products_of_others([column_sums(m)[None] for m in matrices])
-    cells = math.prod(map(len, matrices))
-    return products + [np.full(s.shape, cells / s.size) for s in factors[order:]]
+    return products_of_others([column_sums(m)[None] for m in matrices])
 
 
 def fading(weights: Any, full_weight: float) -> Any:

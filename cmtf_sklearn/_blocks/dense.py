@@ -144,6 +144,7 @@ class DenseBlock(Block):
             [*others, *tensors[len(others) :]],
             self._sides(others),
             lambda tile: (0.0, curvatures(tile)),
+            power=2,
         )[1]
 
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
@@ -210,6 +211,12 @@ class DenseBlock(Block):
             mapped *= self._mask
         return self._holding(mapped)
 
+    def _subtract(self, effects: Array) -> None:
+        (shift,) = self._to_backend([effects])
+        for tile in self._tiles():
+            values = self._shift_in(tile, shift)
+            self._matrix[tile] -= values * (self._mask is None or self._mask[tile])
+
     def carrying(self, axis: int, parameters: Array) -> Block:
         is_row, split = axis < self._split, self._split
         side = self.shape[:split] if is_row else self.shape[split:]
@@ -237,7 +244,8 @@ class DenseBlock(Block):
     def _holding(self, matrix: Any) -> "DenseBlock":
         block = copy.copy(self)
         block._matrix, block._constants = matrix, {}
-        vars(block).pop("sum_of_squares", None)
+        for cached in "sum_of_squares", "_level_sums":
+            vars(block).pop(cached, None)
         return block
 
     def _zeros(self, shape: Sequence[int]) -> Any:
@@ -268,10 +276,30 @@ class DenseBlock(Block):
         def model_in(tile: Tile) -> Any:
             model = left[tile[0]] @ right[tile[1]].T
             for shift in tensors[len(self.shape) :]:
-                model += shift.reshape(-1)[tile[1]]
+                model += self._shift_in(tile, shift)
             return model
 
         return model_in
+
+    def _shift_in(self, tile: Tile, shift: Any) -> Any:
+        rows, columns = tile
+        if shift.ndim < len(self.shape):
+            return shift.reshape(-1)[columns]
+        levels, basis = self.basis.part(rows)
+        effects = _to_host(shift.reshape(len(shift), -1)[levels, columns])
+        return self._to_backend([basis.matrix @ effects])[0]
+
+    def _add_by_shift(self, sums: Any, tile: Tile, values: Any, power: int) -> None:
+        """Add a tile's values to the entries of a shift that bear on them."""
+        rows, columns = tile
+        if sums.ndim < len(self.shape):
+            sums.reshape(-1)[columns] += values.sum(0)
+            return
+        levels, basis = self.basis.part(rows)
+        by_level = (basis if power == 1 else basis.squared).transposed @ _to_host(
+            values
+        )
+        sums.reshape(len(sums), -1)[levels, columns] += self._to_backend([by_level])[0]
 
     def _observed(self, tile: Tile, values: Any) -> Any:
         """Weight a tile's values and zero its missing cells, in place."""
@@ -306,11 +334,16 @@ class DenseBlock(Block):
         return mask_in
 
     def _products(
-        self, tensors: Sequence[Any], sides: tuple[Any, Any], pairs: ByTile
+        self,
+        tensors: Sequence[Any],
+        sides: tuple[Any, Any],
+        pairs: ByTile,
+        power: int = 1,
     ) -> tuple[float, list[Array]]:
         """Sum a number and a matrix from each tile.
 
-        Of the matrix, return `_product` for every axis, and the sums for a shift.
+        Of the matrix, return `_product` for every axis, and the sums for a shift. For
+        effects, these go by the `power` of the basis.
         """
         (left, right), order = sides, len(self.shape)
         by_row, by_column = self._zeros(left.shape), self._zeros(right.T.shape)
@@ -321,7 +354,7 @@ class DenseBlock(Block):
             by_row[rows] += values @ right[columns]
             by_column[:, columns] += left[rows].T @ values
             for each in sums:
-                each.reshape(-1)[columns] += values.sum(0)
+                self._add_by_shift(each, (rows, columns), values, power)
         products = self._finish_all(by_row, by_column.T, tensors[:order])
         return total, [*products, *map(_to_host, sums)]
 

@@ -1,10 +1,11 @@
 """A dense block whose mask has a `Pattern`, so that least squares needs no model."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
+import tensorly as tl
 
 from .._utils.algebra import khatri_rao
 from .._utils.support import Array
@@ -34,16 +35,31 @@ class PatternedBlock(DenseBlock):
         self, factors: Factors, loss: Loss
     ) -> tuple[float, list[Array]]:
         by_residuals = partial(super().loss_and_gradients, factors, loss)
-        if loss != SQUARED or len(factors) > len(self.shape):
+        if not self._has_gram_form(factors, loss):
             return by_residuals()
         return self._accurately(by_residuals, partial(self._by_grams, factors, True))
 
     def loss(self, factors: Factors, loss: Loss) -> float:
         alone = partial(super().loss, factors, loss)
-        if loss != SQUARED or len(factors) > len(self.shape):
+        if not self._has_gram_form(factors, loss):
             return alone()
         by_grams = partial(self._by_grams, factors, False)
         return self._accurately(lambda: (alone(), []), by_grams)[0]
+
+    def _has_gram_form(self, factors: Factors, loss: Loss) -> bool:
+        """Tell whether a model has no shift, or is that of a complete matrix."""
+        is_whole_matrix = len(self.shape) == 2 and self._mask is None
+        return loss == SQUARED and (len(factors) == len(self.shape) or is_whole_matrix)
+
+    @cached_property
+    def _level_sums(self) -> Array:
+        """The transposed basis times the data."""
+        sums = np.zeros((self.basis.matrix.shape[1], self.shape[1]))
+        for rows, columns in self._tiles():
+            levels, basis = self.basis.part(rows)
+            values = tl.to_numpy(self._matrix[rows, columns])
+            sums[levels, columns] += basis.transposed @ values
+        return sums
 
     def _accurately(
         self, by_residuals: _Form, by_grams: _Form
@@ -60,6 +76,7 @@ class PatternedBlock(DenseBlock):
     def _by_grams(self, factors: Factors, all_axes: bool) -> tuple[float, list[Array]]:
         if self.dtype != np.float64:  # the Gram matrices must see the same numbers
             factors = [f.astype(self.dtype).astype(np.float64) for f in factors]
+        factors, shifts = factors[: len(self.shape)], factors[len(self.shape) :]
         tensors = self._to_backend(factors)
         if all_axes:
             # Each Khatri-Rao product is freed before the next array is built.
@@ -69,8 +86,13 @@ class PatternedBlock(DenseBlock):
         else:
             products = [self._product(0, tensors)]
         gradients = list(map(np.subtract, self._pattern.gradients(factors), products))
+        misfit = 0.0
+        for effects in shifts:  # a matrix has no other shift
+            *added, by_level = self.basis.gradients(factors[0], factors[1], effects)
+            gradients = [*map(np.add, gradients, added), by_level - self._level_sums]
+            misfit += float(np.vdot(effects, gradients[-1] - self._level_sums))
         # With M the model, <M, M> - 2 <X, M> can be read off any one axis.
-        misfit = float(np.vdot(factors[0], gradients[0] - products[0]))
+        misfit += float(np.vdot(factors[0], gradients[0] - products[0]))
         return (self.sum_of_squares + misfit) / 2, gradients
 
     def _curvature_products(

@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, csr_array
 
 from .._utils.algebra import (
     at_cells,
@@ -22,6 +22,7 @@ from .._utils.algebra import (
 from .._utils.support import Array
 from . import kernels_scipy
 from .base import Block, Entrywise, Factors, fading, in_numpy
+from .basis import Basis
 from .losses import SQUARED, Loss
 
 # With fewer entries, a whole fit takes less time than loading Numba.
@@ -53,6 +54,9 @@ def is_small_core(bases: Factors) -> bool:
 
 class EntriesBlock(Block):
     """A block whose other cells are missing."""
+
+    #: With a `basis`, its `Basis.of_entries`.
+    _to_entries: csr_array
 
     def __init__(
         self,
@@ -130,24 +134,52 @@ class EntriesBlock(Block):
     def _curvature_products(
         self, factors: Factors, loss: Loss, matrices: Factors
     ) -> list[Array]:
-        shifts = factors[len(self.shape) :]
-        return self._products(self._curvatures(factors, loss), [*matrices, *shifts])
+        both = [*matrices, *factors[len(self.shape) :]]
+        return self._products(self._curvatures(factors, loss), both, power=2)
 
     def _curvatures(self, factors: Factors, loss: Loss) -> Array:
         if loss == SQUARED:
             return self._ones if self._weights is None else self._weights
         return self._entrywise(factors, loss.curvature)[0]
 
-    def _products(self, terms: Array, factors: Factors) -> list[Array]:
-        """Return the gradients of a loss whose slopes at the entries are `terms`."""
+    def _products(self, terms: Array, factors: Factors, power: int = 1) -> list[Array]:
+        """Return the gradients of a loss whose slopes at the entries are `terms`.
+
+        For effects, they go by the `power` of the basis.
+        """
         order = len(self.shape)
         matrices = factors[:order]
         _, products = self._kernels.products(self._coords, terms, matrices, False)
         for shift in factors[order:]:
-            cells = np.ravel_multi_index(self._coords[-shift.ndim :], shift.shape)
-            sums = np.bincount(cells, terms, shift.size).astype(float)
+            if shift.ndim < order:
+                cells = np.ravel_multi_index(self._coords[-shift.ndim :], shift.shape)
+                sums = np.bincount(cells, terms, shift.size).astype(float)
+            elif power == 1:
+                sums = terms @ self._to_entries
+            else:
+                sums = terms @ self._to_entries.power(power)
             products.append(sums.reshape(shift.shape))
         return products
+
+    def with_basis(self, matrix: csr_array) -> Self:
+        block = copy.copy(self)
+        cells = np.ravel_multi_index(self._coords[1:], self.shape[1:])
+        block.basis, n_cells = Basis(matrix), math.prod(self.shape[1:])
+        block._to_entries = block.basis.of_entries(self._coords[0], cells, n_cells)
+        return block
+
+    def _subtract(self, effects: Array) -> None:
+        self._set_values(self._values - self._to_entries @ effects.ravel())
+
+    def _model(self, factors: Factors) -> Array:
+        """Return the model at the entries."""
+        model = self._kernels.entries(self._coords, factors[: len(self.shape)])
+        for shift in factors[len(self.shape) :]:
+            if shift.ndim < len(self.shape):
+                model += at_cells(shift, self._coords)
+            else:
+                model += self._to_entries @ shift.ravel()
+        return model
 
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
         return self._by_row(axis, self._entrywise(factors, term)[0])
@@ -230,9 +262,7 @@ class EntriesBlock(Block):
     @in_numpy
     def _entrywise(self, factors: Factors, *terms: Entrywise) -> list[Array]:
         """Return each term at the entries, weighted."""
-        model = self._kernels.entries(self._coords, factors[: len(self.shape)])
-        for shift in factors[len(self.shape) :]:
-            model += at_cells(shift, self._coords)
+        model = self._model(factors)
         results = [np.empty_like(model) for _ in terms]
         for part in spans(len(model), 2**16):
             for result, term in zip(results, terms, strict=True):

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._utils.algebra import cp_to_dense
+from .._utils.algebra import cp_to_dense, spans, times_rows
 from .._utils.support import Array
 from .base import (
     Block,
@@ -18,12 +19,15 @@ from .base import (
     products_of_others,
     shared_gram,
 )
+from .basis import Basis
 from .losses import SQUARED, Loss
 from .sparse import EntriesBlock
 
 
 class ZeroFilledBlock(EntriesBlock):
-    """It takes only the squared loss, no shift, and a `map` that keeps zero as it is.
+    """It takes only the squared loss, and a `map` that keeps zero as it is.
+
+    Of shifts, it takes only the effects on a matrix.
 
     `slices` has, for some axes, a weight for each index, which is how whole samples
     and features can be missing. A cell weighs their product, and a stored entry that
@@ -77,16 +81,37 @@ class ZeroFilledBlock(EntriesBlock):
     ) -> tuple[float, list[Array]]:
         targets, value = self._weighted(self._values), self.sum_of_squares / 2
         if self._own_weights:
-            model = self._kernels.entries(self._coords, factors)
+            model = self._model(factors)
             pull = self._extra * model
             # The Gram form will count this part of the targets twice.
             targets, value = targets - pull, value - float(pull @ model) / 2
-        grams = products_of_others([f.T @ f for f in self._by_slice(factors, 0.5)])
         products = self._products(targets, factors)
-        parts = zip(self._by_slice(factors), grams, products, strict=True)
-        gradients = [factor @ gram - product for factor, gram, product in parts]
-        value += float(np.vdot(factors[0], gradients[0] - products[0])) / 2
+        gradients = list(map(np.subtract, self._gradients_of_zeros(factors), products))
+        for n in 0, *range(len(self.shape), len(factors)):
+            value += float(np.vdot(factors[n], gradients[n] - products[n])) / 2
         return max(value, 0.0), gradients  # an exact fit can round below zero
+
+    def _gradients_of_zeros(self, factors: Factors) -> list[Array]:
+        """Return the gradients that the loss would have if all cells were zeros."""
+        matrices = factors[: len(self.shape)]
+        rooted = self._by_slice(matrices, 0.5)
+        grams = products_of_others([f.T @ f for f in rooted])
+        gradients = list(map(np.matmul, self._by_slice(matrices), grams))
+        for effects in factors[len(matrices) :]:
+            roots = self._slices.get(1, 1.0) ** 0.5
+            *added, by_level = self._rooted_basis.gradients(
+                rooted[0], rooted[1], effects * roots
+            )
+            gradients = list(map(np.add, gradients, self._by_slice(added, 0.5)))
+            gradients.append(by_level * roots)
+        return gradients
+
+    @cached_property
+    def _rooted_basis(self) -> Basis:
+        """The basis times the root of each sample's weight."""
+        if 0 not in self._slices:
+            return self.basis
+        return self.basis.scaled(self._slices[0] ** 0.5)
 
     def loss(self, factors: Factors, loss: Loss) -> float:
         return self.loss_and_gradients(factors, loss)[0]
@@ -94,6 +119,10 @@ class ZeroFilledBlock(EntriesBlock):
     def normal_equations(
         self, axis: int, factors: Factors, loss: Loss
     ) -> tuple[Array, Array]:
+        if len(factors) > len(self.shape):
+            gram = self.normal_equations(axis, factors[: len(self.shape)], loss)[0]
+            gradient = self.loss_and_gradients(factors, loss)[1][axis]
+            return gram, times_rows(gram, factors[axis]) - gradient
         gram, targets = self._of_zeros(axis, factors), self._weighted(self._values)
         if not self._own_weights:
             return gram, self._products(targets, factors)[axis]
@@ -105,10 +134,14 @@ class ZeroFilledBlock(EntriesBlock):
     def _curvature_products(
         self, factors: Factors, loss: Loss, matrices: Factors
     ) -> list[Array]:
-        products = self._by_slice(even_products(factors, self._by_slice(matrices)))
+        products = self._by_slice(even_products(self._by_slice(matrices)))
+        if shifts := factors[len(matrices) :]:
+            by_feature = self._slices.get(1, np.ones(self.shape[1]))
+            products.append(np.outer(self._rooted_basis.sizes, by_feature))
         if not self._own_weights:
             return products
-        return list(map(np.add, products, self._products(self._extra, matrices)))
+        extra = self._products(self._extra, [*matrices, *shifts], power=2)
+        return list(map(np.add, products, extra))
 
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
         return self._sums_along([axis], term, factors)[0]
@@ -121,40 +154,59 @@ class ZeroFilledBlock(EntriesBlock):
         self, axes: Sequence[int], term: Entrywise, factors: Factors
     ) -> list[Array]:
         """Sum a term that is ``c * m ** 2`` where the data is zero, as ours all are."""
-        model = self._kernels.entries(self._coords, factors)
-        rooted, c = self._by_slice(factors, 0.5), term(np.zeros(1), np.ones(1))
+        model, c = self._model(factors), term(np.zeros(1), np.ones(1))
         # All cells are summed as zeros, and the stored entries make up the difference.
         stored = self._weighted(1.0 * term(self._values, model))
         stored = stored - c * self._as_zeros(self._coords) * model * model
-        sums = []
-        for axis in axes:
+        return [c * self._squares(a, factors) + self._by_row(a, stored) for a in axes]
+
+    def _squares(self, axis: int, factors: Factors) -> Array:
+        """Return the model's weighted sum of squares at each index of an axis."""
+        rooted = self._by_slice(factors[: len(self.shape)], 0.5)
+        if len(factors) == len(rooted):
             rows = rooted[axis]
-            squares = np.einsum("ir,ir->i", rows @ shared_gram(rooted, axis), rows)
-            sums.append(c * squares + self._by_row(axis, stored))
-        return sums
+            return np.einsum("ir,ir->i", rows @ shared_gram(rooted, axis), rows)
+        effects = factors[-1]
+        if axis == 1:
+            _, by_loadings, by_effects = self._gradients_of_zeros(factors)
+            return (factors[1] * by_loadings).sum(1) + (effects * by_effects).sum(0)
+        # The triangle of a QR decomposition has the inner products of the columns.
+        effects, rank = effects * self._slices.get(1, 1.0) ** 0.5, factors[0].shape[1]
+        right = np.hstack([rooted[1], effects.T])
+        triangle = np.transpose(np.linalg.qr(right, mode="r"))
+        squares, basis = np.empty(self.shape[0]), self._rooted_basis.matrix
+        for some in spans(len(squares), 2**20 // triangle.shape[1]):
+            rows = rooted[0][some] @ triangle[:rank] + basis[some] @ triangle[rank:]
+            squares[some] = np.einsum("ir,ir->i", rows, rows)
+        return squares
 
     def _count_rows(self) -> list[Array]:
         ones = [np.ones((size, 1)) for size in self.shape]
         present = [1.0 * (each > 0) for each in self._by_slice(ones)]
         counts = [
             (own * others)[:, 0]
-            for own, others in zip(present, even_products(ones, present), strict=True)
+            for own, others in zip(present, even_products(present), strict=True)
         ]
         if self._own_weights:
             holes = (self._weights == 0) & (self._as_zeros(self._coords) > 0)
             return [c - self._by_row(a, holes) for a, c in enumerate(counts)]
         return counts
 
-    def less(self, offsets: Sequence[Array]) -> Block:
+    def less(self, offsets: Sequence[Array], effects: Array | None = None) -> Block:
         """Return a `CentredBlock`, which is already `faded`."""
-        means = [np.ones((size, len(offsets))) for size in self.shape]
-        for column, offset in enumerate(offsets):
-            means[int(np.argmax(offset.shape))][:, column] = offset.ravel()
+        shares = [np.ones(size) for size in self.shape]
         for axis, weights in self._slices.items():
             usual = weights.sum() / max(np.count_nonzero(weights), 1)
-            means[axis] *= in_numpy(fading)(weights, usual or 1.0)[:, None]
+            shares[axis] = in_numpy(fading)(weights, usual or 1.0)
+        means = [np.outer(each, np.ones(len(offsets))) for each in shares]
+        for column, offset in enumerate(offsets):
+            means[int(np.argmax(offset.shape))][:, column] *= offset.ravel()
         plain = self if self.mean_weight is None else self.faded(self.mean_weight)
-        return CentredBlock(plain, means)
+        if effects is None:
+            return CentredBlock(plain, means)
+        if self.mean_weight is not None:
+            plain = plain.with_basis(self.basis.scaled(shares[0]).matrix)
+        return AdjustedBlock(plain, means, effects * shares[1])
 
     def faded(self, full_weight: float) -> "ZeroFilledBlock":
         full_weight = 1.0 if self._own_weights else full_weight
@@ -173,7 +225,7 @@ class CentredBlock(ZeroFilledBlock):
         self._means, self._overlaps = means, block._products(block._values, means)
         self.sum_of_squares = 2 * block.loss(means, SQUARED)
 
-    def _products(self, terms: Array, factors: Factors) -> list[Array]:
+    def _products(self, terms: Array, factors: Factors, power: int = 1) -> list[Array]:
         pairs = zip(self._means, factors, strict=True)
         grams = products_of_others([mean.T @ factor for mean, factor in pairs])
         parts = zip(super()._products(terms, factors), self._means, grams, strict=True)
@@ -194,3 +246,33 @@ class CentredBlock(ZeroFilledBlock):
             return None
         pairs = zip(bases, self._means, strict=True)
         return core - cp_to_dense([basis.T @ mean for basis, mean in pairs])
+
+
+class AdjustedBlock(CentredBlock):
+    """A `CentredBlock` of a matrix, less some effects too."""
+
+    def __init__(
+        self, block: ZeroFilledBlock, means: Sequence[Array], effects: Array
+    ) -> None:
+        super().__init__(block, means)
+        self._effects = effects
+        self.sum_of_squares = 2 * block.loss([*means, effects], SQUARED)
+
+    def _effects_times(self, axis: int, other: Array) -> Array:
+        if axis == 0:
+            return self.basis.matrix @ (self._effects @ other)
+        return self._effects.T @ (self.basis.transposed @ other)
+
+    def _products(self, terms: Array, factors: Factors, power: int = 1) -> list[Array]:
+        products = super()._products(terms, factors)
+        return [products[a] - self._effects_times(a, factors[1 - a]) for a in (0, 1)]
+
+    def gram_product(self, axis: int, basis: Array | None) -> Array:
+        basis = np.eye(self.shape[axis]) if basis is None else basis
+        return self.times(axis, self.times(1 - axis, basis))
+
+    def times(self, axis: int, other: Array) -> Array:
+        return super().times(axis, other) - self._effects_times(axis, other)
+
+    def project(self, bases: Factors) -> Array | None:
+        return bases[0].T @ self.times(0, bases[1])

@@ -2,22 +2,52 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._blocks.losses import INVERSE_LINKS
-from .._utils.algebra import at_cells, cp_entries, cp_to_dense
+from .._utils.algebra import at_cells, cp_entries, cp_to_dense, spans
 from .._utils.support import Array
+
+
+class Effects(NamedTuple):
+    """What the covariates add to a block."""
+
+    #: That of the samples.
+    axis: int
+    design_matrix: csr_array
+    #: With the design matrix's columns on the samples' axis.
+    values: Array
+
+    def dense(self) -> Array:
+        """Return all cells."""
+        values = np.moveaxis(self.values, self.axis, 0)
+        cells = self.design_matrix @ values.reshape(len(values), -1)
+        return np.moveaxis(cells.reshape(-1, *values.shape[1:]), 0, self.axis)
+
+    def entries(self, coords: Sequence[Array]) -> Array:
+        """Return some cells."""
+        found = np.zeros(len(coords[0]))
+        for some in spans(len(found), 2**16):
+            rows = self.design_matrix[coords[self.axis][some]].tocoo()
+            cells = [index[some][rows.row] for index in coords]
+            cells[self.axis] = rows.col
+            terms = rows.data * at_cells(self.values, cells)
+            found[some] = np.bincount(rows.row, terms, rows.shape[0])
+        return found
 
 
 @dataclass(frozen=True)
 class BlockModel:
-    """A CP tensor plus offsets, on the scale of a link."""
+    """A CP tensor plus offsets and effects, on the scale of a link."""
 
     #: What each axis sees. One of them has the weights in it.
     factors: list[Array]
     offsets: Sequence[Array]
     link: str | None
+    effects: Effects | None = None
 
     @property
     def shape(self) -> list[int]:
@@ -29,6 +59,8 @@ class BlockModel:
         model = cp_to_dense(self.factors)
         for offset in self.offsets:
             model += offset
+        if self.effects:
+            model += self.effects.dense()
         return self._on_data_scale(model)
 
     def entries(self, coords: Sequence[Array]) -> Array:
@@ -36,6 +68,8 @@ class BlockModel:
         model = cp_entries(self.factors, coords)
         for offset in self.offsets:
             model += at_cells(offset, coords)
+        if self.effects:
+            model += self.effects.entries(coords)
         return self._on_data_scale(model)
 
     def fibres(self, axis: int, cells: Sequence[Array]) -> Array:
@@ -48,6 +82,9 @@ class BlockModel:
         for offset in self.offsets:
             pairs = zip(grid, offset.shape, strict=True)
             model += offset[tuple(index if n > 1 else 0 for index, n in pairs)]
+        if self.effects:
+            coords = [index.ravel() for index in np.broadcast_arrays(*grid)]
+            model += self.effects.entries(coords).reshape(model.shape)
         return model
 
     def _on_data_scale(self, model: Array) -> Array:

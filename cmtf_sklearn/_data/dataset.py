@@ -16,6 +16,7 @@ from .adapters.scverse import MuDataAdapter
 from .adapters.xarray import DatasetAdapter
 from .coupled import Coupled, axis_names
 from .coupling import couple, store
+from .covariates import Covariate, Covariates, as_frame, read_covariates
 from .labelled import check_labels
 from .labels.labels import Labels
 from .maps import at_columns, placed_maps, read_maps
@@ -60,6 +61,12 @@ class CoupledDataset(Coupled):
         index of the axis and a column for each of the mode, and a table is matched
         by label. The axis's own labels go by the name "<mode>@<block>". The sample
         mode cannot be mapped.
+    covariates : pandas, polars or Arrow table, or Series, optional
+        What is known of the samples and is not to be found again, such as the batch,
+        the subject or the age. A fit gives each column an effect on each feature.
+        Numbers and dates are slopes; text, categoricals and booleans are levels, so
+        make numbered batches a categorical. The rows are matched by label if both
+        sides have labels, and else by position. They are sliced with the samples.
 
     Attributes
     ----------
@@ -89,6 +96,7 @@ class CoupledDataset(Coupled):
 
     #: The modes along which runs were padded. Datasets before format 9 know of none.
     _padded_modes: Sequence[str] = ()
+    _covariates: Covariates
 
     def __init__(
         self,
@@ -100,6 +108,7 @@ class CoupledDataset(Coupled):
         labels: Mapping[str, Any] | None = None,
         weights: Mapping[str, Any] | Sequence[Any] | None = None,
         maps: Mapping[str, Mapping[str, Any]] | None = None,
+        covariates: Any = None,
     ) -> None:
         given = _name_blocks(blocks)
         names = list(given)
@@ -139,6 +148,18 @@ class CoupledDataset(Coupled):
                 f"Block {mapped[0]!r} maps the sample mode {self.sample_mode!r}, so it "
                 "could not be split by sample. Choose another sample_mode."
             )
+        self._read_covariates(covariates)
+
+    def _read_covariates(self, table: Any, may_lack: bool = False) -> None:
+        mode, self._covariates = self.sample_mode, {}
+        if table is not None:
+            self._covariates = read_covariates(
+                "covariates",
+                table,
+                mode=mode,
+                samples=self._rows(mode),
+                may_lack=may_lack,
+            )
 
     @classmethod
     def from_frames(
@@ -152,6 +173,7 @@ class CoupledDataset(Coupled):
         aggregate: str | Mapping[str, str | None] | None = None,
         sparse: str | bool | Mapping[str, str | bool] = "auto",
         weights: Mapping[str, Any] | None = None,
+        covariates: Any = None,
     ) -> Self:
         """Join tables by label.
 
@@ -191,6 +213,10 @@ class CoupledDataset(Coupled):
             variances. Zero is missing, and with ``sparse="zero"`` a cell without a
             row weighs one. `aggregate` gives a weighted mean the sum of the weights,
             and a sum the inverse of the sum of their inverses.
+        covariates : table, optional
+            As in `CoupledDataset`, with the samples' labels in its index or in a column
+            named as their mode. A sample that it lacks has holes, and rows of other
+            samples are ignored.
 
         Returns
         -------
@@ -222,7 +248,9 @@ class CoupledDataset(Coupled):
             weights=weights,
             sample_mode=sample_mode,
         )
-        return cls(**parts, sample_mode=sample_mode)
+        data = cls(**parts, sample_mode=sample_mode)
+        data._read_covariates(covariates, may_lack=True)
+        return data
 
     @classmethod
     def from_xarray(cls, dataset: Any, *, sample_mode: str | None = None) -> Self:
@@ -256,7 +284,11 @@ class CoupledDataset(Coupled):
 
     @classmethod
     def from_mudata(
-        cls, mdata: Any, *, layers: Mapping[str, str | None] | None = None
+        cls,
+        mdata: Any,
+        *,
+        layers: Mapping[str, str | None] | None = None,
+        covariates: str | Sequence[str] | None = None,
     ) -> Self:
         """Take each modality of a MuData as a block, joined on `obs_names`.
 
@@ -269,6 +301,8 @@ class CoupledDataset(Coupled):
             Each modality's `X` is read.
         layers : mapping of str to str, optional
             For a modality named here, the layer to read in place of `X`.
+        covariates : str or list of str, optional
+            The columns of ``mdata.obs`` that are the dataset's covariates.
 
         Returns
         -------
@@ -281,7 +315,9 @@ class CoupledDataset(Coupled):
                 f"from_mudata needs a MuData, not {type(mdata).__name__}. Pass one "
                 "AnnData as a block, or as X."
             )
-        return cls(**adapter.read(mdata, None, layers))
+        data = cls(**adapter.read(mdata, None, layers))
+        data._read_covariates(adapter.obs(mdata, covariates), may_lack=True)
+        return data
 
     def to_xarray(self) -> Any:
         """Return the blocks with their labels, as `from_xarray` reads them.
@@ -299,8 +335,8 @@ class CoupledDataset(Coupled):
 
         Notes
         -----
-        The entries' weights and the maps are not included. A mapped axis becomes
-        the dimension "<mode>@<block>".
+        The entries' weights, the maps and the covariates are not included. A mapped
+        axis becomes the dimension "<mode>@<block>".
         """
         return DatasetAdapter().write(self._contents)
 
@@ -313,6 +349,23 @@ class CoupledDataset(Coupled):
     def weights(self) -> dict[str, Any]:
         """The weights of the entries, for the blocks that have some."""
         return {name: self._storage(name).shown_weights for name in self._weights}
+
+    @property
+    def covariates(self) -> Any:
+        """A copy of the covariates as a pandas DataFrame, or None if there are none.
+
+        Levels are categoricals, whose order is that of a fit's effects.
+        """
+        if not self._covariates:
+            return None
+        return as_frame(
+            self._covariates, self._rows(self.sample_mode), self.sample_mode
+        )
+
+    @property
+    def _blocks_of_samples(self) -> list[str]:
+        """The blocks that have the sample mode once. Covariates bear on these."""
+        return [n for n, m in self.modes.items() if m.count(self.sample_mode) == 1]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -435,6 +488,10 @@ class CoupledDataset(Coupled):
             labels = self._labelling | {mode: self._labels(mode).take(positions)}
         data = self._along(mode, lambda each, axis: each.take(axis, positions), labels)
         data.maps = at_columns(self.maps, mode, positions)
+        if mode == self.sample_mode:
+            data._covariates = {
+                n: c.take(positions) for n, c in self._covariates.items()
+            }
         return data
 
     def _scatter(self, mode: str, targets: Array, labels: Labels) -> Self:
@@ -468,8 +525,14 @@ class CoupledDataset(Coupled):
                 storages[name] = change(storages[name], axis)
         return self._holding(storages, labels)
 
+    def __getstate__(self) -> dict[str, Any]:
+        plain = {name: each.state() for name, each in self._covariates.items()}
+        return super().__getstate__() | {"_covariates": plain}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_weights": {}} | state)  # format 1 had none
+        plain = state.get("_covariates", {})  # since format 10
+        self._covariates = {n: Covariate.from_state(each) for n, each in plain.items()}
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError(
@@ -484,6 +547,8 @@ class CoupledDataset(Coupled):
             shape = " x ".join(f"{mode} ({size:,})" for mode, size in axes)
             notes = storage.describe(), "weighted" * (storage.weights is not None)
             lines.append(", ".join(filter(None, [f"  {name}: {shape}", *notes])))
+        if kinds := [f"{n} ({c.describe()})" for n, c in self._covariates.items()]:
+            lines.append(f"  covariates: {', '.join(kinds)}")
         return "\n".join(lines)
 
 

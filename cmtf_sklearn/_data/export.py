@@ -1,6 +1,6 @@
 """A model as an xarray.Dataset."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from .._utils.support import Array, import_extra
 from .adapters.xarray import dims_of, with_coordinates
 from .coupled import Coupled
+from .design_matrix import DesignMatrix
+from .labels.labels import Labels
 
 
 def to_xarray(
@@ -39,6 +41,28 @@ def to_xarray(
     return with_coordinates(xarray.Dataset(variables, coords), labels)
 
 
+def with_effects(
+    dataset: Any,
+    layout: Coupled,
+    effects: Mapping[str, Mapping[Hashable, Array]],
+    design: DesignMatrix,
+) -> Any:
+    """Add effects to such a Dataset, with a dimension for the levels, if any."""
+    levels = {}
+    for covariate, coding in design.codings.items():
+        dim = _unused(str(covariate), {*dataset.dims, *dataset.variables})
+        for name, own in effects.items():
+            dims = [dim if m == design.mode else m for m in dims_of(layout._axes[name])]
+            values = own[covariate].copy()
+            if not isinstance(coding, Labels):
+                values = values.squeeze(dims.index(dim))
+                dims.remove(dim)
+            dataset[f"{name}_effect_{covariate}"] = dims, values
+        if isinstance(coding, Labels):
+            levels[dim] = coding
+    return with_coordinates(dataset, levels)
+
+
 def _varying(array: Array, modes: Sequence[str]) -> tuple[tuple[str, ...], Array]:
     """Return the modes that an array varies along, and it without its other axes."""
     dims = [
@@ -47,7 +71,7 @@ def _varying(array: Array, modes: Sequence[str]) -> tuple[tuple[str, ...], Array
     return tuple(dims), array.squeeze().copy()
 
 
-def _unused(name: str, taken: Mapping[str, Any]) -> str:
+def _unused(name: str, taken: Collection[str]) -> str:
     while name in taken:
         name += "_"
     return name

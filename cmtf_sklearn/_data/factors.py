@@ -1,6 +1,6 @@
 """The container for a coupled factorization."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -16,9 +16,10 @@ from .._utils.nearest import check_known
 from .._utils.support import Array, public
 from . import export, queries
 from .adapters.tables import labelled_frame
-from .block_model import BlockModel, ProfileModel
+from .block_model import BlockModel, Effects, ProfileModel
 from .cells import locate
 from .coupled import Coupled, axis_names
+from .design_matrix import DesignMatrix
 from .labelled import check_labels
 from .maps import placed_maps, read_maps
 from .storage.base import to_numpy
@@ -29,7 +30,7 @@ class CoupledFactors(Coupled):
     """One factor matrix for each mode, and component weights for each block.
 
     A block is modelled as the CP tensor of its modes' factors with its weights,
-    plus its offsets if it has any.
+    plus any offsets, and the effects of any covariates that its samples had in a fit.
 
     Parameters
     ----------
@@ -60,6 +61,12 @@ class CoupledFactors(Coupled):
     offsets : dict of str to tuple of ndarray
         Each array has as many axes as its block. A fit with "features" gives one
         array; one with "modes" gives the constant, then an array for each axis.
+    effects : dict of str to dict of str to ndarray
+        By block and covariate, an array like the block, on the link's scale. On the
+        samples' axis it has the levels, in the order of the categories of the fitted
+        data's `covariates`, or else one slope: for each unit of a number, or each day.
+        Effects are departures from the typical sample, so the levels' average to zero
+        over the fitted samples, and a slope is multiplied by the number less its mean.
     maps : dict of str to dict of str to scipy.sparse.csr_array
 
     See Also
@@ -119,10 +126,19 @@ class CoupledFactors(Coupled):
         self.offsets = {name: self._check_offsets(name, given[name]) for name in given}
         #: By varying mode, the sample mode and the `profiles`.
         self._profiles: dict[str, tuple[str, Array]] = {}
+        self.effects: dict[str, dict[Hashable, Array]] = {}
+        #: With `effects`, that of the samples.
+        self._design_matrix: DesignMatrix | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        plain = self._design_matrix and self._design_matrix.state()
+        return super().__getstate__() | {"_design_matrix": plain}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         added: dict[str, Any] = {"offsets": {}, "_profiles": {}}  # in formats 2 and 6
-        super().__setstate__(added | state)
+        super().__setstate__(added | {"effects": {}} | state)
+        plain = state.get("_design_matrix")  # since format 10, as the effects are
+        self._design_matrix = plain and DesignMatrix.from_state(plain)
 
     def _check_factors(self) -> None:
         ranks = {mode: factor.shape[1] for mode, factor in self.factors.items()}
@@ -336,7 +352,7 @@ class CoupledFactors(Coupled):
         Returns
         -------
         tensorly.cp_tensor.CPTensor
-            A copy, without the offsets. With a link, it is on the link's scale.
+            A copy, without offsets and effects. With a link, it is on the link's scale.
         """
         factors = [tl.tensor(factor) for factor in self._factors_of(block)]
         self._check_has_no_profiles("to_cp_tensor", block)
@@ -350,12 +366,16 @@ class CoupledFactors(Coupled):
         xarray.Dataset
             A variable "<mode>_factor" of dimensions (mode, "component") for
             each mode, and "weights" of dimensions ("block", "component"). A
-            block's offsets are "<block>_offset_0" and so on, and a varying mode's
-            profiles are "<mode>_profiles".
+            block's offsets are "<block>_offset_0" and so on, its effects are
+            "<block>_effect_<covariate>", and a varying mode's profiles are
+            "<mode>_profiles".
         """
-        return export.to_xarray(
+        dataset = export.to_xarray(
             self, self.factors, self.weights, self.offsets, self._profiles
         )
+        if self._design_matrix is None:
+            return dataset
+        return export.with_effects(dataset, self, self.effects, self._design_matrix)
 
     @property
     def _seen(self) -> dict[str, Array]:
@@ -392,7 +412,16 @@ class CoupledFactors(Coupled):
                 profile_axis=modes.index(mode),
             )
         factors[-1] = factors[-1] * self.weights[name]
-        return BlockModel(factors, self.offsets.get(name, ()), self.links.get(name))
+        offsets, link = self.offsets.get(name, ()), self.links.get(name)
+        return BlockModel(factors, offsets, link, self._effects_on(name))
+
+    def _effects_on(self, name: str) -> Effects | None:
+        """Return those of all covariates together, unless they are all zero."""
+        design, effects = self._design_matrix, list(self.effects.get(name, {}).values())
+        if design is None or not any(each.any() for each in effects):
+            return None
+        axis = self.modes[name].index(design.mode)
+        return Effects(axis, design.matrix, np.concatenate(effects, axis))
 
     def __repr__(self) -> str:
         lines = [f"CoupledFactors with {self.n_components} components"]
@@ -402,6 +431,7 @@ class CoupledFactors(Coupled):
             weights = ", ".join(f"{weight:.3g}" for weight in self.weights[name])
             lines.append(f"  {name}: {axes}, weights [{weights}]")
             lines[-1] += ", with offsets" if name in self.offsets else ""
+            lines[-1] += " and effects" if self._effects_on(name) else ""
         return "\n".join(lines)
 
 

@@ -28,13 +28,15 @@ def with_rows(model: CoupledFactors, mode: str, positions: Array) -> CoupledFact
     other = with_offsets(model, mode, lambda offset, axis: offset.take(positions, axis))
     other.factors[mode] = model.factors[mode][positions]
     other.maps = at_columns(model.maps, mode, positions)
+    if (design := model._design_matrix) and design.mode == mode:
+        other._design_matrix = design.take(positions)
     return other
 
 
 def with_offsets(
     model: CoupledFactors, mode: str, change: Callable[[Array, int], Array]
 ) -> CoupledFactors:
-    """Change the offsets that vary along a mode, and drop its labels."""
+    """Change the offsets and effects that vary along a mode, and drop its labels."""
     other = copied(model)
     for part in other.labels, other._levels, other._numbered:
         part.pop(mode, None)
@@ -44,4 +46,9 @@ def with_offsets(
                 change(o, axis) if o.shape[axis] > 1 else o for o in offsets
             )
         other.offsets[name] = offsets
+    if (design := model._design_matrix) and design.mode != mode:
+        for name, effects in model.effects.items():
+            for axis in [n for n, own in enumerate(model._axes[name]) if own == mode]:
+                effects = {key: change(each, axis) for key, each in effects.items()}
+            other.effects[name] = effects
     return other

@@ -4,9 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from .._data.dataset import CoupledDataset
 from .._data.storage import Storage, in_chunks
 from .._data.storage.lazy import check_reachable
+from .._utils.support import Array
 from .cuts import sample_chunks
 
 _Answer = TypeVar("_Answer")
@@ -29,16 +32,20 @@ def by_chunk(
         chunks[name] = in_chunks(storage, axis, sizes).of_chunks()
         check_reachable(f"Block {name!r}", chunks[name])
     layout = data._holding({}, labels={})
-    answers = sum_over_samples(
-        chunks, partial(_answer, question, layout), is_large=True
-    )
+    work = partial(_answer, question, layout, np.cumsum([0, *sizes]))
+    answers = sum_over_samples(chunks, work, is_large=True)
     return [answers[number] for number in range(len(sizes))]
 
 
 def _answer(
     question: Callable[[CoupledDataset], Any],
     layout: CoupledDataset,
+    starts: Array,
     storages: dict[str, Storage],
     number: int,
 ) -> dict[int, Any]:
-    return {number: question(layout._holding(storages))}
+    data, rows = layout._holding(storages), np.arange(*starts[number : number + 2])
+    data._covariates = {
+        name: each.take(rows) for name, each in data._covariates.items()
+    }
+    return {number: question(data)}

@@ -46,6 +46,7 @@ def can_project(options: Options, data: CoupledDataset) -> bool:
         or options.fixed
         or options.smooth
         or options.varying
+        or options.covariates
         or data.maps
         or updates.feature_noise
         or (updates.block_noise and not updates.shrinkage)

@@ -16,6 +16,7 @@ from .._predict.new_samples.placement import whole_rows
 from .._predict.new_samples.samples import blocks_with_a_say
 from .._utils.support import Array
 from . import data_checks, diagnostics, parameters
+from .covariate_checks import check_covariates
 from .fitted import CoupledTransformer, SampleIndexMixin
 from .options import check_options
 from .planning import Plan, make_plan
@@ -54,6 +55,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
 
     def _fit(self, data: CoupledDataset) -> None:
         options = check_options(self, data)
+        check_covariates(data)
         result, present = self._factorize(data, options)
         self._present(result, data, options)
         if (lacking := _lacking_a_block(data, options, present)).size:

@@ -1,6 +1,7 @@
 """The methods of a fitted estimator, which do not depend on how it was fitted."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -33,6 +34,7 @@ from .._predict.new_samples.placement import Placement, whole_rows
 from .._predict.new_samples.samples import SampleModel, blocks_with_a_say
 from .._predict.new_samples.scoring import held_out_deviances, held_out_squares
 from .._utils.support import Array
+from .covariate_checks import warn_of_unknown_covariates
 from .diagnostics import warn_far_from_the_fit, warn_unobserved
 from .inputs import check_size, in_working_order
 from .migration import migrated
@@ -132,7 +134,8 @@ class CoupledTransformer(
         Returns
         -------
         CoupledDataset, xarray.Dataset or array-like
-            The kind of container that `fit` got, with dense blocks.
+            The kind of container that `fit` got, with dense blocks. If that had
+            covariates, these are the blocks at typical ones.
         """
         check_is_fitted(self)
         self.decomposition_._check_has_no_profiles("inverse_transform")
@@ -206,7 +209,8 @@ class CoupledTransformer(
         They may be in any modes: new users, items or days. Each new row is solved
         for as `transform` solves for a sample, together with its offsets. Fitted
         rows stay as they are, and so does the estimator: new entries between fitted
-        labels are ignored. To use those, refit with `warm_start`.
+        labels are ignored. To use those, refit with `warm_start`. New samples get the
+        effects of their covariates, but these have no effect on new features.
 
         Parameters
         ----------
@@ -224,6 +228,7 @@ class CoupledTransformer(
         data, model = as_dataset(X, self.sample_mode_), self._as_fitted
         check_blocks(data, model.modes, type(self).__name__)
         check_size(data, model.n_components)
+        warn_of_unknown_covariates(data, model._design_matrix)
         data = in_working_order(
             data, self._offset_kinds, model.modes, self.sample_mode_
         )
@@ -299,10 +304,26 @@ class CoupledTransformer(
 
     def _predicted(self, X: Any) -> CoupledDataset:
         """Return every cell of every block of some samples, as `impute` predicts it."""
+        return self._written_out(X, CoupledFactors.reconstruct)
+
+    def _due_to_covariates(self, X: Any) -> CoupledDataset:
+        """Return by how much `_predicted` is above that at typical covariates."""
+
+        def difference(model: CoupledFactors, name: str) -> Array:
+            typical = copied(model)
+            typical.effects = {}
+            return model.reconstruct(name) - typical.reconstruct(name)
+
+        return self._written_out(X, difference)
+
+    def _written_out(
+        self, X: Any, cells: Callable[[CoupledFactors, str], Array]
+    ) -> CoupledDataset:
+        """Return a dataset of what some samples' model gives for each block."""
         placement, model = self._placed(self._aligned(X)[0]), self.decomposition_
         self._warn_of_scale(self.sample_mode_, placement.samples.factor(placement.rows))
         blocks = {
-            name: self._units.user_model(placement.model(name)).reconstruct(name)
+            name: cells(self._units.user_model(placement.model(name)), name)
             for name in model.modes
         }
         return CoupledDataset(
@@ -325,7 +346,9 @@ class CoupledTransformer(
             return model
         # A component of weight zero gets zero scores, and could never come back.
         factor[:, ~factor.any(axis=0)] = len(rows) ** -0.5
-        return self._units.user_model(samples.with_factor(factor, rows))
+        return self._units.user_model(
+            samples.with_factor(factor, rows, data._covariates)
+        )
 
     @property
     def _units(self) -> Units:

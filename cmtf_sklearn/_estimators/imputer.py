@@ -21,6 +21,7 @@ from .._predict.imputation.standard import check_size, standardized
 from .._predict.supervision.outcomes import read_groups, without_row_numbers
 from .._utils.support import Array, public, quietly
 from . import parameters
+from .covariate_checks import OF_COVARIATES
 from .meta import MetaEstimator, inner_estimator
 from .migration import migrated_imputer
 from .restarts import in_parallel
@@ -47,7 +48,8 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
     others. `fit` holds out cells, slices, last visits and whole blocks, to learn how
     far to trust each part in each kind of hole, and how large the errors are.
 
-    The data needs no scaling. Every block is written out as a dense array.
+    The data needs no scaling. Every block is written out as a dense array. The effects
+    of any covariates are taken out before all of this, and put back into the fills.
 
     Parameters
     ----------
@@ -180,6 +182,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
                 hidden=[each[name] for each in hidden],
                 guessed=[each.guesses[name] for each in others],
                 is_joint=name in narrow,
+                effects=whole.effects.get(name, 0.0),
             )
 
     def transform(self, X: Any) -> Any:
@@ -254,7 +257,7 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         layouts, filled = self._layouts, {}
         blocks = standardized(screened(data, layouts), layouts)
         wanted = {name: np.isnan(block) for name, block in blocks.items()}
-        with quietly():
+        with quietly(OF_COVARIATES):
             guesses = self._guesses(data, blocks, wanted)
         wider = self._widenings(data, blocks) if with_deviations else {}
         for name, storage in data._storages.items():
@@ -271,15 +274,18 @@ class CMTFImputer(OneToOneFeatureMixin, MetaEstimator, auto_wrap_output_keys=Non
         self, data: CoupledDataset, blocks: Blocks, wanted: Blocks
     ) -> dict[str, Guesses]:
         model, layouts = self.estimator_, self._layouts
+        models = trials.model_of(model, data, blocks, layouts, self._by_scores)
+        effects = trials.effects_of(model, data, blocks, layouts)
         return trials.guess(
             model,
-            blocks,
-            trials.model_of(model, data, blocks, layouts, self._by_scores),
+            trials.less(blocks, effects),
+            trials.less(models, effects),
             trials.scores_of(model, data, blocks, layouts),
             known=self._statistics,
             gaussian=self._gaussian,
             layouts=layouts,
             wanted=wanted,
+            effects=effects,
         )
 
     def _widenings(self, data: CoupledDataset, blocks: Blocks) -> dict[str, Array]:

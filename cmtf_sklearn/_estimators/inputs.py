@@ -53,7 +53,8 @@ def in_working_order(
     """Return the data with each block's axes in the order that suits a fit.
 
     That is as they lie in memory, to spare a copy. But an offset that varies along
-    several axes needs them last. `fitted` has the modes of all the fit's blocks.
+    several axes needs them last, and effects need the samples first. `fitted` has the
+    modes of all the fit's blocks.
     """
     wanted = {}
     for name, modes in data.modes.items():
@@ -62,4 +63,6 @@ def in_working_order(
         features = feature_modes(name, fitted, sample_mode)
         if offsets.get(name) == "features" and len(features) > 1:
             wanted[name].sort(key=features.__contains__)
+        if data._covariates and modes.count(sample_mode) == 1:
+            wanted[name].sort(key=lambda mode: mode != sample_mode)
     return arrange(data, wanted)

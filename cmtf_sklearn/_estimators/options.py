@@ -8,6 +8,7 @@ from .._model.preparation.weights import NOISE_WEIGHTS
 from .._model.variational.updates import Updates
 from .._parafac2.checks import check_varying
 from . import mode_options, parameters
+from .covariate_checks import with_effects
 from .inputs import check_size
 
 
@@ -22,10 +23,17 @@ def check_options(estimator: Any, data: CoupledDataset) -> Options:
         estimator.nonnegative, list(data._sizes)
     )
     fixed = mode_options.check_fixed(estimator.fixed, data, rank)
+    covariates, offsets = (
+        with_effects(data),
+        parameters.check_offsets(estimator.offsets, names),
+    )
+    if covariates:  # effects are departures from offsets, as from an intercept
+        offsets = dict.fromkeys(data._blocks_of_samples, "features") | offsets
     options = Options(
         rank=rank,
         losses=parameters.check_losses(loss, names),
-        offsets=parameters.check_offsets(estimator.offsets, names),
+        offsets=offsets,
+        covariates=covariates,
         block_weights=weights,
         alpha=parameters.check_alpha(estimator.alpha),
         sparsity=sparsity,

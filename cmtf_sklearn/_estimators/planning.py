@@ -89,6 +89,7 @@ def _terms(
         options.offsets,
         whole=options.fixed,
         smooth=options.smooth,
+        covariates=options.covariates,
         standardize=options.updates.feature_noise,
         cut=cut,
     )

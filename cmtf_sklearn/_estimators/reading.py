@@ -13,6 +13,7 @@ from .._data.containers import adapter_of, check_features, has_features, read_in
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._data.maps import check_maps
+from .covariate_checks import warn_of_unknown_covariates
 from .inputs import check_size
 
 
@@ -74,6 +75,7 @@ class CoupledEstimator(BaseEstimator):
             unaligned=model._profiles,
             padded=self._padded_modes,
         )
+        warn_of_unknown_covariates(data, model._design_matrix)
         return data._mapped_as(model), given
 
     def __sklearn_tags__(self) -> Tags:

@@ -24,6 +24,7 @@ from .._predict.supervision.selection import forward_selection, is_predictable
 from .._utils.algebra import spans
 from .._utils.support import Array, quietly
 from . import parameters
+from .covariate_checks import OF_COVARIATES
 from .meta import MetaEstimator, inner_estimator
 from .screening import groups_of, layouts_for, screened
 
@@ -76,7 +77,8 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         Parameters
         ----------
         X : CoupledDataset, xarray.Dataset, MuData or array-like
-            The data, as `CMTF.fit` takes it. Samples may lack blocks.
+            The data, as `CMTF.fit` takes it. Samples may lack blocks. The outcome is
+            predicted from the data less the effects of any covariates.
         y : array-like with a value or a row for each sample
             The outcome. It goes by position, unless both it and the samples have labels
             other than default numbers, or what a splitter leaves of those. It is then
@@ -186,7 +188,8 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
             They are found without `y`, and alike for training and new samples.
         """
         parts = self._parts(self._aligned(X)[0])
-        scores = [np.asarray(self.estimator_.transform(part)) for part in parts]
+        with quietly(OF_COVARIATES):
+            scores = [np.asarray(self.estimator_.transform(part)) for part in parts]
         return np.vstack(scores)[:, self._chosen]
 
     def _parts(self, data: CoupledDataset) -> Iterator[CoupledDataset]:
@@ -215,9 +218,19 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         return read_target(y, data, type(self).__name__)
 
     def _scores(self, data: CoupledDataset) -> Array:
-        return np.asarray(self.estimator_.transform(data), float)
+        with quietly(OF_COVARIATES):
+            return np.asarray(self.estimator_.transform(data), float)
 
     def _completed(self, data: CoupledDataset, scores: Array) -> dict[str, Array]:
+        """Return the `_filled` blocks, less what the covariates add to them."""
+        blocks = self._filled(data, scores)
+        if not self._model.effects:
+            return blocks
+        with quietly(".*"):  # the scores have given any warning
+            effects = self.estimator_._due_to_covariates(data)
+        return {name: X - self._by_sample(effects, name) for name, X in blocks.items()}
+
+    def _filled(self, data: CoupledDataset, scores: Array) -> dict[str, Array]:
         """Return a row for each sample in each block, with the model in its holes."""
         names = blocks_with_a_say(self._model.modes, self.sample_mode_)
         given = {n: self._by_sample(data, n) for n in names if n in data.blocks}
@@ -228,7 +241,8 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         if self._by_scores:
             model = self.estimator_.inverse_transform(scores)
         else:
-            model = self.estimator_._predicted(data)
+            with quietly(OF_COVARIATES):
+                model = self.estimator_._predicted(data)
         blocks = {name: self._by_sample(model, name) for name in names}
         for name, X in given.items():
             blocks[name] = np.where(np.isnan(X), blocks[name], X)

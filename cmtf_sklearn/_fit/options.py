@@ -1,6 +1,6 @@
 """What a user asks of a fit, once it has been checked against the data."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +21,8 @@ class Options:
     #: By block. One without offsets is left out.
     losses: Mapping[str, Loss]
     offsets: Mapping[str, str]
+    #: Those of the data's covariates that get effects.
+    covariates: Sequence[Hashable]
     #: The weight of each block, or the name of the way to find them.
     block_weights: Mapping[str, float] | str
     #: The strengths of the fixed penalties. That of ``alpha="auto"`` is zero.

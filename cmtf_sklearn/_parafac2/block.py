@@ -194,7 +194,7 @@ class Parafac2Block(BaseBlock):
         cells, axis = self.lengths * self._values.shape[2], self.roles.samples
         shares = (self._sample_counts / cells.clip(1))[:, None]
         matrices = [m * shares if n == axis else m for n, m in enumerate(matrices)]
-        products = even_products(factors, matrices)
+        products = even_products(matrices)
         products[axis] = products[axis] * shares
         return products
 

@@ -19,6 +19,7 @@ def check_varying(options: Options, data: CoupledDataset) -> None:
         return
     name = block_of(options.varying, data)
     conflicts = {
+        "covariates": data._covariates,
         f"offsets in block {name!r}. Give offsets by block": name in options.offsets,
         f"a loss other than 'squared' in block {name!r}": options.losses[name]
         != SQUARED,

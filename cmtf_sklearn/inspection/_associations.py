@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._data.covariates import Covariate, read_covariates
+from .._data.covariates import read_covariates
 from .._estimators.pipelines import model_and_input
 from .._utils.algebra import column_squares
 from .._utils.support import Array, import_extra
@@ -64,13 +64,11 @@ def component_associations(estimator: Any, X: Any, table: Any) -> Any:
     pandas = import_extra("pandas", "Returning a DataFrame")
     model, X = model_and_input(estimator, X, supervised=True)
     data, mode = model._aligned(X)[0], model.sample_mode_
-    covariates = read_covariates(
-        "table", table, mode=mode, labels=data._labelling.get(mode), n_samples=len(data)
-    )
+    covariates = read_covariates("table", table, mode=mode, samples=data._rows(mode))
     scores = np.asarray(model.transform(X), float)
     seen = getattr(model, "estimator_", model)._placed(data).observed
     tests = [
-        _test(scores[seen], each._replace(values=each.values[seen]))
+        _test(scores[seen], each.values[seen], each.has_levels)
         for each in covariates.values()
     ]
     r2, p_values = (np.array(each).T.ravel() for each in zip(*tests, strict=True))
@@ -88,17 +86,17 @@ def component_associations(estimator: Any, X: Any, table: Any) -> Any:
     )
 
 
-def _test(scores: Array, covariate: Covariate) -> tuple[Array, Array]:
+def _test(scores: Array, values: Array, has_levels: bool) -> tuple[Array, Array]:
     """Return each component's R2 on a covariate, and the p-value of its F-test."""
-    known = ~np.isnan(covariate.values)
-    scores, values = scores[known], covariate.values[known]
+    known = ~np.isnan(values)
+    scores, values = scores[known], values[known]
     distinct, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    dof = min(len(distinct) - 1, 1) if covariate.levels is None else len(distinct) - 1
+    dof = len(distinct) - 1 if has_levels else min(len(distinct) - 1, 1)
     spare = len(values) - dof - 1
     if dof < 1 or spare < 1:
         return np.full(scores.shape[1], np.nan), np.full(scores.shape[1], np.nan)
     centred = scores - scores.mean(axis=0)
-    if covariate.levels is None:
+    if not has_levels:
         values = (values - values.mean()) / np.ptp(values)
         explained = (values @ centred) ** 2 / (values @ values)
     else:

@@ -21,9 +21,9 @@ def core_consistency(estimator: Any, X: Any, *, block: str | None = None) -> flo
     """Return how little a tensor gains if its components may interact, in %.
 
     With the factors fixed, a full core is fitted to the observed cells, less any
-    offsets. The result is ``100 * (1 - sum((core - identity) ** 2) / rank)``, with
-    the weights in the factor of the block's first axis. It needs the tensor in
-    memory as a dense array.
+    offsets and effects. The result is ``100 * (1 - sum((core - identity) ** 2) /
+    rank)``, with the weights in the factor of the block's first axis. It needs the
+    tensor in memory as a dense array.
 
     Parameters
     ----------
@@ -88,6 +88,8 @@ def _consistency(model: CoupledFactors, data: CoupledDataset, name: str) -> floa
     storage = data._storage(name)
     values = np.asarray(storage.with_nan("Use split_half."), float)
     residual = values - cp_to_dense(factors) - sum(model.offsets.get(name, ()))
+    if effects := model._effects_on(name):
+        residual -= effects.dense()
     observed = ~np.isnan(residual)
     cells = observed if storage.weights is None else observed * storage.cell_weights()
     bases = [np.linalg.qr(factor)[0] for factor in factors]

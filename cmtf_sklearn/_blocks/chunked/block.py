@@ -15,17 +15,19 @@ from typing import Any
 
 import dask.array
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..._utils.algebra import part_at
 from ..._utils.checks import check_weights, find_observed
 from ..._utils.support import Array
 from ..base import Block, Entrywise, Factors, in_numpy, shared_gram
+from ..basis import Basis
 from ..dense import DenseBlock
 from ..in_memory import dense_block
 from ..losses import SQUARED, Loss
 from .grams import gram_product_across_chunks
 from .memory import room, send_data_once
-from .sums import Question, axes_of, plan_sums
+from .sums import Along, Question, axes_of, plan_sums
 
 # The bytes that live blocks keep in memory. They share the room: `score` alone
 # holds five blocks for each of the data's.
@@ -85,7 +87,7 @@ class ChunkedBlock(Block):
         return self._counts
 
     def _sums(
-        self, question: Question, factors: Factors, axes: Sequence[tuple[int, ...]]
+        self, question: Question, factors: Factors, axes: Sequence[Along]
     ) -> list[Any]:
         return plan_sums(self._chunks, question, factors, axes).compute()
 
@@ -204,6 +206,14 @@ class ChunkedBlock(Block):
         block._chunks = _map(carry, self._chunks)
         return block
 
+    def with_basis(self, matrix: csr_array) -> Block:
+        block = self._changed(partial(_with_basis, matrix=matrix))
+        block.basis = Basis(matrix)
+        return block
+
+    def less(self, offsets: Sequence[Array], effects: Array | None = None) -> Block:
+        return self._changed(partial(_less, offsets=offsets, effects=effects))
+
     def faded(self, full_weight: float) -> Block:
         return self._changed(partial(_fade, full_weight=full_weight))
 
@@ -259,6 +269,24 @@ def _carry(block: Block, axis: int, parameters: Array, block_info: Any = None) -
     return block.carrying(
         axis, parameters[slice(*block_info[0]["array-location"][axis])]
     )
+
+
+@in_numpy
+def _with_basis(block: Block, matrix: csr_array, block_info: Any = None) -> Block:
+    return block.with_basis(matrix[slice(*block_info[0]["array-location"][0])])
+
+
+@in_numpy
+def _less(
+    block: Block,
+    offsets: Sequence[Array],
+    effects: Array | None,
+    block_info: Any = None,
+) -> Block:
+    place = block_info[0]["array-location"]
+    if effects is not None:
+        effects = part_at(effects, [(0, len(effects)), *place[1:]])
+    return block.less([part_at(offset, place) for offset in offsets], effects)
 
 
 @in_numpy

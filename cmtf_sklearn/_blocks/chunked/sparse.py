@@ -1,14 +1,12 @@
 """Sparse chunks as a block. Their size in memory is known only once they are read."""
 
-from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import dask
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._utils.algebra import part_at, spans
+from ..._utils.algebra import spans
 from ..._utils.support import Array
 from ..base import Block, Factors, in_numpy
 from ..sparse import EntriesBlock, is_small_core
@@ -30,9 +28,6 @@ class SparseChunkedBlock(ChunkedBlock):
 
     def project(self, bases: Factors) -> Any:
         return super().project(bases) if is_small_core(bases) else None
-
-    def less(self, offsets: Sequence[Array]) -> Block:
-        return self._changed(partial(_less, offsets=offsets))
 
     def _gram_product_across_chunks(self, axis: int, basis: Array | None) -> Array:
         basis = np.eye(self.shape[axis]) if basis is None else basis
@@ -59,12 +54,6 @@ class SparseChunkedBlock(ChunkedBlock):
         return self._sum(
             lambda block, rows: block.times(axis, rows[1 - axis]), factors, axis
         )
-
-
-@in_numpy
-def _less(block: Block, offsets: Sequence[Array], block_info: Any = None) -> Block:
-    place = block_info[0]["array-location"]
-    return block.less([part_at(offset, place) for offset in offsets])
 
 
 def _fibres(block: Any, axis: int) -> tuple[Array, Any]:

@@ -20,8 +20,10 @@ from .allocator import reusing_memory
 
 #: Takes a chunk and its rows of each factor, and returns some numbers or arrays.
 Question: TypeAlias = Callable[[Any, Factors], Sequence[Any]]
+#: The axes of a block that an array's first ones are. None is that of the levels.
+Along: TypeAlias = tuple[int | None, ...]
 #: The start and stop of a chunk along some axes.
-_Place: TypeAlias = tuple[tuple[int, int], ...]
+_Place: TypeAlias = tuple[tuple[int, int | None], ...]
 #: Partial sums, by the number of the answer and the place that they cover.
 _Sums: TypeAlias = dict[tuple[int, _Place], Any]
 
@@ -33,7 +35,7 @@ def plan_sums(
     chunks: Any,
     question: Question,
     factors: Factors,
-    axes: Sequence[tuple[int, ...]],
+    axes: Sequence[Along],
     finish: Callable[[list[Any]], Any] = list,
 ) -> Delayed:
     """Plan `finish` of the sums of the chunks' answers.
@@ -48,13 +50,13 @@ def plan_sums(
         for sizes in chunks.chunks
     ]
 
-    def place(index: tuple[int, ...], along: tuple[int, ...]) -> _Place:
-        return tuple(bounds[axis][index[axis]] for axis in along)
+    def place(index: tuple[int, ...], along: Along) -> _Place:
+        return tuple((0, None) if a is None else bounds[a][index[a]] for a in along)
 
     # What all chunks need is sent once to each worker, and not with each task.
     along_cuts, whole = {}, {}
     for number, along in enumerate(axes_of(factors, chunks.ndim)):
-        if any(chunks.numblocks[axis] > 1 for axis in along):
+        if any(axis is not None and chunks.numblocks[axis] > 1 for axis in along):
             along_cuts[number] = along
         else:
             whole[number] = factors[number]
@@ -77,7 +79,7 @@ def plan_sums(
     ]
     tasks, level = _in_a_tree(level, token)
     name = f"cmtf-total-{token}"
-    shapes = [tuple(chunks.shape[axis] for axis in along) for along in axes]
+    shapes = [[None if a is None else chunks.shape[a] for a in each] for each in axes]
     tasks.append(Task(name, _total, finish, shapes, *_refs(level)))
     layer = {task.key: task for task in (shared, *tasks)}
     return Delayed(name, HighLevelGraph.from_collections(name, layer, [chunks]))
@@ -143,10 +145,11 @@ def _in_a_tree(level: list[Task], token: str) -> tuple[list[Task], list[Task]]:
     return tasks, level
 
 
-def axes_of(factors: Factors, order: int) -> list[tuple[int, ...]]:
-    """Return the block's axes that each factor, and a shift, runs along."""
-    shifts = [tuple(range(order - shift.ndim, order)) for shift in factors[order:]]
-    return [(axis,) for axis in range(len(factors[:order]))] + shifts
+def axes_of(factors: Factors, order: int) -> list[Along]:
+    """Return the block's axes that each factor, and each shift, runs along."""
+    axes: list[Along] = [(axis,) for axis in range(len(factors[:order]))]
+    of_effects = None, *range(1, order)
+    return axes + [of_effects[-shift.ndim :] for shift in factors[order:]]
 
 
 def _slices(place: _Place) -> tuple[slice, ...]:
@@ -184,7 +187,7 @@ def _add(*parts: _Sums) -> _Sums:
 
 
 def _total(
-    finish: Callable[[list[Any]], Any], shapes: list[tuple[int, ...]], *parts: _Sums
+    finish: Callable[[list[Any]], Any], shapes: list[list[int | None]], *parts: _Sums
 ) -> Any:
     answers: list[Any] = [None] * len(shapes)
     for (number, place), value in _add(*parts).items():
@@ -192,6 +195,7 @@ def _total(
             answers[number] = value
             continue
         if answers[number] is None:
-            answers[number] = np.empty((*shapes[number], *value.shape[len(place) :]))
+            sizes = itertools.zip_longest(shapes[number], value.shape)
+            answers[number] = np.empty([whole or own for whole, own in sizes])
         answers[number][_slices(place)] = value  # a single row stands for all
     return finish(answers)

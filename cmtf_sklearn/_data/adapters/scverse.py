@@ -81,6 +81,22 @@ class MuDataAdapter(Adapter):
         modes = {name: (FIRST_MODE, f"{name}_feature") for name in blocks}
         return {"blocks": blocks, "modes": modes, "masks": masks, "weights": weights}
 
+    def obs(self, mdata: Any, columns: Any) -> Any:
+        """Return some columns of `obs` by their names, or None if none is named."""
+        names = [columns] if isinstance(columns, str) else columns
+        if not isinstance(names, list | tuple | None):
+            raise TypeError(
+                "covariates must be a list of names of columns of mdata.obs, not "
+                f"{type(columns).__name__}. Put the columns there first."
+            )
+        for name in names or ():
+            if name not in mdata.obs.columns:
+                raise ValueError(
+                    f"mdata.obs has no column {name!r}; it has {list(mdata.obs)}. If a "
+                    "modality has it, copy it over, as mdata.pull_obs() does."
+                )
+        return mdata.obs[list(names)] if names else None
+
     def write(self, contents: Contents, like: Any = None) -> Any:
         mudata = import_extra("mudata", "Returning a MuData")
         samples, modalities = contents.labels.get(contents.sample_mode), {}

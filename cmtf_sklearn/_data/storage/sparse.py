@@ -254,8 +254,9 @@ class SparseStorage(Storage):
         slices = {axis: 1.0 * present for axis, present in self._present.items()}
         if loss != SQUARED:
             need, other = f"loss={loss.name!r}", "loss='squared'"
-        elif shift_axes:
-            need, other = "offsets='features'", "offsets='modes'"
+        elif shift_axes > 1:
+            need = "offsets='features', like a covariate,"
+            other = "offsets='modes' and no covariates"
         elif by_cell is None:
             return ZeroFilledBlock(coords, values, shape, self._by_entry, slices)
         elif by_cell.size == max(by_cell.shape):

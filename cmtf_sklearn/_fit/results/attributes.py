@@ -20,6 +20,7 @@ from ..._utils.algebra import TINY
 from ..._utils.support import Array
 from ..procedure import Fit, Procedure
 from ..solvers.point import Point
+from .adjustment import with_adjusted_scores
 from .conversion import canonical, normalize, to_factors
 from .explained import shares_explained
 from .rotation import varimax_maps
@@ -35,7 +36,8 @@ class Result:
         self.objective = objective = procedure.objective.with_settings(fit.settings)
         self._procedure, self._fit = procedure, fit
         self._occupancy, self._units = occupancy, units
-        x, self._order = canonical(objective, centred(objective, fit.point.x))
+        x = centred(objective, with_adjusted_scores(objective, fit.point.x))
+        x, self._order = canonical(objective, x)
         #: The values of the objective's variables.
         self.values = objective.split(x)
         self._posterior = fit.approximation if procedure.updates.shrinkage else None
@@ -64,7 +66,8 @@ class Result:
     def with_moved_rows(self, mode: str, moves: Array) -> "Result":
         """Return the result in which the `model`'s factor of a mode has so moved."""
         objective, order = self.objective, self._order
-        number, x = objective.mode_factors[mode].number, self._fit.point.x.copy()
+        number = objective.mode_factors[mode].number
+        x = with_adjusted_scores(objective, self._fit.point.x).copy()
         moves = self._occupancy.compress(moves, mode)[:, : len(order)]
         # The standard form has reordered, negated and perhaps shifted the columns.
         rows, shown = objective.split(x)[number], self.values[number]
@@ -212,7 +215,9 @@ class Result:
         precisions = {}
         for use in factor.uses:
             term = self.objective.terms[use.term]
-            for number, axes in enumerate(term.design.offsets):
+            for number, axes in enumerate(
+                term.design.offsets[: term.design.effects.start]
+            ):
                 n = term.offset_uses[number].variable
                 if use.map or use.place not in axes or not (prior := self._priors[n]):
                     continue

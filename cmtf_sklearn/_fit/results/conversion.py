@@ -1,11 +1,12 @@
 """Between a solver's point and the `CoupledFactors` that users see."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from ..._data.align import axis_order
 from ..._data.dataset import CoupledDataset
+from ..._data.design_matrix import DesignMatrix
 from ..._data.factors import CoupledFactors
 from ..._model.objective.layout import join
 from ..._model.objective.objective import Objective
@@ -39,7 +40,7 @@ def to_point(
         values[term.own] *= np.where(sizes, sizes / (term.unit_weight or 1), 1e-10)
         if term.name in model.offsets:
             offsets = _given_offsets(term, model, occupancy)
-            for use, offset in zip(term.offset_uses, offsets, strict=True):
+            for use, offset in zip(term.offset_uses, offsets, strict=False):
                 values[use.variable][:] = offset
     np.maximum(x, 0, out=x, where=objective.bounds(x))
     return with_plain_offsets(objective, x, inverse=True)
@@ -48,8 +49,12 @@ def to_point(
 def _given_offsets(
     term: Term, model: CoupledFactors, occupancy: Occupancy
 ) -> list[Array]:
-    """Add each of a model's offsets to the first of a term's that can hold it."""
-    totals = [np.zeros(shape) for shape in term.design.offset_shapes]
+    """Add each of a model's offsets to the first of a term's that can hold it.
+
+    The effects are left at their first estimates, since the levels may be others.
+    """
+    shapes = term.design.offset_shapes[: term.design.effects.start]
+    totals = [np.zeros(shape) for shape in shapes]
     for offset in model.offsets[term.name]:
         offset = offset.transpose(axis_order(model.modes[term.name], term.modes))
         for axis in np.flatnonzero(np.greater(offset.shape, 1)).tolist():
@@ -58,7 +63,7 @@ def _given_offsets(
             if np.less_equal(offset.shape, total.shape).all():
                 total += offset
                 break
-    pairs = zip(totals, term.offset_units, strict=True)
+    pairs = zip(totals, term.offset_units, strict=False)
     return [(total / _units(term)).reshape(-1, 1) / unit for total, unit in pairs]
 
 
@@ -153,6 +158,14 @@ def to_factors(
             if t.offset_uses
         },
     )
+    if data._covariates:
+        design = DesignMatrix.of(data._covariates, data.sample_mode, len(data))
+        model._design_matrix = design
+        model.effects = {
+            t.name: _to_effects(t, values, model, design, occupancy)
+            for t in terms
+            if t.name in data._blocks_of_samples
+        }
     # Not through the constructor: samples drawn with replacement repeat a label.
     model._set_labelling(data._labelling)
     model.labels = {mode: each.copy() for mode, each in model.labels.items()}
@@ -167,14 +180,11 @@ def _to_offsets(
     Several are each given a mean of zero, and follow the constant that they leave.
     """
     design, order = term.design, axis_order(term.modes, modes)
-    offsets, constant = [], 0.0
-    for number, axes in enumerate(design.offsets):
-        offset = values[term.offset_uses[number].variable].reshape(
-            design.offset_shapes[number]
-        )
-        offset = offset * term.offset_units[number] * _units(term)
+    offsets, constant, count = [], 0.0, design.effects.start
+    for number, axes in enumerate(design.offsets[:count]):
+        offset = _offset(term, values, number)
         mean = offset.mean()
-        if len(design.offsets) > 1:
+        if count > 1:
             offset, mean, constant = offset - mean, 0.0, constant + mean
         for axis in axes:
             offset = occupancy.expand(offset, term.axis_names[axis], mean, axis)
@@ -182,3 +192,36 @@ def _to_offsets(
     if len(offsets) == 1:
         return (offsets[0],)
     return (np.full([1] * len(modes), constant), *(offsets[axis] for axis in order))
+
+
+def _to_effects(
+    term: Term,
+    values: Sequence[Array],
+    model: CoupledFactors,
+    design: DesignMatrix,
+    occupancy: Occupancy,
+) -> dict[Hashable, Array]:
+    """Return a term's effects in standard units. Those not fitted are zero."""
+    pairs = zip(term.design.regressors, term.design.effects, strict=True)
+    fitted = {
+        each.name: each.centred(_offset(term, values, number)) / each.unit
+        for each, number in pairs
+    }
+    modes, effects = model.modes[term.name], {}
+    for name, columns in design.columns.items():
+        shape = list(term.block.shape)
+        shape[term.modes.index(design.mode)] = columns.stop - columns.start
+        effect = fitted.get(name, np.zeros(shape))
+        for axis, mode in enumerate(term.axis_names):
+            if mode != design.mode:
+                effect = occupancy.expand(effect, mode, 0.0, axis)
+        effect = effect.transpose(axis_order(term.modes, modes))
+        effects[name] = effect.astype(model.weights[term.name].dtype)
+    return effects
+
+
+def _offset(term: Term, values: Sequence[Array], number: int) -> Array:
+    """Return one of a term's offsets in its shape, with each feature's own unit."""
+    offset = values[term.offset_uses[number].variable]
+    offset = offset.reshape(term.design.offset_shapes[number])
+    return offset * term.offset_units[number] * _units(term)

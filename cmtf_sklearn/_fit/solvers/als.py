@@ -53,7 +53,11 @@ def _update(evaluate: Evaluator, x: Array, variable: Variable, damping: float) -
     damping = damping if variable.is_factor else 0.0
     if variable.is_mapped or variable.smoothness:
         step = newton_step(objective, variable, x, damping)
-    elif repeats > 1 or any(use.about_mean for use in variable.uses):
+    elif (
+        repeats > 1
+        or variable.is_effect
+        or any(use.about_mean for use in variable.uses)
+    ):
         step = rows - _solved(objective, variable, x, damping)
     else:
         rows[:] = _solved(objective, variable, x, damping)

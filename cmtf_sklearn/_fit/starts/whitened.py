@@ -46,7 +46,7 @@ def _scaled_and_centred(term: Term, scales: Array) -> Term:
     if design.offsets:
         by = along(scales, design.axis, len(shape))
         pairs = zip(term.first_offsets, design.offset_shapes, strict=True)
-        block = block.less([by * offset.reshape(each) for offset, each in pairs])
+        block = design.less_offsets(block, [by * o.reshape(each) for o, each in pairs])
     energy = block.sum_of_squares
     return CPTerm(
         name=term.name,

@@ -63,12 +63,15 @@ def couple(
         own.append(chosen.number)
 
     for term, numbers in zip(terms, used, strict=True):
-        for shape in term.design.offset_shapes:
+        for number, shape in enumerate(term.design.offset_shapes):
+            is_effect = number in term.design.effects
             offset = Variable(
                 len(variables),
                 length=int(np.prod(shape)),
                 is_factor=False,
-                smoothness=_offset_smoothness(term, shape, smooth),
+                smoothness=_offset_smoothness(term, shape, smooth, is_effect),
+                has_zero_mean=is_effect,
+                is_effect=is_effect,
             )
             variables.append(offset)
             numbers.append(offset.number)
@@ -146,12 +149,17 @@ def _uses(
 
 
 def _offset_smoothness(
-    term: Term, shape: tuple[int, ...], smooth: Mapping[str, Smoothness]
+    term: Term,
+    shape: tuple[int, ...],
+    smooth: Mapping[str, Smoothness],
+    is_effect: bool,
 ) -> Smoothness | None:
     """Return that of an offset, along the smooth axis with most empty indices."""
     names = term.axis_names
     axes = [
-        axis for axis, size in enumerate(shape) if size > 1 and names[axis] in smooth
+        axis
+        for axis in range(is_effect, len(shape))
+        if shape[axis] > 1 and names[axis] in smooth
     ]
     if not axes:
         return None

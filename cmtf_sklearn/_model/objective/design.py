@@ -1,12 +1,13 @@
 """How a block's factors and offsets become the model that a `Block` takes."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_array, hstack
 
 from ..._blocks.base import BaseBlock, Block, Factors
 from ..._blocks.losses import Loss
@@ -18,6 +19,28 @@ from ..._utils.support import Array
 Axes: TypeAlias = tuple[int, ...]
 
 
+class Regressor(NamedTuple):
+    """One covariate's columns of a design matrix: one for each level, or a slope's."""
+
+    name: Hashable
+    columns: csr_array
+    #: Each level's share of the samples. That of a slope is zero.
+    shares: Array
+    #: What the numbers of a slope were divided by, to have a mean square of one.
+    unit: float = 1.0
+
+    def centred(self, effects: Array) -> Array:
+        """Return effects less their mean over the samples, which the offsets hold."""
+        return effects - np.tensordot(self.shares, effects, 1)
+
+    def pull_back(self, part: Array, power: int) -> Array:
+        """Return a derivative by `centred` effects as one by the effects."""
+        shares, total = along(self.shares, 0, part.ndim), part.sum(axis=0)
+        if power == 1:
+            return part - shares * total
+        return np.maximum(part, shares**2 * total)  # even an empty level moves the mean
+
+
 @dataclass(frozen=True)
 class Design:
     """A block's additive terms, and the weights of the slices along one axis.
@@ -25,6 +48,9 @@ class Design:
     An offset is a column, with a row for each cell of its axes. Along one axis or
     none it is a CP component whose other columns are ones, and so costs no more
     than a component. Along several it is the block's shift.
+
+    The effects of a covariate are an offset along all axes, with its levels in place of
+    the samples, which are on the first. They come last.
 
     Weighting a slice's squared loss is multiplying its data and its model by the
     root of the weight, which whitens its noise. A complete block so stays complete.
@@ -37,6 +63,19 @@ class Design:
     whitening: Array | None = None
     #: Along the same axis, the inverse dispersions of a negative binomial loss.
     thetas: Array | None = None
+    #: One for each of the `effects`.
+    regressors: tuple[Regressor, ...] = ()
+
+    def with_effects(self, regressors: tuple[Regressor, ...]) -> "Design":
+        """Return the design that has the effects of these covariates, and no others."""
+        plain, all_axes = self.offsets[: self.effects.start], range(len(self.shape))
+        offsets = plain + (tuple(all_axes),) * len(regressors)
+        return replace(self, offsets=offsets, regressors=regressors)
+
+    @property
+    def effects(self) -> range:
+        """The numbers of the offsets that are effects."""
+        return range(len(self.offsets) - len(self.regressors), len(self.offsets))
 
     @property
     def axis(self) -> int:
@@ -45,11 +84,12 @@ class Design:
 
     @cached_property
     def offset_shapes(self) -> list[tuple[int, ...]]:
-        """The shape in which each offset broadcasts against the block."""
-        return [
+        """The shape of each offset. All but the effects broadcast against the block."""
+        plain = [
             tuple(size if axis in axes else 1 for axis, size in enumerate(self.shape))
-            for axes in self.offsets
+            for axes in self.offsets[: self.effects.start]
         ]
+        return plain + [(len(each.shares), *self.shape[1:]) for each in self.regressors]
 
     @cached_property
     def offset_lengths(self) -> list[int]:
@@ -60,6 +100,26 @@ class Design:
     def columns(self) -> list[int]:
         """The offsets that follow the components as further columns, in order."""
         return [number for number, axes in enumerate(self.offsets) if len(axes) < 2]
+
+    def with_basis(self, block: Block) -> Block:
+        """Return a block that takes the `effects`."""
+        if not self.regressors:
+            return block
+        columns = [each.columns for each in self.regressors]
+        return block.with_basis(csr_array(hstack(columns, format="csr")))
+
+    def less_offsets(self, block: Block, offsets: Sequence[Array]) -> Block:
+        """Return a block less the model that these offsets give alone."""
+        plain = list(map(np.reshape, offsets[: self.effects.start], self.offset_shapes))
+        return block.less(plain, *self._stacked_effects(offsets))
+
+    def _stacked_effects(self, offsets: Sequence[Array]) -> list[Array]:
+        """Return all centred effects as one array, in a list that may be empty."""
+        effects = [
+            each.centred(offsets[number].reshape(self.offset_shapes[number]))
+            for number, each in zip(self.effects, self.regressors, strict=True)
+        ]
+        return [np.concatenate(effects)] if len(effects) > 1 else effects
 
     def prepared(self, block: Block) -> Block:
         """Return the data that `model` is to be compared with."""
@@ -81,13 +141,15 @@ class Design:
             for wider, factor in zip(model, factors, strict=True):
                 wider[:, :rank] = factor
         column = rank
-        for axes, offset in zip(self.offsets, offsets, strict=True):
+        for axes, offset in zip(
+            self.offsets[: self.effects.start], offsets, strict=False
+        ):
             if len(axes) > 1:
                 model.append(offset.reshape(self.shape[axes[0] :]))
             else:
                 model[axes[0] if axes else 0][:, column] = offset[:, 0]
                 column += 1
-        return self._whiten(model, power)
+        return self._whiten(model + self._stacked_effects(offsets), power)
 
     def offsets_alone(self, offsets: Sequence[Array]) -> list[Array]:
         """Return the `model` without components."""
@@ -99,14 +161,20 @@ class Design:
         """Return derivatives by `model` as those by the factors and by the offsets."""
         parts = self._whiten(list(parts), power)
         offsets, column = [], rank
-        for axes in self.offsets:
+        effects = self._by_effects(parts.pop(), power) if self.regressors else []
+        for axes in self.offsets[: self.effects.start]:
             if len(axes) > 1:
                 offsets.append(parts.pop().reshape(-1, 1))
                 continue
             part = parts[axes[0] if axes else 0][:, column, None]
             offsets.append(part if axes else self.shape[0] * part.mean(keepdims=True))
             column += 1
-        return [part[:, :rank] for part in parts], offsets
+        return [part[:, :rank] for part in parts], offsets + effects
+
+    def _by_effects(self, stacked: Array, power: int) -> list[Array]:
+        ends = np.cumsum([len(each.shares) for each in self.regressors])
+        pairs = zip(self.regressors, np.split(stacked, ends[:-1]), strict=True)
+        return [each.pull_back(part, power).reshape(-1, 1) for each, part in pairs]
 
     def normal_equations(
         self, data: BaseBlock, loss: Loss, axis: int, model: Factors

@@ -95,6 +95,11 @@ class Objective:
         """Whether some variable is smooth."""
         return any(each.smoothness for each in self.variables)
 
+    @property
+    def needs_priors(self) -> bool:
+        """Whether some variable has a learned prior even under a numeric `alpha`."""
+        return any(each.needs_a_prior for each in self.variables)
+
     def sign_partners(self, factor: Variable) -> list[Variable]:
         """Return the factors that make up for it if a column of this one is negated."""
         odd = np.flatnonzero(self.incidence[:, factor.number] % 2)

@@ -78,6 +78,8 @@ class Variable:
     is_centred: bool = False
     #: Whether its prior's mean row is zero, and not learned.
     has_zero_mean: bool = False
+    #: Whether it is an offset that holds the effects of a covariate.
+    is_effect: bool = False
 
     # The variational updates set the rest.
     prior: Prior | None = None
@@ -91,6 +93,11 @@ class Variable:
         """The `prior`, which it has once a variational fit has begun."""
         assert self.prior is not None
         return self.prior
+
+    @property
+    def needs_a_prior(self) -> bool:
+        """Whether it has a learned prior even under a numeric `alpha`."""
+        return self.is_effect or self.smoothness is not None
 
     @property
     def repeats(self) -> int:

@@ -62,6 +62,7 @@ def _log_spreads(block: Block, design: Design) -> tuple[Array, Array]:
 
     Without a spread, its size serves. The log is minus infinity if it has only zeros.
     """
+    design = design.with_effects(())  # their shrinkage needs features of one unit
     offsets = fit_offsets(block, design, SQUARED)
     sizes, squares = (
         block.row_sums(design.axis, SQUARED.value, design.offsets_alone(each))

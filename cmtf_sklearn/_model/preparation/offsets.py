@@ -8,6 +8,7 @@ from ..._blocks.base import Block
 from ..._blocks.losses import SQUARED, Loss
 from ..._utils.support import Array, Modes
 from ..objective.design import Axes, Design
+from .effects import ridge_by_moments
 
 KINDS = ("features", "modes")
 # Backfitting ends when a sweep gains less than this share of the loss.
@@ -55,7 +56,7 @@ def first_offsets(
     components. So along a smooth axis with few entries they start at their mean.
     """
     offsets = fit_offsets(block, design, SQUARED)
-    for number, shape in enumerate(design.offset_shapes):
+    for number, shape in enumerate(design.offset_shapes[: design.effects.start]):
         offset = offsets[number].reshape(shape)
         for axis in set(smooth_axes) & set(design.offsets[number]):
             counts = block.row_counts[axis]
@@ -72,7 +73,7 @@ def fit_offsets(
     """Return the offsets that fit best without components, by backfitting.
 
     Each offset takes a Newton step in turn. An entry with no data moves as the others
-    do on average.
+    do on average. Effects are shrunk, or those of thin data would hold all of it.
     """
     if not design.offsets:
         return []
@@ -88,6 +89,10 @@ def fit_offsets(
             value, parts = block.loss_and_gradients(model, loss)
             slope = design.pull_back(parts, 0)[1][number]
             held = np.broadcast_to(curvatures[number], slope.shape)
+            if number in design.effects:
+                sums = held * offset - slope
+                ridge = ridge_by_moments(sums, held, 2 * value / block.n_observed)
+                slope, held = slope + ridge * offset, held + ridge
             step = np.full_like(slope, slope.sum() / (held.sum() or 1))
             np.divide(slope, held, out=step, where=held > 0)
             offsets[number] = offset - (step.clip(-1, 1) if loss.link else step)

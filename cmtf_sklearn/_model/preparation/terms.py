@@ -1,7 +1,7 @@
 """Turn a dataset into the terms of an objective."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from ..._utils.limits import check_dense_size
 from ..objective.design import Axes, Design
 from ..objective.maps import Map
 from ..objective.term import CPTerm, Term
+from .effects import regressors
 from .feature_units import feature_units
 from .occupancy import Occupancy
 from .offsets import feature_modes, first_offsets, longest_feature_axis, offset_axes
@@ -42,7 +43,9 @@ class Terms(NamedTuple):
 
 def checked_block(storage: Storage, loss: Loss, offsets: Sequence[Axes] = ()) -> Block:
     """Return a stored block, having checked that it suits its loss."""
-    shift_axes = max((len(axes) for axes in offsets if len(axes) > 1), default=0)
+    # Effects are a shift along all axes but the first.
+    order = len(storage.shape)
+    shift_axes = max((min(len(a), order - 1) for a in offsets if len(a) > 1), default=0)
     name, block = storage.name, storage.block(loss, shift_axes)
     if loss.domain and (count := block.total(lambda x, m: loss.outside_domain(x))):
         some = f"{count:,.0f} " if storage.weights is None else ""
@@ -61,24 +64,30 @@ def make_terms(
     *,
     whole: Collection[str] = (),
     smooth: Collection[str] = (),
+    covariates: Collection[Hashable] = (),
     standardize: bool = False,
     cut: Callable[[CoupledDataset], CoupledDataset] | None = None,
 ) -> Terms:
     """Return the terms of a dataset, in standard units.
 
     The `whole` and the `smooth` modes keep their empty indices. `cut` may give the
-    data other chunks.
+    data other chunks. Blocks on which `covariates` bear must have the samples first.
     """
     features = {n: feature_modes(n, data.modes, data.sample_mode) for n in data.modes}
     axes = {
         n: offset_axes(offsets.get(n), m, features[n]) for n, m in data.modes.items()
     }
 
+    affected = data._blocks_of_samples if covariates else []
+
     def make_blocks(data: CoupledDataset) -> dict[str, Block]:
-        data = cut(data) if cut else data
-        return {
-            n: checked_block(data._storage(n), losses[n], axes[n]) for n in data.blocks
-        }
+        data, blocks = cut(data) if cut else data, {}
+        for name, storage in data._storages.items():
+            of_effects = [tuple(range(len(storage.shape)))] * (name in affected)
+            blocks[name] = checked_block(
+                storage, losses[name], [*axes[name], *of_effects]
+            )
+        return blocks
 
     blocks = make_blocks(data)
     for name, block in blocks.items():
@@ -95,6 +104,10 @@ def make_terms(
         )
         for n, b in blocks.items()
     }
+    columns = regressors(data, covariates, occupancy.observed[data.sample_mode])
+    for name in affected:
+        designs[name] = designs[name].with_effects(columns)
+        _check_effects(name, designs[name])
     tied = {*smooth, *data._mapped_modes}
     spreads = (
         feature_units(blocks, designs, losses, data.modes, tied) if standardize else {}
@@ -102,7 +115,7 @@ def make_terms(
     terms: list[Term] = []
     surrogates: list[Term] = []
     for name, design in designs.items():
-        block = blocks.pop(name)
+        block = design.with_basis(blocks.pop(name))
         own, is_constant = spreads.get(name, (None, None))
         if own is not None:
             block = replace(design, whitening=1 / own).prepared(block)
@@ -147,7 +160,7 @@ def _term(
     if offsets:
         rounding = float(np.finfo(block.dtype).eps) ** 1.5 * squares
         squares = max(2 * linear.loss(design.offsets_alone(offsets), SQUARED), rounding)
-        linear = linear.less(list(map(np.reshape, offsets, design.offset_shapes)))
+        linear = design.less_offsets(linear, offsets)
     if loss.first_theta:
         thetas = np.full(block.shape[design.axis], loss.first_theta)
         design = replace(design, thetas=thetas)
@@ -203,6 +216,16 @@ def _check_offsets(name: str, shape: Sequence[int], offsets: Sequence[Axes]) -> 
             [shape[axis] for axis in axes],
             "Use offsets='modes' for it.",
             copies=32,  # a solver remembers its steps
+        )
+
+
+def _check_effects(name: str, design: Design) -> None:
+    for number, each in zip(design.effects, design.regressors, strict=True):
+        check_dense_size(
+            f"The effects of covariate {each.name!r} on block {name!r}",
+            design.offset_shapes[number],
+            "Merge some of its levels, or leave it out.",
+            copies=32,
         )
 
 

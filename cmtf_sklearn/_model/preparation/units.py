@@ -82,4 +82,7 @@ def _rescaled(model: CoupledFactors, by: Mapping[str, float]) -> CoupledFactors:
         model.weights[name] = model.weights[name] * by[name]
         if name in model.offsets:
             model.offsets[name] = tuple(each * by[name] for each in model.offsets[name])
+        if name in model.effects:
+            effects = model.effects[name].items()
+            model.effects[name] = {key: each * by[name] for key, each in effects}
     return model

@@ -78,7 +78,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Updates:
-    """Which settings follow the data. Those of losses, and smoothness, always do."""
+    """Which settings follow the data. Those of losses, smoothness and effects do."""
 
     shrinkage: bool
     block_noise: bool
@@ -87,7 +87,7 @@ class Updates:
     def any_in(self, objective: Objective) -> bool:
         """Tell whether there is anything to update."""
         adapts = any(term.loss.has_parameters for term in objective.terms)
-        return self.shrinkage or self.block_noise or adapts or objective.is_smooth
+        return self.shrinkage or self.block_noise or adapts or objective.needs_priors
 
     def first(self, objective: Objective, x: Array, annealing: float = 1.0) -> State:
         """Return the state at a start, with priors that expect its columns' norms.
@@ -142,7 +142,7 @@ class Updates:
                 variable = replace(variable, penalty=penalty)
             variables.append(variable)
 
-        if self.shrinkage or objective.is_smooth:
+        if self.shrinkage or objective.needs_priors:
             likelihoods -= [
                 level.inflation * model.by_slice.sum() / 2
                 for level, model in zip(levels, models, strict=True)
@@ -218,7 +218,7 @@ class Updates:
         )
 
     def _has_prior(self, variable: Variable) -> bool:
-        return self.shrinkage or variable.smoothness is not None
+        return self.shrinkage or variable.needs_a_prior
 
     def _likelihoods(
         self,

@@ -27,7 +27,8 @@ def with_vague_priors(objective: Objective, x: Array, norms: Array) -> Objective
 def _vague_prior(variable: Variable, rows: Array, norms: Array) -> Prior:
     if not variable.is_factor:
         precision = variable.length / (len(rows) * rows.var(axis=0) + 0.01)
-        return Prior(variable.length, precision, np.full(1, FREE))
+        of_mean = np.full(1, ZERO if variable.has_zero_mean else FREE)
+        return Prior(variable.length, precision, of_mean)
     precision = variable.length / norms[variable.number]
     of_mean = np.full_like(precision, ZERO) if variable.has_zero_mean else precision
     return Prior(variable.length, precision, of_mean)

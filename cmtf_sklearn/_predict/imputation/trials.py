@@ -27,6 +27,7 @@ class Trial(NamedTuple):
     gaussian: Gaussian | None
     #: At the entries that were held out.
     guesses: dict[str, Guesses]
+    effects: Blocks
 
 
 def held_out(
@@ -80,7 +81,10 @@ def run_trial(
     # The imputer has named any far value itself, and in the user's units.
     with quietly(".*" if hidden else "In block .* lies far from all others"):
         estimator.fit(for_the_model(data, blocks, layouts))
-    models = model_of(estimator, data, blocks, layouts)
+    with quietly("Covariate "):  # the fit has given these warnings
+        models = model_of(estimator, data, blocks, layouts)
+        effects = effects_of(estimator, data, blocks, layouts)
+    blocks, models = less(blocks, effects), less(models, effects)
     factor = estimator.factors_[data.sample_mode]
     scores = _living(estimator, factor * estimator._score_scale())
     known = {
@@ -97,8 +101,9 @@ def run_trial(
         gaussian=gaussian,
         layouts=layouts,
         wanted=hidden or {},
+        effects=effects,
     )
-    return Trial(estimator, known, gaussian, found)
+    return Trial(estimator, known, gaussian, found, {} if hidden else effects)
 
 
 def model_of(
@@ -119,6 +124,21 @@ def model_of(
     fitted = estimator.inverse_transform(np.asarray(estimator.transform(given)))
     seen = from_the_model(fitted, blocks, layouts)
     return {n: np.where(np.isnan(X), models[n], seen[n]) for n, X in blocks.items()}
+
+
+def effects_of(
+    estimator: Any, data: CoupledDataset, blocks: Blocks, layouts: Mapping[str, Layout]
+) -> Blocks:
+    """Return what the covariates add to the standardized blocks that they bear on."""
+    if not (names := blocks.keys() & estimator.decomposition_.effects.keys()):
+        return {}
+    given = for_the_model(data, blocks, layouts)
+    return from_the_model(estimator._due_to_covariates(given), names, layouts)
+
+
+def less(blocks: Blocks, effects: Blocks) -> Blocks:
+    """Return blocks at typical covariates, which is how the predictors see them."""
+    return blocks | {name: blocks[name] - each for name, each in effects.items()}
 
 
 def scores_of(
@@ -145,8 +165,9 @@ def guess(
     gaussian: Gaussian | None,
     layouts: Mapping[str, Layout],
     wanted: Blocks,
+    effects: Blocks,
 ) -> dict[str, Guesses]:
-    """Return the guesses at the `wanted` holes."""
+    """Return the guesses at the `wanted` holes, with the `effects` put back."""
     counts = {name: holes.counts(X) for name, X in blocks.items()}
     in_all = sum(each for n, each in counts.items() if layouts[n]["axis"] is not None)
     rank, found = max(estimator.n_components_, 1), {}
@@ -165,6 +186,9 @@ def guess(
             wanted=where,
             conditional=joint.get(name),
         )
+        if name in effects:
+            means = found[name].means + effects[name][where]
+            found[name] = found[name]._replace(means=means)
     return found
 
 
@@ -176,6 +200,7 @@ def judge(
     hidden: list[Array],
     guessed: list[Guesses],
     is_joint: bool,
+    effects: Array | float,
 ) -> tuple[Stack, float]:
     """Return a block's stack, and its held-out error over that of the means."""
     found = Guesses(*map(np.concatenate, zip(*guessed, strict=True)))
@@ -184,7 +209,7 @@ def judge(
         for array in (X, layout["units"])
     )
     plain = np.concatenate([_plain_means(X, each)[each] for each in hidden])
-    stack = fit_stack(found, truth, X, known, is_joint)
+    stack = fit_stack(found, truth, X - effects, known, is_joint)
     # Each kind counts as often as the block has it; all alike if it has no holes.
     shares = holes.shares(holes.kinds(~np.isnan(X), layout["coordinates"])) + 1e-6
     counts = np.bincount(found.kinds, minlength=len(shares))

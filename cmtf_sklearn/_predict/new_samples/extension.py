@@ -50,6 +50,10 @@ def extended(
     placers = {mode: placer(mode) for mode in added.keys() & model.factors.keys()}
     for axis, positions in added.items():
         _add_expected_rows(grown, axis, len(positions), placers.get(axis))
+    if (design := model._design_matrix) and design.mode in added:
+        new = data[targets[design.mode] >= sizes[design.mode]]
+        of_new = design.for_samples(new._covariates, len(new))
+        grown._design_matrix = design.followed_by(of_new)
     flat = data._flat  # it lacks a mode that is seen through maps alone
     parts = {
         a: _part(flat, a, labels, targets, sizes[a]) for a in added if a in flat._sizes
@@ -139,6 +143,11 @@ def _add_expected_rows(
             more = line(new.clip(old.min(), old.max())).astype(offset.dtype)
         return np.concatenate([offset, more], along)
 
+    def with_zeros(effect: Array, along: int) -> Array:
+        widths = [(0, count * (other == along)) for other in range(effect.ndim)]
+        return np.pad(effect, widths)
+
+    model.effects = with_offsets(model, axis, with_zeros).effects
     model.offsets = with_offsets(model, axis, longer).offsets
     if placer:
         factor = model.factors[axis]

@@ -63,7 +63,7 @@ class Placement:
     def model(self, name: str) -> CoupledFactors:
         """Return the model that predicts the samples' cells in one block."""
         samples, rows = self.samples, self._rows_for(name)
-        model = samples.with_factor(samples.factor(rows), rows)
+        model = samples.with_factor(samples.factor(rows), rows, self.data._covariates)
         if name in samples.calibrations and samples.calibrations[name]["shifts"]:
             return self._with_shifts(model, name)
         return samples.with_own_axes(model, self.observations.get(name), rows)

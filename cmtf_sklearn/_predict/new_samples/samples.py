@@ -11,12 +11,13 @@ import numpy as np
 from ..._blocks.base import Block
 from ..._blocks.losses import Loss
 from ..._data.align import arrange, axis_order
+from ..._data.covariates import Covariates
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
 from ..._data.parts import copied, with_rows
 from ..._distributed.by_chunk import by_chunk
 from ..._fit.results.stored import ByFeature, Calibration, ModePrior, Uncertainty
-from ..._model.objective.design import Axes, Design
+from ..._model.objective.design import Axes, Design, Regressor
 from ..._model.preparation.terms import checked_block
 from ..._utils.algebra import along
 from ..._utils.rows import RowEquations
@@ -72,9 +73,17 @@ class SampleModel:
         factor[:, self.columns] = rows[:, : len(self.columns)]
         return factor
 
-    def with_factor(self, factor: Array, rows: Array | None = None) -> CoupledFactors:
-        """Return the model of other samples; their own offsets are those of `rows`."""
-        model = copied(self.model)
+    def with_factor(
+        self,
+        factor: Array,
+        rows: Array | None = None,
+        covariates: Covariates | None = None,
+    ) -> CoupledFactors:
+        """Return the model of other samples; their own offsets are those of `rows`.
+
+        Without `covariates`, they have the typical ones.
+        """
+        model = self._with_covariates(covariates or {}, len(factor))
         model.factors[self.sample_mode] = factor
         if rows is None:
             return model
@@ -83,6 +92,14 @@ class SampleModel:
             axis = modes.index(self.sample_mode)
             offsets[1 + axis] = along(rows[:, column], axis, len(modes))
             model.offsets[name] = tuple(offsets)
+        return model
+
+    def _with_covariates(self, covariates: Covariates, count: int) -> CoupledFactors:
+        """Return a copy of the model that has the design matrix of so many samples."""
+        model = copied(self.model)
+        # While another mode is being extended, the true samples stay as they are.
+        if (design := model._design_matrix) and design.mode == self.sample_mode:
+            model._design_matrix = design.for_samples(covariates, count)
         return model
 
     def blocks_with_a_say(self, data: CoupledDataset) -> list[str]:
@@ -101,6 +118,8 @@ class SampleModel:
     ) -> Observations:
         """Return a block with its loadings, or its part at some indices of an axis."""
         loadings = self._loadings(name, data.modes[name], len(data))
+        if data._covariates:
+            loadings = self._with_effects(loadings, data, name)
         storage = data._storage(name)
         if part is not None:
             storage, loadings = storage.take(*part), loadings.take(*part)
@@ -108,8 +127,9 @@ class SampleModel:
         if self.uncertainty:
             temperature = self.uncertainty["temperatures"][name]
             cooling[self.columns] = self.uncertainty["cooling"][name]
+        block = checked_block(storage, self.losses[name], loadings.design.offsets)
         return Observations(
-            block=checked_block(storage, self.losses[name], loadings.design.offsets),
+            block=loadings.design.with_basis(block),
             part=part,
             loadings=loadings,
             loss=self.losses[name],
@@ -211,6 +231,23 @@ class SampleModel:
         own = [prior["offset_precisions"][name] for name in self.own_offsets]
         typical = self.widened(prior["typical"])
         return RowPrior(ridge, bounded, typical, np.append(prior["precision"], own))
+
+    def _with_effects(
+        self, loadings: Loadings, data: CoupledDataset, name: str
+    ) -> Loadings:
+        """Add those of some data's covariates, all as one regressor."""
+        model = self._with_covariates(data._covariates, len(data))
+        if (effects := model._effects_on(name)) is None:
+            return loadings
+        values = effects.values.transpose(
+            axis_order(model._axes[name], data.modes[name])
+        )
+        regressor = Regressor(None, effects.design_matrix, np.zeros(len(values)))
+        return replace(
+            loadings,
+            design=loadings.design.with_effects((regressor,)),
+            offsets=[*loadings.offsets, values.reshape(-1, 1).astype(float)],
+        )
 
     def _loadings(self, name: str, modes: Sequence[str], n_samples: int) -> Loadings:
         """Return a block's loadings, for its axes in the order of `modes`."""
