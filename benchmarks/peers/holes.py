@@ -32,11 +32,23 @@ def ridge(shown: Blocks) -> Blocks:
 
 def mofa_factors(matrices: list[np.ndarray], rank: int) -> tuple[np.ndarray, Any]:
     """Return MOFA's scores, and its loadings of each matrix."""
+    return _mofa([[each] for each in matrices], rank)
+
+
+def mofa_with_groups(X: np.ndarray, groups: np.ndarray, rank: int) -> np.ndarray:
+    """Return its scores for one matrix, whose samples are in numbered groups."""
+    by_group = [X[groups == number] for number in np.unique(groups)]
+    scores = np.empty((len(X), rank))
+    scores[np.argsort(groups, kind="stable")] = _mofa([by_group], rank)[0]
+    return scores
+
+
+def _mofa(views: list[list[np.ndarray]], rank: int) -> tuple[np.ndarray, Any]:
     entry_point = peer("mofapy2.run.entry_point").entry_point
     with contextlib.redirect_stdout(io.StringIO()):
         run = entry_point()
         run.set_data_options(scale_views=False)
-        run.set_data_matrix([[each] for each in matrices])
+        run.set_data_matrix(views)
         run.set_model_options(factors=rank)
         run.set_train_options(convergence_mode="fast", seed=1, quiet=True)
         run.build()

@@ -35,6 +35,8 @@ class Configuration:
     blocks: tuple = ("tensor", "matrix")
     storage: str = "array"
     missing: float = 0.0
+    #: Whether the samples have a batch and an age, with planted effects.
+    covariates: bool = False
     #: Its `limits` that follow from no rule, since they depend on the draw too.
     misses: dict = field(default_factory=dict)
 
@@ -71,7 +73,11 @@ class Configuration:
         if self.scaler is not None and self.scaler.get("center", True):
             return "features" if block in ("tensor", "matrix", "weekly") else None
         kind = self.option("offsets")
-        return kind.get(block) if isinstance(kind, dict) else kind
+        kind = kind.get(block) if isinstance(kind, dict) else kind
+        return kind or ("features" if self.has_effects(block) else None)
+
+    def has_effects(self, block):
+        return self.covariates and block in ("tensor", "matrix", "weekly")
 
     def has_units(self, block):
         return self.loss(block) not in LINKED
@@ -131,6 +137,7 @@ class Configuration:
         parts += ["+".join(self.blocks)] * (self.blocks != Configuration.blocks)
         parts += [self.storage] * (self.storage != "array")
         parts += [f"{self.missing:.0%} missing"] * bool(self.missing)
+        parts += ["covariates"] * self.covariates
         return f"{self.estimator.__name__}({', '.join(parts)})".replace("'", "")
 
 
@@ -254,4 +261,19 @@ CONFIGURATIONS = [
         missing=0.1,
         misses={"few_columns_and_their_total": "The holes leave a sample too few."},
     ),
+    # With covariates.
+    Configuration(CMTF, covariates=True),
+    Configuration(CMTFALS, INNER_OPTIONS, missing=0.2, covariates=True),
+    Configuration(CMTF, {"loss": {"matrix": "poisson"}}, covariates=True),
+    Configuration(CMTF, {"smooth": "day"}, blocks=_with("weekly"), covariates=True),
+    Configuration(CMTF, {"offsets": "modes"}, storage="sparse", covariates=True),
+    Configuration(
+        CMTF,
+        {"rotation": "varimax"},
+        blocks=("matrix",),
+        storage="sparse zeros",
+        covariates=True,
+    ),
+    Configuration(CMTFImputer, outer={"random_state": 0}, covariates=True),
+    Configuration(CMTFRegressor, missing=0.1, covariates=True),
 ]

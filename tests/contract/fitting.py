@@ -8,6 +8,7 @@ from functools import cached_property
 
 import dask
 import numpy as np
+import pandas as pd
 from numpy.testing import assert_array_equal
 from sklearn.base import is_classifier, is_regressor
 from sklearn.exceptions import ConvergenceWarning
@@ -157,7 +158,13 @@ def dataset(configuration, problem, arrays=None, masked=False):
         masks=masks,
         weights=weights,
         maps={"weekly": {"day": problem.factors["map"].values}} if has_map else None,
+        covariates=covariates(problem) if configuration.covariates else None,
     )
+
+
+def covariates(problem):
+    batches, ages = (problem.factors[name].to_series() for name in ("batch", "age"))
+    return pd.DataFrame({"batch": batches.astype(int).astype("category"), "age": ages})
 
 
 def answers_of(fit, data):

@@ -30,7 +30,8 @@ class Problem:
     #: Each block without its noise, and the noise's standard deviation.
     truth: dict
     noise: dict
-    #: What the outcomes, the known loadings, the map and any groups are made from.
+    #: What the outcomes, the known loadings, the map, any groups and any covariates
+    #: are made from.
     factors: dict
     #: What a block is multiplied by, and its entries' weights.
     units: dict = field(default_factory=dict)
@@ -121,6 +122,8 @@ def plant(configuration, seed):
         signal = xr.dot(*loadings, dim="component").transpose(*AXES[name])
         signal = signal / np.sqrt((signal**2).mean())
         signal = signal + _offsets(configuration.offsets(name), signal, rng)
+        if configuration.has_effects(name):
+            signal = signal + _effects(factors, signal, rng)
         mean, variance, values = _draw(configuration.loss(name), signal.values, rng)
         values[rng.random(values.shape) < configuration.missing] = np.nan
         blocks[name], truth[name] = signal.copy(data=values), signal.copy(data=mean)
@@ -144,7 +147,20 @@ def _factors(configuration, rng):
     factors["map"] = labelled(np.eye(SIZES["week"]).repeat(2, axis=1), "week", "day")
     factors["week"] = xr.dot(factors["map"], factors["day"], dim="day")
     factors["friend"] = factors["sample"].rename(sample="friend")
+    if configuration.covariates:
+        factors["batch"] = labelled(rng.permutation(SIZES["sample"]) % 3, "sample")
+        factors["age"] = labelled(rng.normal(50, 10, SIZES["sample"]), "sample")
     return factors
+
+
+def _effects(factors, signal, rng):
+    """Return what three batches and a slope add. Along days, it changes slowly."""
+    shape = [2 if axis == "day" else size for axis, size in signal.sizes.items()]
+    values = rng.normal(0, 0.4, (4, *shape[1:]))
+    if "day" in signal.dims:
+        values = values @ np.linspace([1, 0], [0, 1], SIZES["day"]).T
+    columns = np.c_[np.eye(3)[factors["batch"]], (factors["age"] - 50) / 10]
+    return signal.copy(data=np.tensordot(columns, values, 1))
 
 
 def _shifting_peaks(rng):

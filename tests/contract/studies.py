@@ -85,7 +85,7 @@ def _check_routes(fit):
     routes = {}
     if "graph" not in problem.blocks:  # it bears on the fitted rows alone
         routes["reconstruct"] = {n: fit.answers[n, "fitted"] for n in problem.blocks}
-    if not final.varying:
+    if not (final.varying or fit.configuration.covariates):  # scores lack those too
         rebuilt = final.inverse_transform(scores).blocks
         routes["inverse_transform"] = {
             name: answer

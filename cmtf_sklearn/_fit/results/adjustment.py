@@ -6,19 +6,25 @@ import numpy as np
 
 from ..._model.objective.design import Regressor
 from ..._model.objective.objective import Objective
+from ..._model.objective.variables import Variable
 from ..._model.preparation.effects import ridge_by_moments
-from ..._utils.algebra import TINY, cp_to_dense
+from ..._utils.algebra import TINY, column_squares, cp_to_dense
 from ..._utils.support import Array
 
 # Correlated covariates take some sweeps to share out what they explain.
 _SWEEPS = 20
+# The data determines under the first of these shares of an idle covariate's effects.
+# From the second on, a covariate is sure to matter.
+_IDLE, _SURE = 0.1, 0.3
 
 
-def with_adjusted_scores(objective: Objective, x: Array) -> Array:
+def with_adjusted_scores(
+    objective: Objective, x: Array, fitted: Sequence[Variable]
+) -> Array:
     """Return the same model, in which the components describe what the effects leave.
 
     An effect that lies along the loadings can as well be held by the scores, and their
-    prior often makes that the cheaper way.
+    prior often makes that the cheaper way. The `fitted` variables have the priors.
     """
     terms = [term for term in objective.terms if term.design.regressors]
     if not (terms and objective.rank(x)):
@@ -30,37 +36,59 @@ def with_adjusted_scores(objective: Objective, x: Array) -> Array:
         return x
     x, regressors = x.copy(), terms[0].design.regressors
     values = objective.split(x)
-    slopes = _random_effects(values[samples.number], regressors)
-    for term in terms:
-        seen = term.seen(values)
+    # By term and covariate, the numbers of the variables.
+    effects = np.array(
+        [[t.offset_uses[n].variable for n in t.design.effects] for t in terms]
+    )
+    doubts = [_doubt([fitted[n] for n in own], values) for own in effects.T]
+    slopes = _regressions(values[samples.number], regressors, doubts)
+    for term, numbers in zip(terms, effects, strict=True):
+        seen, units = term.seen(values), term.offset_units[term.design.effects.start :]
         loadings = seen[1 : len(term.modes)]
         loadings[-1] = loadings[-1] * term.multiplier(seen)
-        for number, slope in zip(term.design.effects, slopes, strict=True):
-            moved = cp_to_dense([slope, *loadings]).reshape(-1, 1)
-            values[term.offset_uses[number].variable] += (
-                moved / term.offset_units[number]
-            )
+        for number, slope, unit in zip(numbers, slopes, units, strict=True):
+            values[number] += cp_to_dense([slope, *loadings]).reshape(-1, 1) / unit
     for regressor, slope in zip(regressors, slopes, strict=True):
         values[samples.number] -= regressor.columns @ slope
     return x
 
 
-def _random_effects(scores: Array, regressors: Sequence[Regressor]) -> list[Array]:
-    """Return each covariate's shrunk effect on each column, by backfitting."""
+def _doubt(effects: Sequence[Variable], values: Sequence[Array]) -> float:
+    """Return 1 for a covariate that may be idle, and 0 for one that surely matters."""
+    # At MacKay's fixed point, this is their degrees of freedom.
+    dof = sum(
+        v.current_prior.precision @ column_squares(values[v.number]) for v in effects
+    )
+    share = dof / sum(each.length for each in effects)
+    return float(np.interp(share, (_IDLE, _SURE), (1, 0)))
+
+
+def _regressions(
+    scores: Array, regressors: Sequence[Regressor], doubts: Sequence[float]
+) -> list[Array]:
+    """Return each covariate's effect on each column of the scores, by backfitting.
+
+    One that matters is taken out whole. One in doubt is a random effect, or the chance
+    means of its levels would go into the predictions for new samples.
+    """
     residuals = scores - scores.mean(axis=0)
     slopes = [np.zeros((len(each.shares), scores.shape[1])) for each in regressors]
     for _ in range(_SWEEPS if len(regressors) > 1 else 1):
         for number, each in enumerate(regressors):
             residuals += each.columns @ slopes[number]
-            sums, sizes = each.columns.T @ residuals, each.columns.power(2).sum(axis=0)
-            left = residuals - each.columns @ (sums / (sizes[:, None] + TINY))
-            spare = max(len(scores) - np.count_nonzero(sizes), 1)
-            ridges = [
-                ridge_by_moments(column, sizes, variance)
-                for column, variance in zip(
-                    sums.T, np.sum(left**2, 0) / spare, strict=True
-                )
-            ]
-            slopes[number] = each.centred(sums / (sizes[:, None] + ridges))
+            whole, shrunk = _whole_and_shrunk(residuals, each)
+            slopes[number] = each.centred(whole + doubts[number] * (shrunk - whole))
             residuals -= each.columns @ slopes[number]
     return slopes
+
+
+def _whole_and_shrunk(residuals: Array, regressor: Regressor) -> tuple[Array, Array]:
+    """Return a covariate's effects on each column: by least squares, and shrunk."""
+    columns = regressor.columns
+    sums, sizes = columns.T @ residuals, columns.power(2).sum(axis=0)
+    whole = sums / (sizes[:, None] + TINY)
+    spare = max(len(residuals) - np.count_nonzero(sizes), 1)
+    variances = column_squares(residuals - columns @ whole) / spare
+    pairs = zip(sums.T, variances, strict=True)
+    ridges = [ridge_by_moments(own, sizes, variance) for own, variance in pairs]
+    return whole, sums / (sizes[:, None] + ridges)

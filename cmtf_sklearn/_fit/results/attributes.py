@@ -36,8 +36,8 @@ class Result:
         self.objective = objective = procedure.objective.with_settings(fit.settings)
         self._procedure, self._fit = procedure, fit
         self._occupancy, self._units = occupancy, units
-        x = centred(objective, with_adjusted_scores(objective, fit.point.x))
-        x, self._order = canonical(objective, x)
+        self._adjusted = with_adjusted_scores(objective, fit.point.x, fit.variables)
+        x, self._order = canonical(objective, centred(objective, self._adjusted))
         #: The values of the objective's variables.
         self.values = objective.split(x)
         self._posterior = fit.approximation if procedure.updates.shrinkage else None
@@ -66,8 +66,7 @@ class Result:
     def with_moved_rows(self, mode: str, moves: Array) -> "Result":
         """Return the result in which the `model`'s factor of a mode has so moved."""
         objective, order = self.objective, self._order
-        number = objective.mode_factors[mode].number
-        x = with_adjusted_scores(objective, self._fit.point.x).copy()
+        number, x = objective.mode_factors[mode].number, self._adjusted.copy()
         moves = self._occupancy.compress(moves, mode)[:, : len(order)]
         # The standard form has reordered, negated and perhaps shifted the columns.
         rows, shown = objective.split(x)[number], self.values[number]
