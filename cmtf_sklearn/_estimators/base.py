@@ -23,6 +23,8 @@ from .planning import Plan, make_plan
 from .progress import FitBar
 from .restarts import best_fit
 
+_EXACT = 1 - 1e-6
+
 
 class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
     """A coupled factorization. Subclasses declare parameters and supply a solver."""
@@ -60,7 +62,11 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         self._present(result, data, options)
         if (lacking := _lacking_a_block(data, options, present)).size:
             self._calibrate(data, present)
-        if self._calibrations:
+        # A solver cannot tell the shrinkage of an exact fit from rounding.
+        is_exact = options.updates.shrinkage and min(self.r2_.values()) > _EXACT
+        if is_exact and _rows_follow_from_blocks(data, options):
+            lacking = np.arange(len(data))
+        if self._calibrations or (is_exact and lacking.size):
             moves = self._moves_to_transform(data, lacking)
             result = result.with_moved_rows(data.sample_mode, moves)
             self._present(result, data, options)
@@ -186,12 +192,18 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             ) from None
 
 
+def _rows_follow_from_blocks(data: CoupledDataset, options: Options) -> bool:
+    """Tell whether a sample's own entries are all that sets its row."""
+    mode = data.sample_mode
+    is_in_a_graph = any(modes.count(mode) > 1 for modes in data.modes.values())
+    return not (mode in options.fixed or is_in_a_graph)
+
+
 def _lacking_a_block(
     data: CoupledDataset, options: Options, present: dict[str, Array]
 ) -> Array:
     """Return the samples that have only some blocks, if those alone set their rows."""
-    mode = data.sample_mode
-    if mode in options.fixed or any(m.count(mode) > 1 for m in data.modes.values()):
+    if not _rows_follow_from_blocks(data, options):
         return np.zeros(0, int)
     counts = np.sum(list(present.values()), axis=0)
     return np.flatnonzero((counts > 0) & (counts < len(present)))

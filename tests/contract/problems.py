@@ -150,6 +150,9 @@ def _factors(configuration, rng):
     if configuration.covariates:
         factors["batch"] = labelled(rng.permutation(SIZES["sample"]) % 3, "sample")
         factors["age"] = labelled(rng.normal(50, 10, SIZES["sample"]), "sample")
+        # As in a balanced design, since the effects take all that these explain.
+        scores, columns = factors["sample"].values, design_matrix(factors)
+        scores -= columns @ np.linalg.lstsq(columns, scores, rcond=None)[0]
     return factors
 
 
@@ -159,8 +162,11 @@ def _effects(factors, signal, rng):
     values = rng.normal(0, 0.4, (4, *shape[1:]))
     if "day" in signal.dims:
         values = values @ np.linspace([1, 0], [0, 1], SIZES["day"]).T
-    columns = np.c_[np.eye(3)[factors["batch"]], (factors["age"] - 50) / 10]
-    return signal.copy(data=np.tensordot(columns, values, 1))
+    return signal.copy(data=np.tensordot(design_matrix(factors), values, 1))
+
+
+def design_matrix(factors):
+    return np.c_[np.eye(3)[factors["batch"]], (factors["age"] - 50) / 10]
 
 
 def _shifting_peaks(rng):

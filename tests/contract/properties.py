@@ -31,7 +31,7 @@ from cmtf_sklearn.plotting import ResidualDisplay
 
 from .checking import contract, distance, require
 from .fitting import answers_of, dataset, outcome, truth, watched
-from .problems import labelled
+from .problems import design_matrix, labelled
 from .storages import as_array
 
 
@@ -79,10 +79,18 @@ def r2_follows_its_formula(case):
         )
     for name in {"tensor", "matrix"} & set(configuration.blocks):
         X, kind = case.problem.blocks[name].values, fit.configuration.offsets(name)
-        if kind == "modes" and not configuration.has_units(name):
+        are_several = kind == "modes" or configuration.covariates
+        if are_several and not configuration.has_units(name):
             continue  # offsets that multiply have no closed form
         error = np.nansum((X - fit.answers[name, "fitted"].values) ** 2)
-        r2 = 1 - error / np.nansum((X - best_offsets(X, kind)) ** 2)
+        left = X - best_offsets(X, kind)
+        if configuration.covariates:  # they are strong, and so hardly shrunk
+            columns, left = (
+                design_matrix(case.problem.factors),
+                left.reshape(len(X), -1),
+            )
+            left = left - columns @ np.linalg.pinv(columns) @ np.nan_to_num(left)
+        r2 = 1 - error / np.nansum(left**2)
         found = fit.final.r2_[name]
         require(abs(found - r2) < 0.01, f"R2 of {name} is {found:.4f}, not {r2:.4f}")
         if fit.final.weights_[name].any():

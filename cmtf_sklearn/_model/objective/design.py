@@ -38,7 +38,8 @@ class Regressor(NamedTuple):
         shares, total = along(self.shares, 0, part.ndim), part.sum(axis=0)
         if power == 1:
             return part - shares * total
-        return np.maximum(part, shares**2 * total)  # even an empty level moves the mean
+        # Even a level without entries moves the mean.
+        return np.where(part > 0, part, shares**2 * total)
 
 
 @dataclass(frozen=True)
