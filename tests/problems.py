@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from cmtf_sklearn import CoupledDataset
 from cmtf_sklearn._blocks.losses import LOSSES
@@ -68,6 +69,7 @@ def problem(
     smooth=False,
     mapped=False,
     first_only=False,
+    covariates=False,
     **settings,
 ):
     rng = np.random.default_rng(0)
@@ -82,10 +84,19 @@ def problem(
     }
     masks = {name: rng.random(b.shape) > 0.3 * masked for name, b in blocks.items()}
     weights = {name: rng.random(b.shape) for name, b in blocks.items() if weighted}
-    data = CoupledDataset(blocks, modes=modes, masks=masks, weights=weights, maps=maps)
+    table = {"site": ["a", "b", None, "a", "c", "b"], "age": [3, 1, 4, 1, np.nan, 9]}
+    data = CoupledDataset(
+        blocks,
+        modes=modes,
+        masks=masks,
+        weights=weights,
+        maps=maps,
+        covariates=pd.DataFrame(table) if covariates else None,
+    )
     kinds = dict.fromkeys(list(modes)[: 1 if first_only else None], offsets)
     losses = dict.fromkeys(modes, LOSSES[loss])
-    terms, *_ = make_terms(in_working_order(data, kinds, modes, "A"), losses, kinds)
+    ordered = in_working_order(data, kinds, modes, "A")
+    terms, *_ = make_terms(ordered, losses, kinds, covariates=list(data._covariates))
     for n, term in enumerate(terms if loss == "negative_binomial" else ()):
         thetas = rng.lognormal(size=len(term.design.thetas))
         terms[n] = replace(term, design=replace(term.design, thetas=thetas))
@@ -98,7 +109,7 @@ def problem(
     objective = Objective(terms, sparsity=sparsity, smooth=courses)
     ones = [np.ones((SIZES[mode], RANK)) for mode in objective.modes]
     x = 0.4 * rng.standard_normal(objective.stack(ones).size)
-    if shrinkage or feature_noise or courses:
+    if shrinkage or feature_noise or courses or covariates:
         vague = with_vague_priors(objective, x, np.ones((len(objective.factors), RANK)))
         updates = Updates(
             shrinkage=shrinkage, block_noise=False, feature_noise=feature_noise

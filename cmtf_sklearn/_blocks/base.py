@@ -148,6 +148,11 @@ class Block(BaseBlock):
             medians.append(np.median(sums[counts > 0] / counts[counts > 0]))
         return float(min(medians))
 
+    @property
+    def has_heavy_entries(self) -> bool:
+        """Whether a few of its slices hold most of its entries' weight."""
+        return self.mean_weight is not None and self.mean_weight > 2 * self.usual_weight
+
     @abstractmethod
     def row_sums(self, axis: int, term: Entrywise, factors: Factors) -> Array:
         """Return the sum of ``term(data, model)`` for each index of an axis."""

@@ -23,6 +23,7 @@ from .planning import Plan, make_plan
 from .progress import FitBar
 from .restarts import best_fit
 
+# A fit with this R2 in all its blocks is exact.
 _EXACT = 1 - 1e-6
 
 
@@ -60,14 +61,8 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         check_covariates(data)
         result, present = self._factorize(data, options)
         self._present(result, data, options)
-        if (lacking := _lacking_a_block(data, options, present)).size:
-            self._calibrate(data, present)
-        # A solver cannot tell the shrinkage of an exact fit from rounding.
-        is_exact = options.updates.shrinkage and min(self.r2_.values()) > _EXACT
-        if is_exact and _rows_follow_from_blocks(data, options):
-            lacking = np.arange(len(data))
-        if self._calibrations or (is_exact and lacking.size):
-            moves = self._moves_to_transform(data, lacking)
+        if (loose := self._loose_samples(data, options, present)).size:
+            moves = self._moves_to_transform(data, loose)
             result = result.with_moved_rows(data.sample_mode, moves)
             self._present(result, data, options)
         if options.rotates:
@@ -86,16 +81,36 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         samples = self._sample_model()
         self._calibrations = calibrate(samples, self._arranged(data), present)
 
-    def _moves_to_transform(self, data: CoupledDataset, lacking: Array) -> Array:
-        """Return what takes the rows of some samples to where `transform` has them.
+    def _loose_samples(
+        self, data: CoupledDataset, options: Options, present: dict[str, Array]
+    ) -> Array:
+        """Return those whose fitted rows are not to be trusted, and calibrate for them.
 
         In the fit, a sample that lacks a block is free to use that block's components
         for the others. They would mean one thing with the block, and another without.
+        And if a fit is exact, its shrinkage is too faint to settle any row that a
+        sample's entries leave open.
         """
+        mode, counts = data.sample_mode, np.sum(list(present.values()), axis=0)
+        if mode in options.fixed or any(m.count(mode) > 1 for m in data.modes.values()):
+            return np.zeros(0, int)  # more than their own entries sets their rows
+        is_loose = (counts > 0) & (counts < len(present))
+        if is_loose.any():
+            self._calibrate(data, present)
+        if (
+            options.updates.shrinkage
+            and not options.varying
+            and min(self.r2_.values()) > _EXACT
+        ):
+            return np.flatnonzero(counts)
+        return np.flatnonzero(is_loose & bool(self._calibrations))
+
+    def _moves_to_transform(self, data: CoupledDataset, loose: Array) -> Array:
+        """Return what takes the rows of some samples to where `transform` has them."""
         samples, factor = self._sample_model(), self.factors_[data.sample_mode]
-        rows, _ = whole_rows(samples, self._arranged(data[lacking]))
+        rows, _ = whole_rows(samples, self._arranged(data[loose]))
         moves = np.zeros(factor.shape)
-        moves[lacking] = samples.factor(rows) - factor[lacking]
+        moves[loose] = samples.factor(rows) - factor[loose]
         return moves
 
     def _factorize(
@@ -190,20 +205,3 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
                 f"warm_start cannot continue the earlier fit on this data. {error} To "
                 "fit it afresh, set warm_start=False."
             ) from None
-
-
-def _rows_follow_from_blocks(data: CoupledDataset, options: Options) -> bool:
-    """Tell whether a sample's own entries are all that sets its row."""
-    mode = data.sample_mode
-    is_in_a_graph = any(modes.count(mode) > 1 for modes in data.modes.values())
-    return not (mode in options.fixed or is_in_a_graph)
-
-
-def _lacking_a_block(
-    data: CoupledDataset, options: Options, present: dict[str, Array]
-) -> Array:
-    """Return the samples that have only some blocks, if those alone set their rows."""
-    if not _rows_follow_from_blocks(data, options):
-        return np.zeros(0, int)
-    counts = np.sum(list(present.values()), axis=0)
-    return np.flatnonzero((counts > 0) & (counts < len(present)))

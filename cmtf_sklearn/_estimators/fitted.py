@@ -23,6 +23,7 @@ from .._data.containers import (
 )
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
+from .._data.labels.labels import positions_among
 from .._data.parts import copied, with_offsets
 from .._fit.results.explained import explained
 from .._fit.results.stored import ByFeature, Calibration, ModePrior, Uncertainty
@@ -228,7 +229,8 @@ class CoupledTransformer(
         data, model = as_dataset(X, self.sample_mode_), self._as_fitted
         check_blocks(data, model.modes, type(self).__name__)
         check_size(data, model.n_components)
-        warn_of_unknown_covariates(data, model._design_matrix)
+        if data._covariates or _has_new_samples(data, model, self.sample_mode_):
+            warn_of_unknown_covariates(data, model._design_matrix)
         data = in_working_order(
             data, self._offset_kinds, model.modes, self.sample_mode_
         )
@@ -422,6 +424,11 @@ class CoupledTransformer(
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _has_new_samples(data: CoupledDataset, model: CoupledFactors, mode: str) -> bool:
+    found = positions_among(data._labelling.get(mode), model._labelling.get(mode))
+    return found is not None and bool((found < 0).any())
 
 
 class SampleIndexMixin:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._model.objective.objective import Objective
-from .._model.objective.term import Term
 from .._model.objective.variables import Variable
 from .._model.variational.updates import Approximation, Updates
 from .._utils.support import Array
@@ -51,12 +50,6 @@ def is_better(merit: float, than: float) -> bool:
     return merit > than + _MARGIN
 
 
-def _has_heavy_entries(term: Term) -> bool:
-    """Tell whether a few slices of a block hold most of its entries' weight."""
-    mean = term.block.mean_weight
-    return mean is not None and mean > 2 * term.cells.usual_weight
-
-
 @dataclass(kw_only=True)
 class Procedure:
     """What all the starts of one fit share."""
@@ -95,8 +88,8 @@ class Procedure:
         if self.objective.is_smooth:
             return self._from_smoothed(x, is_near)
         x = self._with_offsets(x)
-        terms = self.objective.terms
-        if self.updates.shrinkage and any(_has_heavy_entries(t) for t in terms):
+        weighted = [t for t in self.objective.terms if t.block.mean_weight is not None]
+        if self.updates.shrinkage and any(t.cells.has_heavy_entries for t in weighted):
             # Until they are fitted, their misfit would pass for the noise of all.
             run = replace(self.run, report=None)
             x = run.minimize(self.objective, x, rough=1e-3, patience=30).x

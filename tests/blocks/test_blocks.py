@@ -1,7 +1,7 @@
 """The contract that every kind of block passes, against naive dense formulas."""
 
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pytest
 import tensorly as tl
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import make_block
+from scipy.sparse import csr_array
 
 from cmtf_sklearn import SparseBlock
 from cmtf_sklearn._blocks import dense, kernels_scipy, sparse
@@ -55,10 +56,13 @@ class Case:
     #: Empty, or the one array that is added to the CP tensor.
     shift: Any = ()
     weights: Any = 1.0
+    #: Empty, or the effects, which follow the shift. With them goes a dense basis.
+    effects: Any = ()
+    basis: Any = None
 
     @property
     def given(self):
-        return [*self.factors, *self.shift]
+        return [*self.factors, *self.shift, *self.effects]
 
     @property
     def axes(self):
@@ -66,7 +70,12 @@ class Case:
 
     @property
     def model(self):
-        return tl_numpy(tl.cp_to_tensor, (None, self.factors)) + sum(self.shift)
+        return tl_numpy(tl.cp_to_tensor, (None, self.factors)) + self.added
+
+    @property
+    def added(self):
+        of_effects = (np.tensordot(self.basis, each, 1) for each in self.effects)
+        return sum(self.shift) + sum(of_effects)
 
     def cells(self, term):
         return self.observed * self.weights * tl_numpy(term, self.data, self.model)
@@ -196,10 +205,13 @@ def check_description(case):
         case.check(block.row_counts[axis], unfold(case.observed, axis).sum(axis=1))
 
 
-def check_products(case, found, cells, matrices):
+def check_products(case, found, cells, matrices, power=1):
     for axis, product in zip(case.axes, found, strict=False):
         expected = unfold(cells, axis) @ design(matrices, axis)
         case.check(np.broadcast_to(product, expected.shape), expected)
+    if case.effects:
+        *found, by_level = found
+        case.check(by_level, np.tensordot(case.basis.T**power, cells, 1))
     for shift, sums in zip(case.shift, found[case.data.ndim :], strict=True):
         case.check(sums, cells.reshape(-1, *shift.shape).sum(axis=0))
 
@@ -208,7 +220,7 @@ def check_curvature_products(case):
     matrices = [np.tile(np.cos(factor), 2) for factor in case.factors]
     for loss in case.losses:
         found = case.block.curvature_products(case.given, loss, matrices)
-        check_products(case, found, case.cells(loss.curvature), matrices)
+        check_products(case, found, case.cells(loss.curvature), matrices, power=2)
 
 
 def check_loss_and_gradients(case):
@@ -228,7 +240,7 @@ def check_normal_equations(case):
             hessian = np.einsum("ic,cr,cs->irs", unfold(weights, axis), k, k)
             case.check(np.broadcast_to(gram, hessian.shape), hessian)
             case.check(
-                rhs, unfold(weights * (case.model - sum(case.shift)) - slope, axis) @ k
+                rhs, unfold(weights * (case.model - case.added) - slope, axis) @ k
             )
 
 
@@ -494,3 +506,37 @@ def test_an_unaligned_array_is_copied_once_and_an_aligned_one_never():
     assert held.flags.aligned
     assert_array_equal(held, X)
     assert np.shares_memory(dense_block(X).unfolding(0), X)
+
+
+def with_effects(case):
+    """Add three levels, which some samples lack, and a slope."""
+    rng, (n_samples, *features) = np.random.default_rng(1), case.data.shape
+    levels = np.eye(4, 3)[rng.integers(4, size=n_samples)]
+    basis = np.c_[levels, rng.standard_normal(n_samples)]
+    block, effects = (
+        case.block.with_basis(csr_array(basis)),
+        rng.normal(size=(4, *features)),
+    )
+    return replace(case, block=block, basis=basis, effects=[effects / 4])
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("shape", [(9, 14), (13, 5, 6)])
+def test_effects(build, kind, shape, weighted):
+    case = make_case(build, kind, shape, np.float64, 0.6, weighted, len(shape) - 1)
+    case = with_effects(replace(case, shift=case.shift * (len(shape) > 2)))
+    check_loss_and_gradients(case)
+    check_curvature_products(case)
+    check_normal_equations(case)
+    check_sums(case)
+
+
+def test_a_block_less_its_offsets_and_effects(build, kind):
+    case = with_effects(make_case(build, kind, (9, 14), np.float64))
+    offset = np.linspace(0, 1, 14)[None]
+    block = case.block.less([offset], *case.effects)
+    data = (case.data - offset - case.added) * case.observed
+    case = replace(case, block=block, data=data, effects=(), losses=[SQUARED])
+    case.check(float(block.sum_of_squares), np.sum(data**2))
+    check_loss_and_gradients(case)
+    check_start_products(case)

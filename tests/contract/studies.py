@@ -11,6 +11,7 @@ from functools import wraps
 import numpy as np
 from sklearn.base import is_classifier
 
+from cmtf_sklearn import CoupledDataset
 from cmtf_sklearn.inspection import sample_diagnostics
 
 from .checking import contract, distance, require
@@ -255,3 +256,21 @@ def new_samples_unlike_the_fitted_ones(case):
     if not configuration.is_factorization:
         _check_bands(case.first, new, fills)
     require(not caught, [str(each.message) for each in caught])
+
+
+@contract
+def an_unseen_batch_and_a_hole_get_the_typical_effect(case):
+    fit, configuration = case.first, case.configuration
+    if not configuration.covariates:
+        return
+    data, found = fit.data, []
+    parts = {"modes": data.modes, "labels": data.labels, "maps": data.maps}
+    for batch, message in ("new", "did not see"), (None, "is missing for"):
+        table = data.covariates.assign(batch=batch)
+        with watched() as caught:
+            result = fit.model.transform(
+                CoupledDataset(data.blocks, covariates=table, **parts)
+            )
+        assert sum(message in str(each.message) for each in caught) == 1
+        found.append(result.blocks["matrix"] if hasattr(result, "blocks") else result)
+    np.testing.assert_array_equal(*found)

@@ -55,7 +55,10 @@ def first_offsets(
     On days of each sample's own, they would hold all the data, and leave none for the
     components. So along a smooth axis with few entries they start at their mean.
     """
-    offsets = fit_offsets(block, design, SQUARED)
+    if design.regressors and block.has_heavy_entries:
+        offsets = _with_unweighted_effects(block, design)
+    else:
+        offsets = fit_offsets(block, design, SQUARED)
     for number, shape in enumerate(design.offset_shapes[: design.effects.start]):
         offset = offsets[number].reshape(shape)
         for axis in set(smooth_axes) & set(design.offsets[number]):
@@ -65,6 +68,18 @@ def first_offsets(
                 offset = np.broadcast_to(mean, shape)
         offsets[number] = offset.reshape(-1, 1).copy()
     return offsets
+
+
+def _with_unweighted_effects(block: Block, design: Design) -> list[Array]:
+    """Return offsets for heavy entries, whose own components would hide any effect."""
+    even, count = (
+        design.with_basis(block.faded(block.usual_weight / 100)),
+        design.effects.start,
+    )
+    unweighted = fit_offsets(even, design, SQUARED)
+    zeros, effects = [0 * each for each in unweighted[:count]], unweighted[count:]
+    rest = design.less_offsets(block, zeros + effects)
+    return fit_offsets(rest, design.with_effects(()), SQUARED) + effects
 
 
 def fit_offsets(

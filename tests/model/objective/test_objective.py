@@ -65,6 +65,15 @@ def test_gradient_through_maps(layout, extra, loss):
     assert_gradient_is_right(*problem(layout, loss=loss, mapped=True, **options)[1:])
 
 
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+@pytest.mark.parametrize("extra", ["features", "modes", "everything"])
+@pytest.mark.parametrize("layout", ["figure 1", "four-way, twice coupled"])
+def test_gradient_with_effects(layout, extra, loss):
+    options = EXTRAS[extra] | (PENALTIES["smooth, learned"] if extra == "modes" else {})
+    _, objective, x = problem(layout, loss=loss, covariates=True, **options)
+    assert_gradient_is_right(objective, x / 4)  # or the exponentials would be huge
+
+
 @pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_value_is_the_weighted_sum_of_squared_residuals(layout, extra):
