@@ -193,7 +193,7 @@ def stored(kind: str, X: np.ndarray) -> object:
         return csr_array(np.maximum(X - np.quantile(X, 0.9), 0))
     if kind == "sparse with holes":
         cells = np.nonzero(rng.random(X.shape) < 0.1)
-        return SparseBlock(cells, X[cells], X.shape)
+        return SparseBlock(cells, X[cells], X.shape, absent="missing")
     return np.where(rng.random(X.shape) < 0.3, np.nan, X) if "holes" in kind else X
 
 
