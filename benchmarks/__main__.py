@@ -24,7 +24,7 @@ GROUPS = {
         "inspection": 4,
         "one_start": 1,
         "options": 1,
-        "covariates": 3,
+        "covariates": 2,
         "counts": 1,
         "ordered_modes": 3,
         "parafac2": 1,

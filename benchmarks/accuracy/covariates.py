@@ -106,9 +106,13 @@ def fills(quick: bool) -> None:
 
 
 def planted_blocks(
-    seed: int, shapes: list[tuple[int, ...]], n_levels: int, effect: float
+    seed: int,
+    shapes: list[tuple[int, ...]],
+    n_levels: int,
+    effect: float,
+    slope: float = 0.0,
 ) -> tuple[list[np.ndarray], pd.DataFrame]:
-    """Return blocks of three components, with batches and a slope of some size."""
+    """Return blocks of three components, with batches and a slope of some sizes."""
     rng, n_samples = np.random.default_rng(seed), shapes[0][0]
     batches, ages = (
         rng.integers(n_levels, size=n_samples),
@@ -120,38 +124,40 @@ def planted_blocks(
         for size in shape:
             X = X[..., None, :] * rng.normal(size=(size, RANK))
         of_batches, slopes = rng.normal(size=(n_levels, *shape)), rng.normal(size=shape)
-        effects = of_batches[batches] + np.multiply.outer(ages / 10, slopes)
-        blocks.append(rng.normal(X.sum(axis=-1) + effect * effects))
+        X = X.sum(axis=-1) + slope * np.multiply.outer(ages / 10, slopes)
+        blocks.append(rng.normal(X + effect * of_batches[batches]))
     return blocks, pd.DataFrame({"batch": pd.Categorical(batches), "age": ages})
 
 
-def search(seed: int) -> tuple[bool, float, float]:
-    blocks, table = planted_blocks(seed, [(1200, 12, 8), (1200, 30)], 4, 1.0)
+def highest_correlation(scores: np.ndarray, table: pd.DataFrame) -> float:
+    columns, count = pd.get_dummies(table).to_numpy(float), scores.shape[1]
+    return abs(np.corrcoef(scores.T, columns.T)[:count, count:]).max()
+
+
+def search(seed: int, n_fitted: int) -> list[float]:
+    count = n_fitted + 2000
+    blocks, table = planted_blocks(seed, [(count, 12, 8), (count, 30)], 4, 1.0, 1.0)
     data, grid = CoupledDataset(blocks, covariates=table), {"n_components": range(1, 7)}
-    found = GridSearchCV(CMTF(), grid, cv=3).fit(data[:200])
-    plain = CMTF(RANK, offsets="features").fit(CoupledDataset(blocks)[:200])
-    columns = pd.get_dummies(table[200:]).to_numpy(float)
-    most = [
-        abs(
-            np.corrcoef(scores.T, columns.T)[: scores.shape[1], scores.shape[1] :]
-        ).max()
-        for scores in (
-            found.transform(data[200:]),
-            plain.transform(CoupledDataset(blocks)[200:]),
-        )
+    found = GridSearchCV(CMTF(), grid, cv=3).fit(data[:n_fitted])
+    noise = np.random.default_rng(seed + 1000).normal(size=(n_fitted, RANK))
+    return [
+        found.best_params_["n_components"] == RANK,
+        highest_correlation(found.transform(data[n_fitted:]), table[n_fitted:]),
+        highest_correlation(noise, table[:n_fitted]),
     ]
-    return found.best_params_["n_components"] == RANK, *most
 
 
 def planted(quick: bool) -> None:
-    found = np.array(in_parallel(search, [(s,) for s in range(1 if quick else 20)]))
+    rows = []
+    for n_fitted in [200] + [1000] * (not quick):
+        cases = [(seed, n_fitted) for seed in range(1 if quick else 20)]
+        is_right, *found = np.transpose(in_parallel(search, cases))
+        cells = [f"{np.median(each):.2f} ({each.max():.2f})" for each in found]
+        rows.append([n_fitted, f"{is_right.sum():.0f} of {len(cases)}", *cells])
     print_table(
-        "Four batches and a slope; the new scores' highest correlation: median (most)",
-        ["Rank found", "With covariates", "Without"],
-        [
-            [f"{found[:, 0].sum():.0f} of {len(found)}"]
-            + [f"{np.median(each):.2f} ({each.max():.2f})" for each in found.T[1:]]
-        ],
+        "Four batches and a slope; the highest correlation with them: median (most)",
+        ["Fitted samples", "Rank found", "New samples' scores", "Chance, in the fit"],
+        rows,
     )
 
 
