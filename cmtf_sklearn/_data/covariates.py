@@ -15,6 +15,7 @@ from .adapters.saving import decode_labels, encode_labels
 from .adapters.tables import labelled_frame, to_index
 from .labels.joining import Axis, join
 from .labels.labels import Labels
+from .labels.spelling import difference, skeleton, tidy
 from .tables.table import Table
 from .tables.wide import id_column
 
@@ -81,6 +82,8 @@ def read_covariates(
     table = read_table(what, given)
     ids = id_column(table, mode)
     own = table.index if ids is None else table.labels(ids)
+    if ids is None and table.is_numbered:
+        _refuse_misnamed_ids(what, table, samples, mode)
     rows = _rows(what, own, samples, mode, may_lack)
     if twice := table.columns.repeated():
         raise ValueError(f"{what} has two columns {twice[0]!r}. Rename one.")
@@ -92,6 +95,20 @@ def read_covariates(
     if not found:
         raise ValueError(f"{what} has no column but the samples' labels.")
     return found
+
+
+def _refuse_misnamed_ids(what: str, table: Table, samples: Labels, mode: str) -> None:
+    """Raise if a table with only row numbers has the samples' labels in a column."""
+    if samples.numbered or (table.index.keys == samples.keys):
+        return
+    for position, name in enumerate(table.columns.shown()):
+        codes, distinct, _ = table.encode(position)
+        is_unique = len(distinct) == np.count_nonzero(codes >= 0)
+        if is_unique and np.mean(distinct.find(samples) >= 0) > 0.5:
+            raise ValueError(
+                f"Column {name!r} of {what} seems to hold the samples' labels. Rename "
+                f"it {mode!r} or make it the index, so that the rows are matched by it."
+            )
 
 
 def _rows(what: str, own: Labels, samples: Labels, mode: str, may_lack: bool) -> Array:
@@ -134,16 +151,18 @@ def _column(what: str, table: Table, position: int) -> Covariate:
     if numbers is not None and np.isinf(numbers).any():
         raise ValueError(f"{what} holds inf. Make it NaN.")
     if numbers is None and not is_category and len(distinct):
-        distinct, places = _sorted_levels(what, distinct)
+        distinct, places = _sorted_levels(
+            what, str(table.columns.shown()[position]), distinct
+        )
     # A null has the code -1.
     by_code = np.full(max(codes.max(initial=0), known.max(initial=0)) + 2, -1)
     by_code[known] = places
     return Covariate(by_code[codes], distinct, has_levels=numbers is None)
 
 
-def _sorted_levels(what: str, levels: Labels) -> tuple[Labels, Array]:
+def _sorted_levels(what: str, name: str, levels: Labels) -> tuple[Labels, Array]:
     """Return the levels of a column of text, and the place of each given one."""
-    advice = "If these are levels, make the column a categorical."
+    advice = "If they are distinct levels, make the column a categorical."
     words = [each for each in levels.shown() if not _is_numeral(each)]
     if (
         len(levels) - len(words) > _MOST_NUMBERED_LEVELS
@@ -153,10 +172,14 @@ def _sorted_levels(what: str, levels: Labels) -> tuple[Labels, Array]:
             f"{what} holds numbers, but also the text {words[0]!r}. Make that NaN or a "
             f"number, as pandas.to_numeric(column, errors='coerce') does. {advice}"
         )
-    try:
-        levels, (places,) = join([Axis("covariates", what, levels, False, False)])
-    except ValueError as error:
-        raise ValueError(f"{error} {advice}") from None
+    seen: dict[Any, Any] = {}
+    for level in map(tidy, levels.shown()):
+        if (other := seen.setdefault(skeleton(level), level)) != level:
+            raise ValueError(
+                f"{what} has {other!r} and {level!r}, which differ only in "
+                f"{difference(other, level)}. Spell them alike. {advice}"
+            )
+    levels, (places,) = join([Axis("covariates", name, levels, False, False)])
     return levels, places
 
 

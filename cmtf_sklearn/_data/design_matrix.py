@@ -96,8 +96,9 @@ def _columns(name: Hashable, covariate: Covariate, coding: Labels | float) -> cs
         values, columns = np.ones(len(rows)), places[rows]
     elif covariate.has_levels and len(covariate.distinct):
         raise ValueError(
-            f"Covariate {name!r} held numbers in fit, but now has levels, such as "
-            f"{covariate.distinct.shown()[0]!r}. Convert it to numbers."
+            f"Covariate {name!r} held numbers or dates in fit, but now has levels, "
+            f"such as {covariate.distinct.shown()[0]!r}. Convert it back, as "
+            "pandas.to_numeric or pandas.to_datetime does."
         )
     else:
         rows = np.flatnonzero(covariate.codes >= 0)

@@ -14,9 +14,9 @@ from .._fit.solvers.stopping import Run
 from .._predict.new_samples.calibration import calibrate
 from .._predict.new_samples.placement import whole_rows
 from .._predict.new_samples.samples import blocks_with_a_say
-from .._utils.support import Array
+from .._utils.support import Array, quietly
 from . import data_checks, diagnostics, parameters
-from .covariate_checks import check_covariates
+from .covariate_checks import OF_COVARIATES, check_covariates, warn_of_absent_levels
 from .fitted import CoupledTransformer, SampleIndexMixin
 from .options import check_options
 from .planning import Plan, make_plan
@@ -60,6 +60,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         options = check_options(self, data)
         check_covariates(data)
         result, present = self._factorize(data, options)
+        warn_of_absent_levels(data, present)
         self._present(result, data, options)
         if (loose := self._loose_samples(data, options, present)).size:
             moves = self._moves_to_transform(data, loose)
@@ -199,7 +200,8 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
 
     def _earlier_fit(self, data: CoupledDataset) -> CoupledFactors:
         try:
-            return self._model_of(self._aligned(data)[0])
+            with quietly(OF_COVARIATES):  # the new fit has effects of its own
+                return self._model_of(self._aligned(data)[0])
         except ValueError as error:
             raise ValueError(
                 f"warm_start cannot continue the earlier fit on this data. {error} To "

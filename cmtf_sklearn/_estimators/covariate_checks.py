@@ -1,6 +1,6 @@
 """Tell which covariates can have effects, and warn of those that are not known."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
@@ -8,11 +8,14 @@ from .._data.covariates import Covariate
 from .._data.dataset import CoupledDataset
 from .._data.design_matrix import DesignMatrix
 from .._data.labels.labels import Labels
+from .._utils.gross import FEWEST_JUDGED, distances_from_medians, has_a_lone_value
 from .._utils.nearest import nearest
 from .._utils.support import Array, warn
 
 #: How these warnings start. A meta-estimator gives them itself, and so only once.
 OF_COVARIATES = "Covariates? "
+# A level with this share of the samples is a batch. Subjects often lack a block.
+_MANY = 0.05
 
 
 def with_effects(data: CoupledDataset) -> list[Hashable]:
@@ -23,7 +26,10 @@ def with_effects(data: CoupledDataset) -> list[Hashable]:
             "covariates can have no effect. Leave them out."
         )
     twins = _twins(data)
-    return [n for n in _varying(data) if n not in twins]
+    names = [name for name in _varying(data) if name not in twins]
+    # Coarse ones go first, so that the order of the columns makes no difference.
+    widths = {n: len(c.distinct) * c.has_levels for n, c in data._covariates.items()}
+    return sorted(names, key=widths.__getitem__)
 
 
 def check_covariates(data: CoupledDataset) -> None:
@@ -43,6 +49,53 @@ def check_covariates(data: CoupledDataset) -> None:
         )
     for name, covariate in data._covariates.items():
         _warn_of_holes(name, covariate)
+        if not covariate.has_levels and len(covariate.codes) >= FEWEST_JUDGED:
+            _warn_of_a_lone_number(name, covariate)
+
+
+def _warn_of_a_lone_number(name: Hashable, covariate: Covariate) -> None:
+    if len(covariate.distinct) > 2:
+        distances = distances_from_medians(covariate.values)
+        if has_a_lone_value(distances):
+            number = covariate.distinct.shown()[covariate.codes[distances.argmax()]]
+            warn(
+                f"Covariate {name!r} has the value {number}, which lies far from all "
+                "others and would set its slopes. If it is an error, make it NaN."
+            )
+
+
+def warn_of_absent_levels(data: CoupledDataset, present: Mapping[str, Array]) -> None:
+    """Say so if a level of many samples lacks a block. `present` has each block's."""
+    for name, covariate in _varying(data).items():
+        known = covariate.codes >= 0
+        codes = covariate.codes[known]
+        for block, has_it in present.items() if covariate.has_levels else ():
+            is_absent = np.bincount(codes, has_it[known]) == 0
+            if (lacking := np.bincount(codes) * is_absent).max() > _MANY * len(data):
+                level = covariate.distinct.shown()[lacking.argmax()]
+                warn(
+                    f"Covariate {name!r} has the level {level!r}, none of whose "
+                    f"samples has block {block!r}, so its effect there is unknown. "
+                    "Fills of that block miss it, and their error bars do not allow "
+                    "for that. To predict the block from the others, leave the "
+                    "covariate out."
+                )
+
+
+def warn_if_they_explain(Y: Array, data: CoupledDataset) -> None:
+    """Say so if a covariate holds most of some centred outcomes' variance."""
+    design = DesignMatrix.of(data._covariates, data.sample_mode, len(data))
+    for name in _varying(data):
+        columns = design.matrix[:, design.columns[name]]
+        sums, sizes = columns.T @ Y, columns.power(2).sum(axis=0)
+        left = np.sum(Y**2) - np.sum(sums**2 / sizes[:, None])
+        # Against the mean square, since many levels explain much by chance.
+        if left * len(Y) < np.sum(Y**2) * (len(Y) - len(sizes) - 1) / 2:
+            warn(
+                f"The covariate {name!r} explains most of y, and y is predicted from "
+                "the data less its effects, so that part is lost. Unless you mean to "
+                "remove it, leave the covariate out. Subjects belong in groups."
+            )
 
 
 def warn_of_unknown_covariates(

@@ -24,7 +24,7 @@ from .._predict.supervision.selection import forward_selection, is_predictable
 from .._utils.algebra import spans
 from .._utils.support import Array, quietly
 from . import parameters
-from .covariate_checks import OF_COVARIATES
+from .covariate_checks import OF_COVARIATES, warn_if_they_explain
 from .meta import MetaEstimator, inner_estimator
 from .screening import groups_of, layouts_for, screened
 
@@ -105,6 +105,7 @@ class SupervisedCMTF(ClassNamePrefixFeaturesOutMixin, MetaEstimator, ABC):
         if len(data) < 2:
             raise ValueError("X has 1 sample, but learning an outcome needs more.")
         Y, groups = self._encode(y), read_groups(groups, data)
+        warn_if_they_explain(Y - Y.mean(axis=0), data)
         self._layouts, found = {}, None
         if _can_be_written_out(data):
             found = groups_of(data, groups)

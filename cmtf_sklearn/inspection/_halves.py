@@ -12,6 +12,7 @@ from .._data.coupling import rows_by_label
 from .._data.factors import CoupledFactors
 from .._data.parts import with_rows
 from .._estimators import parameters
+from .._estimators.covariate_checks import OF_COVARIATES
 from .._estimators.pipelines import final_step
 from .._estimators.restarts import in_parallel
 from .._model.preparation.terms import NothingObservedError
@@ -67,7 +68,7 @@ def _fit(estimator: Any, X: Any, data: Any, rows: Any) -> Any:
         known = rows_by_label(f"fixed[{mode!r}]", model.fixed[mode], labels, mode)
         model.fixed = {**model.fixed, mode: known[rows]}
     try:
-        with quietly():
+        with quietly(OF_COVARIATES):
             return final_step(estimator.fit(_safe_indexing(X, rows)))[0]
     except NothingObservedError:
         raise ValueError(

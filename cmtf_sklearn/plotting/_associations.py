@@ -100,9 +100,17 @@ class AssociationDisplay:
         for row, column in zip(rows[is_clear], columns[is_clear], strict=True):
             share = shares[row, column]
             style = {"color": "white" if share > 55 else "black", "size": 8}
-            ax.text(column, row, f"{share:.0f}", ha="center", va="center", **style)
+            ax.text(
+                column,
+                row,
+                f"{share:.0f}" if share >= 1 else "<1",
+                ha="center",
+                va="center",
+                **style,
+            )
         ax.set_xticks(range(len(components)), list(map(str, components)))
         ax.set_yticks(range(len(names)), names, size=9)
         ax.set_xlabel("Component")
-        ax.set_title(f"Figures where q < {_FALSE_DISCOVERY_RATE}", size=10)
+        title = "Figures where" if is_clear.any() else "No association has"
+        ax.set_title(f"{title} q < {_FALSE_DISCOVERY_RATE}", size=10)
         return self

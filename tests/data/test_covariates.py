@@ -107,6 +107,7 @@ def test_slices_steps_and_pickles_keep_them():
         (TABLE[1:], "no row for the sample 'u'"),
         (TABLE[1:].reset_index(drop=True), "5 rows, but there are 6 samples"),
         (pd.concat([TABLE, TABLE[:1]]), "label 'u' twice"),
+        (TABLE[::-1].rename_axis("id").reset_index(), "'id' .* the samples' labels"),
         (TABLE.assign(age=np.inf), "'age' of covariates holds inf"),
         (TABLE[["age", "age"]], "two columns 'age'"),
         (TABLE.assign(site=["Oslo", "oslo"] * 3), "differ only in .* a categorical"),
@@ -133,6 +134,8 @@ def test_from_frames_joins_by_label_alone():
     assert found.loc["u"].isna().all() and found.age["z"] == 67
     with pytest.raises(ValueError, match="only row numbers"):
         join(TABLE.reset_index(drop=True))
+    with pytest.raises(ValueError, match="seems to hold the samples' labels"):
+        join(TABLE.rename_axis("id").reset_index().sort_values("age"))
     with pytest.raises(ValueError, match="no row for the sample 'u'"):
         join(TABLE.rename(str.upper))
 

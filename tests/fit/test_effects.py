@@ -269,7 +269,8 @@ def test_an_outcome_is_predicted_from_the_data_less_the_effects(estimator):
         estimator is CMTFClassifier
     )
     by_site = (table.site == "a").to_numpy()
-    model = CMTFRegressor(random_state=0).fit(data[:150], by_site[:150])
+    with pytest.warns(UserWarning, match="'site' explains most of y"):
+        model = CMTFRegressor(random_state=0).fit(data[:150], by_site[:150])
     assert model.score(data[150:], by_site[150:]) < 0.1
 
 
@@ -320,5 +321,40 @@ def test_new_samples_whose_covariates_are_not_the_fitted_ones():
         assert_allclose(model.transform(X), expected, atol=1e-9)
     with pytest.warns(UserWarning, match="'site' was not given in fit"):
         model.transform(CoupledDataset([X], covariates=table))
-    with pytest.raises(ValueError, match="'age' held numbers in fit"):
+    with pytest.raises(ValueError, match="'age' held numbers or dates"):
         model.transform(CoupledDataset([X], covariates=table.site.rename("age")))
+
+
+@pytest.mark.parametrize("names", [["sex", "subject"], ["subject", "sex"]])
+def test_a_trait_of_the_subjects_gets_its_part_of_their_effects(names):
+    X, _, _ = study((120, 12), size=0)
+    rng, subjects = np.random.default_rng(0), np.arange(120) // 4
+    table = pd.DataFrame(
+        {"subject": pd.Categorical(subjects), "sex": subjects % 3 == 0}
+    )
+    X += rng.normal(size=(30, 12))[subjects] + np.outer(table.sex, np.arange(12) == 0)
+    fit = CMTF(2).fit(CoupledDataset([X], covariates=table[names])).decomposition_
+    effects, model = fit.effects["block0"]["sex"], fit.reconstruct("block0")
+    assert_allclose(
+        effects[1] - effects[0], X[table.sex].mean(0) - X[~table.sex].mean(0), atol=0.02
+    )
+    assert np.std(model - X) < 0.1
+
+
+def test_what_the_data_cannot_tell_is_warned_of():
+    X, table, _ = study((90, 12))
+    other = np.where((table.site == "b").to_numpy()[:, None], np.nan, X)
+    with pytest.warns(
+        UserWarning, match="'b', none of whose samples has block 'block1'"
+    ):
+        CMTF(2).fit(CoupledDataset([X, other], covariates=table))
+    table.loc[3, "age"] = 999
+    with pytest.warns(UserWarning, match="'age' has the value 999"):
+        CMTF(2).fit(CoupledDataset([X], covariates=table))
+
+
+def test_a_warm_start_takes_a_new_batch_in_silence():
+    X, table, _ = study((90, 12))
+    data = CoupledDataset([X], covariates=table)
+    model = CMTF(2, warm_start=True).fit(data[(table.site != "a").to_numpy()]).fit(data)
+    assert np.std(model.decomposition_.reconstruct("block0") - X) < 0.1

@@ -93,7 +93,7 @@ class MuDataAdapter(Adapter):
             if name not in mdata.obs.columns:
                 raise ValueError(
                     f"mdata.obs has no column {name!r}; it has {list(mdata.obs)}. If a "
-                    "modality has it, copy it over, as mdata.pull_obs() does."
+                    f"modality has it, assign that column to mdata.obs[{name!r}]."
                 )
         return mdata.obs[list(names)] if names else None
 

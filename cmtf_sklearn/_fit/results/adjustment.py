@@ -1,11 +1,13 @@
-"""Hand to the effects that part of the scores which the covariates explain."""
+"""Hand to each covariate's effects what it explains of the scores, and of others'."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..._model.objective.design import Regressor
 from ..._model.objective.objective import Objective
+from ..._model.objective.term import Term
 from ..._model.objective.variables import Variable
 from ..._model.preparation.effects import ridge_by_moments
 from ..._utils.algebra import TINY, column_squares, cp_to_dense
@@ -27,15 +29,29 @@ def with_adjusted_scores(
     prior often makes that the cheaper way. The `fitted` variables have the priors.
     """
     terms = [term for term in objective.terms if term.design.regressors]
-    if not (terms and objective.rank(x)):
+    if not terms:
         return x
+    x = x.copy()
+    values = objective.split(x)
+    if objective.rank(x):
+        _adjust_scores(objective, terms, values, fitted)
+    for term in terms:
+        _lift_nested_effects(term, values)
+    return x
+
+
+def _adjust_scores(
+    objective: Objective,
+    terms: Sequence[Term],
+    values: list[Array],
+    fitted: Sequence[Variable],
+) -> None:
     samples = objective.variables[terms[0].uses[0].variable]
     can_move = samples.is_centred or not (samples.is_bounded or samples.is_held)
     # A graph of the samples has no effects that could make up for the change.
     if len(samples.uses) > len(terms) or not can_move:
-        return x
-    x, regressors = x.copy(), terms[0].design.regressors
-    values = objective.split(x)
+        return
+    regressors = terms[0].design.regressors
     # By term and covariate, the numbers of the variables.
     effects = np.array(
         [[t.offset_uses[n].variable for n in t.design.effects] for t in terms]
@@ -50,7 +66,40 @@ def with_adjusted_scores(
             values[number] += cp_to_dense([slope, *loadings]).reshape(-1, 1) / unit
     for regressor, slope in zip(regressors, slopes, strict=True):
         values[samples.number] -= regressor.columns @ slope
-    return x
+
+
+def _lift_nested_effects(term: Term, values: list[Array]) -> None:
+    """Give a subject's traits, such as the sex, their part of the subjects' effects."""
+    regressors, start = term.design.regressors, term.design.effects.start
+    pairs = zip(term.offset_uses[start:], regressors, strict=True)
+    effects = [values[u.variable].reshape(len(r.shares), -1) for u, r in pairs]  # views
+    units = term.offset_units[start:]
+    for number, fine in reversed(list(enumerate(regressors))):
+        traits = {
+            n: _by_level(each, fine) for n, each in enumerate(regressors[:number])
+        }
+        if not (nested := {n: each for n, each in traits.items() if each is not None}):
+            continue
+        columns, roots = np.hstack(list(nested.values())), np.sqrt(fine.shares)[:, None]
+        own = fine.centred(effects[number])
+        slopes = np.linalg.lstsq(roots * fine.centred(columns), roots * own, 1e-10)[0]
+        ends = np.cumsum([each.shape[1] for each in nested.values()])
+        for n, slope in zip(nested, np.split(slopes, ends[:-1]), strict=True):
+            effects[n] += slope * units[number] / units[n]
+            effects[number] -= nested[n] @ regressors[n].centred(slope)
+
+
+def _by_level(coarse: Regressor, fine: Regressor) -> Array | None:
+    """Return a covariate's row at each level of another, if it is constant in each."""
+    if not fine.shares.any():
+        return None
+    sizes = fine.columns.sum(axis=0).clip(1)
+    means = csr_array((fine.columns.T @ coarse.columns).multiply(1 / sizes[:, None]))
+    return (
+        means.toarray()
+        if abs(fine.columns @ means - coarse.columns).max() < 1e-9
+        else None
+    )
 
 
 def _doubt(effects: Sequence[Variable], values: Sequence[Array]) -> float:
