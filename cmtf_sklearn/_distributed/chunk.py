@@ -193,7 +193,7 @@ class Chunk:
         if not width:
             return np.zeros((self.n_samples, 0))
         losses = [self._equations(use, width) for use in self._factor.uses]
-        is_bounded = (np.arange(width) < rank) & self._factor.is_bounded
+        is_bounded = (np.arange(width) < rank) & self._factor.constraint.is_bounded
         return RowEquations.total([penalty, *losses]).solve(is_bounded)
 
     def _equations(self, use: Use, width: int) -> RowEquations:

@@ -9,6 +9,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from .._blocks.base import Block
+from .._model.objective.constraints import FREE
 from .._model.objective.layout import Layout, join
 from .._model.objective.objective import Objective, Slope
 from .._model.objective.term import Term
@@ -31,7 +32,7 @@ class ProjectedObjective(Objective):
 
     def __init__(self, whole: Objective, sample_mode: str, rank: int) -> None:
         """Take over an objective that has the rows. They get no penalty yet."""
-        super().__init__(whole.terms, nonnegative=whole.nonnegative)
+        super().__init__(whole.terms, constraints=whole.constraints)
         self.whole, self.terms = whole, whole.terms
         factor = whole.mode_factors[sample_mode]
         #: As in `Request`.
@@ -41,7 +42,7 @@ class ProjectedObjective(Objective):
             offsets = zip(term.offset_uses, term.design.offsets, strict=True)
             self.local += [u.variable for u, axes in offsets if axes == (use.place,)]
         self.variables = tuple(
-            replace(each, is_held=True, is_bounded=False, is_centred=False)
+            replace(each, is_held=True, constraint=FREE, is_centred=False)
             if each.number in self.local
             else each
             for each in whole.variables

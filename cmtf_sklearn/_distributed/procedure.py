@@ -84,10 +84,9 @@ class ProjectedProcedure(Procedure):
             factors = [rng.standard_normal((f.length, rank)) for f in others.values()]
         factors = [unit_columns(factor)[0] for factor in factors]
         factors.insert(samples.number, np.eye(rank) / np.sqrt(rank))
-        pairs = zip(whole.variables, whole.values_with(factors), strict=True)
-        values = [
-            abs(rows) if variable.is_bounded else rows for variable, rows in pairs
-        ]
+        values = whole.values_with(factors)
+        for factor in whole.factors:
+            factor.constraint.reflect(values[factor.number])
         largest = max(samples.uses, key=lambda use: whole.shares[use.term]).term
         for index, term in enumerate(whole.terms):
             if index != largest:

@@ -115,9 +115,7 @@ def warn_no_component(estimator_name: str) -> None:
 def warn_negative(objective: Objective, values: Sequence[Array]) -> None:
     """Say so if a block has negative values that its model cannot reach."""
     for term in objective.terms:
-        if objective.has_fixed_factors or not term.is_nonnegative_with(
-            objective.nonnegative
-        ):
+        if objective.n_known or not term.is_nonnegative_with(objective.nonnegative):
             continue
         block = term.cells
         squares, below = block.sum_of_squares, block.total(lambda x, m: x * x * (x < 0))

@@ -13,6 +13,7 @@ from .._fit.options import Options
 from .._fit.procedure import Fit, Procedure
 from .._fit.results.attributes import Result
 from .._fit.results.conversion import to_point
+from .._model.objective.constraints import FREE, NONNEGATIVE, Constraint, Known
 from .._model.objective.objective import Objective
 from .._model.preparation.occupancy import Occupancy
 from .._model.preparation.terms import Terms, make_terms, reweighted
@@ -97,20 +98,28 @@ def _terms(
 
 def _objectives(made: Terms, options: Options) -> tuple[Objective, Objective, Units]:
     """Return the objective and its surrogate, and the units with their own."""
-    fixed = dict(options.fixed)
-    for term in made.terms:  # known loadings are standardized as their features are
-        mode = term.modes[term.design.axis]
-        if term.units is not None and mode in fixed:
-            fixed[mode] = unit_columns(options.fixed[mode] / term.units[:, None])[0]
+    constraints = _constraints(made, options)
     weights, units = first_weights(options.block_weights, made.terms, made.units)
     objective, surrogate = (
         Objective(
             reweighted(terms, weights, options.alpha),
-            nonnegative=options.nonnegative,
+            constraints=constraints,
             sparsity=options.sparsity,
-            fixed=fixed,
             smooth=options.smooth,
         )
         for terms in (made.terms, made.surrogates)
     )
     return objective, surrogate, units
+
+
+def _constraints(made: Terms, options: Options) -> dict[str, Constraint]:
+    """Return that of each mode that has one."""
+    constraints: dict[str, Constraint] = dict.fromkeys(options.nonnegative, NONNEGATIVE)
+    fixed = dict(options.fixed)
+    for term in made.terms:  # known loadings are standardized as their features are
+        mode = term.modes[term.design.axis]
+        if term.units is not None and mode in fixed:
+            fixed[mode] = unit_columns(options.fixed[mode] / term.units[:, None])[0]
+    for mode, columns in fixed.items():
+        constraints[mode] = Known(columns, constraints.get(mode, FREE))
+    return constraints

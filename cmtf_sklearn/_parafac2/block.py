@@ -22,13 +22,14 @@ from .._blocks.base import (
 )
 from .._blocks.in_memory import dense_block
 from .._blocks.losses import Loss
+from .._model.objective.constraints import FREE, Constraint
 from .._utils.algebra import times_rows
 from .._utils.support import Array
 from .bases import Bases, fixed_point, procrustes
 
-# A profile's negative part costs so many times its squared size. That leaves a trace,
-# which is cut off in the end; a higher price would only slow the iteration.
-_NEGATIVITY = 10.0
+# What a profile's projection takes from it costs so many times its squared size. That
+# leaves a trace, which is cut off in the end. A higher price would slow the iteration.
+_VIOLATION = 10.0
 
 
 class Roles(NamedTuple):
@@ -55,9 +56,10 @@ class _Solution(NamedTuple):
     #: (K,) Each sample's loss, and the part of it that is the bases' `costs`.
     losses: Array
     costs: Array
-    #: (K, J, rows of the blueprint), and (K, J, R).
+    #: (K, J, rows of the blueprint); and (K, J, R), before and after a projection.
     bases: Array
     profiles: Array
+    allowed: Array
     #: (K, J, R) The data, with the model in its holes, times the features' factor.
     products: Array
     #: (K, R) The squared size of the part of each profile that is penalized.
@@ -73,14 +75,14 @@ class Parafac2Block(BaseBlock):
     """
 
     def __init__(
-        self, values: Array, roles: Roles, n_vectors: int, *, nonnegative: bool = False
+        self, values: Array, roles: Roles, n_vectors: int, constraint: Constraint = FREE
     ) -> None:
         self.roles, self.dtype = roles, values.dtype
         self.shape = tuple(
             n_vectors if axis == roles.varying else size
             for axis, size in enumerate(values.shape)
         )
-        self._price = _NEGATIVITY if nonnegative else 0.0
+        self._price = _VIOLATION if constraint.is_bounded else 0.0
         self._noise = 0.0
         # The last profiles. They only say where an iteration starts.
         self._last: Array | None = None
@@ -90,6 +92,8 @@ class Parafac2Block(BaseBlock):
         #: (K, J) True at the indices that a sample has.
         self.present: Any = observed.any(axis=2)
         self.lengths = self.present.sum(axis=1)
+        #: That of the profiles, as a factor of the `stacked` runs.
+        self.constraint = constraint
         self._values = np.where(observed, values, 0)
         holes = self.present[:, :, None] > observed
         self._holes = holes.astype(float) if holes.any() else None
@@ -131,7 +135,7 @@ class Parafac2Block(BaseBlock):
         norms = np.linalg.norm(factors[self.roles.varying], axis=0)
         profiles = self.at_noise(0.0)._solved(factors, is_final=True).profiles
         profiles = profiles / np.where(norms > 0, norms, 1)
-        profiles = np.maximum(profiles, 0) if self._price else profiles
+        profiles = self._projected(profiles) if self._price else profiles
         return np.where(self.present[:, :, None], profiles, np.nan)
 
     def at_noise(self, variance: float) -> "Parafac2Block":
@@ -141,7 +145,7 @@ class Parafac2Block(BaseBlock):
         return block
 
     def relaxed(self, share: float) -> "Parafac2Block":
-        """Return the block whose negative profiles cost a share of their price."""
+        """Return the block in which a broken constraint costs a share of its price."""
         block = copy.copy(self)
         block._price = share * self._price
         return block
@@ -208,6 +212,13 @@ class Parafac2Block(BaseBlock):
         """Return the scores with zeros for the samples that lack the block."""
         return scores * (self.lengths > 0)[:, None]
 
+    def _projected(self, profiles: Array) -> Array:
+        """Return the nearest profiles that keep to the constraint."""
+        rows, allowed = profiles[self.present], np.zeros_like(profiles)
+        self.constraint.project(rows)
+        allowed[self.present] = rows
+        return allowed
+
     def _solved(self, factors: Factors, is_final: bool = False) -> _Solution:
         scores, blueprint, loadings = self._by_role(factors)
         of_loadings, of_blueprint = loadings.T @ loadings, blueprint.T @ blueprint
@@ -225,10 +236,10 @@ class Parafac2Block(BaseBlock):
             return np.einsum("kjrs,kjs->kjr", missed, profiles * weights)
 
         def step(profiles: Array) -> Bases:
-            """Majorize: fill the holes, and draw profiles to their positive part."""
+            """Majorize: fill the holes, and draw profiles to their projection."""
             pull = given + in_holes(profiles)
             if self._price:
-                pull += prices * np.maximum(profiles, 0)
+                pull += prices * self._projected(profiles)
             return procrustes((pull * weights) @ square.T, self._noise, self.lengths)
 
         start = self._last
@@ -240,9 +251,9 @@ class Parafac2Block(BaseBlock):
             bases = fixed_point(step, square, start, is_final=is_final)
         self._last = profiles = bases.means @ square
 
-        filled, positive = in_holes(profiles), np.maximum(profiles, 0)
+        filled, allowed = in_holes(profiles), self._projected(profiles)
         excess = (self.lengths > 0)[:, None] * of_blueprint.diagonal()
-        excess -= np.einsum("kjr,kjr->kr", positive, positive)
+        excess -= np.einsum("kjr,kjr->kr", allowed, allowed)
         # Twice a sample's loss is its sum of squares, plus its scores times these.
         slopes = self._of_present(scores) @ (of_loadings * of_blueprint)
         slopes += prices[:, 0] * excess
@@ -252,6 +263,7 @@ class Parafac2Block(BaseBlock):
             costs=bases.costs,
             bases=bases.means @ frame.T,
             profiles=profiles,
+            allowed=allowed,
             products=given + filled,
             excess=excess,
         )
@@ -286,7 +298,7 @@ class Parafac2Block(BaseBlock):
             return np.einsum("kjr,kjr->kr", at.profiles, at.products)
         if axis == self.roles.varying:
             prices = self._price * np.sum(loadings**2, axis=0) * weights
-            pull = (at.products + prices * np.maximum(at.profiles, 0)) * weights
+            pull = (at.products + prices * at.allowed) * weights
             return np.tensordot(at.bases, pull, ((0, 1), (0, 1)))
         rows = (at.profiles * weights).reshape(-1, scores.shape[1])  # (K J, R)
         product = (rows.T @ self._values.reshape(len(rows), -1)).T

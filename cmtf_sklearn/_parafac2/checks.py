@@ -8,6 +8,7 @@ from .._blocks.losses import SQUARED
 from .._data.dataset import CoupledDataset
 from .._data.storage import Storage
 from .._fit.options import Options
+from .._model.objective.constraints import Constraint
 from .._utils.nearest import check_known
 from .._utils.support import Array
 from .block import Parafac2Block, Roles
@@ -38,7 +39,7 @@ def check_varying(options: Options, data: CoupledDataset) -> None:
 
 
 def checked_runs(
-    storage: Storage, roles: Roles, mode: str, *, n_vectors: int, nonnegative: bool
+    storage: Storage, roles: Roles, mode: str, *, n_vectors: int, constraint: Constraint
 ) -> Parafac2Block:
     """Return the block that has a varying mode, or say why it cannot be made."""
     if storage.weights is not None or storage.chunks:
@@ -47,7 +48,7 @@ def checked_runs(
             f"Block {storage.name!r} {has}, which does not work with varying={mode!r}. "
             "Pass it in memory and without weights."
         )
-    return Parafac2Block(storage.with_nan(), roles, n_vectors, nonnegative=nonnegative)
+    return Parafac2Block(storage.with_nan(), roles, n_vectors, constraint)
 
 
 def run_lengths(storage: Storage, roles: Roles) -> Array:

@@ -11,6 +11,7 @@ from .._blocks.base import Block
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._fit.results.stored import ModePrior
+from .._model.objective.constraints import FREE, NONNEGATIVE
 from .._predict.new_samples.observations import Observations, Part
 from .._predict.new_samples.projection import RowProblem
 from .._predict.new_samples.samples import Parts, SampleModel
@@ -68,7 +69,7 @@ class Parafac2SampleModel(SampleModel):
             Roles.of(data.modes[name], self.sample_mode, self.mode),
             self.mode,
             n_vectors=len(self.blueprint),
-            nonnegative=self.is_nonnegative,
+            constraint=NONNEGATIVE if self.is_nonnegative else FREE,
         )
         whole = runs.lengths if part is None else run_lengths(storage, runs.roles)
         check_lengths(whole, data, self.mode, len(self.columns))

@@ -15,6 +15,7 @@ from .._fit.solvers.stopping import Run
 from .._fit.starts.points import at_rank
 from .._fit.starts.scree import last_elbow
 from .._fit.starts.singular_vectors import Spectrum, leading_spectra
+from .._model.objective.constraints import FREE, NONNEGATIVE
 from .._model.objective.design import Design
 from .._model.objective.equations import solve_in_turn
 from .._model.objective.objective import Objective
@@ -114,10 +115,15 @@ def _of_the_block_alone(
     small, basis = block.compressed(basis)
     bounded = objective.nonnegative & {varying, features}
     terms = [replace(term, block=small, design=Design(small.shape))]
-    alone = Objective(terms, nonnegative=objective.nonnegative - bounded)
+    relaxed = objective.constraints | dict.fromkeys(bounded, FREE)
+    alone = Objective(terms, constraints=relaxed)
     x = _point(alone, factors | {features: basis.T @ factors[features]}, term.modes)
     # A long first step could carry a score past zero, from where it would not return.
-    x = replace(_ROUGH).minimize(Objective(terms, nonnegative=[samples]), x).x
+    x = (
+        replace(_ROUGH)
+        .minimize(Objective(terms, constraints={samples: NONNEGATIVE}), x)
+        .x
+    )
     factors = _factors(alone, _fitted(alone, x, samples))
     factors[features] = basis @ factors[features]
     if not bounded:
@@ -130,7 +136,7 @@ def _of_the_block_alone(
         factors[mode] = factors[mode] * np.where(sums < 0, -1, 1)
     for share in _PRICES if varying in bounded else _PRICES[-1:]:
         terms = [replace(term, block=block.relaxed(share))]
-        alone = Objective(terms, nonnegative=objective.nonnegative)
+        alone = Objective(terms, constraints=objective.constraints)
         x = _point(alone, factors, term.modes)
         factors = _factors(alone, replace(_ROUGH).minimize(alone, x))
     return factors
@@ -145,7 +151,7 @@ def _point(
 ) -> Array:
     """Return the point of some factors, with the rest fitted to the `known` modes."""
     x = objective.stack([factors[mode] for mode in objective.modes])
-    np.abs(x, out=x, where=objective.bounds(x))
+    objective.reflect(x)
     rest = [factor for factor in objective.factors if factor.mode not in known]
     solve_in_turn(objective, rest, x, trace=_FAINT)
     return x
@@ -173,7 +179,7 @@ def _fitted(objective: Objective, x: Array, samples: str) -> Point:
         point = replace(_ROUGH).minimize(objective, x)
         x = point.x.copy()
         rows = objective.split(x)[scores.number]
-        free = np.full(rows.shape[1], not scores.is_bounded)
+        free = np.full(rows.shape[1], not scores.constraint.is_bounded)
         noise = 2 * point.value * objective.unit / objective.n_observed
         if (signs := best_signs(costs, rows, free, noise)).min() > 0:
             break

@@ -12,6 +12,7 @@ from .._blocks.base import Block
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._fit.options import Options
+from .._model.objective.constraints import FREE, NONNEGATIVE
 from .._model.objective.design import Design
 from .._model.objective.objective import Objective
 from .._model.objective.term import Term
@@ -59,7 +60,7 @@ class Parafac2Term(Term):
         """Choose the blueprint. It is the profiles that keep to any bound."""
         varying = self.modes[self.block.roles.varying]
         (blueprint,) = (factor for factor in unshared if factor.mode == varying)
-        return replace(blueprint, is_bounded=False, has_zero_mean=True)
+        return replace(blueprint, constraint=FREE, has_zero_mean=True)
 
     def start(
         self, surrogate: Objective, *, rank: int, seed: int | None, may_drop: bool
@@ -104,7 +105,7 @@ def parafac2_terms(data: CoupledDataset, options: Options, mode: str) -> Terms:
         Roles.of(modes, samples, mode),
         mode,
         n_vectors=options.rank,
-        nonnegative=mode in options.nonnegative,
+        constraint=NONNEGATIVE if mode in options.nonnegative else FREE,
     )
     check_lengths(
         made.occupancy.expand(block.lengths, samples, 0), data, mode, options.rank

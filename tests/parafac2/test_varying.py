@@ -14,6 +14,7 @@ from benchmarks.data.generated import RUN_MODES, planted_runs
 from benchmarks.data.real import Unavailable, array_of
 from cmtf_sklearn import CMTF, CMTFImputer, CoupledDataset
 from cmtf_sklearn._blocks.losses import SQUARED
+from cmtf_sklearn._model.objective.constraints import FREE, NONNEGATIVE
 from cmtf_sklearn._parafac2 import bases
 from cmtf_sklearn._parafac2.block import Parafac2Block, Roles
 from cmtf_sklearn.inspection import (
@@ -53,9 +54,9 @@ def test_gradients_match_finite_differences(
     rng, tensor = np.random.default_rng(0), problem().data.blocks["runs"][:5].copy()
     tensor[rng.random(tensor.shape) < missing] = tensor[3] = np.nan
     moved = tensor.transpose(np.argsort(axes))
-    block = Parafac2Block(moved, Roles(*axes), 3, nonnegative=nonnegative).at_noise(
-        noise
-    )
+    block = Parafac2Block(
+        moved, Roles(*axes), 3, NONNEGATIVE if nonnegative else FREE
+    ).at_noise(noise)
     factors, steps = ([rng.normal(size=(n, 2)) for n in block.shape] for _ in range(2))
     value, gradients = block.loss_and_gradients(factors, SQUARED)
     assert value == pytest.approx(block.loss(factors, SQUARED))

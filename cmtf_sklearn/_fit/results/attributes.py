@@ -46,7 +46,7 @@ class Result:
             each.select(self._order).prior if self._posterior else None
             for each in fit.variables
         ]
-        if self._posterior and objective.has_fixed_factors:  # the dead were not removed
+        if self._posterior and objective.n_known:  # the dead were not removed
             alive = living(objective, self.values, self._posterior.noise)
             for term in objective.terms:
                 self.values[term.own] *= alive

@@ -42,8 +42,7 @@ def to_point(
             offsets = _given_offsets(term, model, occupancy)
             for use, offset in zip(term.offset_uses, offsets, strict=False):
                 values[use.variable][:] = offset
-    np.maximum(x, 0, out=x, where=objective.bounds(x))
-    return with_plain_offsets(objective, x, inverse=True)
+    return with_plain_offsets(objective, objective.project(x), inverse=True)
 
 
 def _given_offsets(
@@ -97,7 +96,7 @@ def canonical(objective: Objective, x: Array) -> tuple[Array, Array]:
     Fixed factors keep their order and signs.
     """
     values, order = objective.split(x), np.arange(objective.rank(x))
-    if not objective.has_fixed_factors:
+    if not objective.n_known:
         strengths = objective.shares @ normalize(objective, values)[1] ** 2
         order = np.argsort(-strengths, kind="stable")
     values, own = objective.select(values, order), {t.own for t in objective.terms}

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._model.objective.constraints import Constraint
 from ..._model.objective.equations import normal_equations
 from ..._model.objective.objective import Objective
 from ..._model.objective.shrinkage import Shrinkage
@@ -27,8 +28,7 @@ def als(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
             _update(evaluate, x, variable, damping)
         new = evaluate.without_gradient(x)
         if previous is not None:
-            leap = x + reach * (x - previous)
-            np.maximum(leap, 0, out=leap, where=objective.bounds(x))
+            leap = objective.project(x + reach * (x - previous))
             further = evaluate.without_gradient(leap)
             reach = min(1.2 * reach, 1.0) if further.value < new.value else reach / 1.5
             new = min(new, further, key=lambda each: each.value)
@@ -67,8 +67,7 @@ def _update(evaluate: Evaluator, x: Array, variable: Variable, damping: float) -
     before, value = rows.copy(), evaluate.without_gradient(x).value
     for halvings in range(20):
         rows[:] = before - step / (repeats * 2**halvings)
-        if variable.is_bounded:
-            np.maximum(rows, 0, out=rows)
+        variable.constraint.project(rows)
         if evaluate.without_gradient(x).value <= value:
             return
     rows[:] = before
@@ -88,10 +87,10 @@ def _solved(
         rhs += pull * rows
     if penalty := variable.penalty:
         move = _common_move(
-            equations, rows, penalty, objective.unit, is_bounded=variable.is_bounded
+            equations, rows, penalty, objective.unit, variable.constraint
         )
         rhs += penalty.pull / objective.unit * move
-    solution = equations.solve(variable.is_bounded)
+    solution = variable.constraint.solve(equations, rows)
     # A column that is zero would silence its component for good.
     return np.where(solution.any(axis=0), solution, 1e-9 * rows)
 
@@ -101,8 +100,7 @@ def _common_move(
     rows: Array,
     penalty: Shrinkage,
     unit: float,
-    *,
-    is_bounded: bool,
+    constraint: Constraint,
 ) -> Array:
     """Return how far all rows should move together, and their mean with them.
 
@@ -111,8 +109,4 @@ def _common_move(
     # Such a move meets the curvature of the losses, and the pull on the mean alone.
     of_losses = equations.gram.mean(axis=0) - np.diag(penalty.average_pull / unit)
     normal = len(rows) * of_losses + np.diag(penalty.mean_pull / unit)
-    gradient = equations.gradient(rows).sum(axis=0)
-    # Under a bound, the unknown is the columns' least entry after the move.
-    least = rows.min(axis=0) if is_bounded else np.zeros(rows.shape[1])
-    together = RowEquations(normal[None], (normal @ least - gradient)[None])
-    return together.solve(is_bounded) - least
+    return constraint.common_move(normal, equations.gradient(rows).sum(axis=0), rows)

@@ -1,4 +1,4 @@
-"""Preconditioned L-BFGS, with projection onto the bounds where there are any.
+"""Preconditioned L-BFGS, with projection onto the constraints where there are any.
 
 SciPy's L-BFGS-B takes no preconditioner, and calls a second BLAS whose threads
 fight NumPy's.
@@ -10,10 +10,11 @@ from functools import partial
 
 import numpy as np
 
+from ..._model.objective.constraints import Face
 from ..._model.objective.preconditioner import Preconditioner
 from ..._utils.algebra import TINY
 from ..._utils.support import Array
-from .line_search import backtrack_within_bounds, more_thuente
+from .line_search import more_thuente, projected_search
 from .point import Evaluator, Point
 
 MEMORY = 6
@@ -29,27 +30,23 @@ def lbfgs(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
         evaluate.memory.append(_History(x.size))
     history: _History = evaluate.memory[0]
     age = _REUSE
-    is_bounded = any(variable.is_bounded for variable in objective.variables)
-    bounds = objective.bounds(x) if is_bounded else None
     # Every factor is about to fix the same misfit, each by itself.
     cautious = 1 / max(len(term.modes) for term in objective.terms)
     while True:
-        gradient, held = point.gradient, None
-        if bounds is not None:
-            held = bounds & (point.x <= 0) & (gradient > 0)
-            gradient = gradient * ~held
+        face = objective.face(point.x, point.gradient)
+        gradient = face.along(point.gradient) if face else point.gradient
         if age == _REUSE:
             preconditioner = Preconditioner(objective, point.x, damping)
             age, scale = 0, 0.0
-        inverse = partial(preconditioner, held=held)
-        scale = scale or history.scale(inverse, held)
-        direction = history.direction(gradient, inverse, scale or cautious, held)
+        inverse = partial(preconditioner, face=face)
+        scale = scale or history.scale(inverse, face)
+        direction = history.direction(gradient, inverse, scale or cautious, face)
 
-        if bounds is None:
+        if face is None:
             found = more_thuente(evaluate, point, direction, 1.0, flatness=0.9)
             new = found[0] if found else None
         else:
-            new = backtrack_within_bounds(evaluate, point, direction, bounds)
+            new = projected_search(evaluate, point, direction)
         if new is None:
             if not history.rows and not age:
                 return
@@ -58,7 +55,7 @@ def lbfgs(evaluate: Evaluator, x: Array, damping: float) -> Iterator[Point]:
 
         history.add(point, new)
         point, age = new, age + 1
-        yield point if held is None else replace(point, gradient=point.gradient * ~held)
+        yield replace(point, gradient=face.along(point.gradient)) if face else point
 
 
 class _History:
@@ -81,12 +78,12 @@ class _History:
         self._products[row] = 0
         self._products[:count, row] = self._steps[:count] @ self._changes[row]
 
-    def scale(self, inverse: Callable[[Array], Array], held: Array | None) -> float:
+    def scale(self, inverse: Callable[[Array], Array], face: Face | None) -> float:
         """Return the multiple of an inverse Hessian that suits the last step, or 0."""
         if not self.rows:
             return 0.0
         change = self._changes[self.rows[-1]]
-        change = change if held is None else change * ~held
+        change = face.along(change) if face else change
         product = float(self._steps[self.rows[-1]] @ change)
         return product / float(change @ inverse(change)) if product > TINY else 0.0
 
@@ -95,7 +92,7 @@ class _History:
         gradient: Array,
         inverse: Callable[[Array], Array],
         scale: float,
-        held: Array | None,
+        face: Face | None,
     ) -> Array:
         """Return the step of the two loops, each done as one triangular solve.
 
@@ -106,8 +103,8 @@ class _History:
         count = len(self.rows)
         steps, changes = self._steps[:count], self._changes[:count]
         products = self._products[:count, :count]
-        if held is not None:
-            steps, changes = steps * ~held, changes * ~held
+        if face:
+            steps, changes = face.along(steps), face.along(changes)
             products = steps @ changes.T * (products != 0)
         # A pair that shows no positive curvature is left out.
         curvatures = products.diagonal()

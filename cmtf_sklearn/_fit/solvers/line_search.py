@@ -121,14 +121,13 @@ def _cubic_minimum(a: _Trial, b: _Trial) -> float | None:
     )
 
 
-def backtrack_within_bounds(
-    evaluate: Evaluator, start: Point, direction: Array, bounded: Array
+def projected_search(
+    evaluate: Evaluator, start: Point, direction: Array
 ) -> Point | None:
-    """Shorten a step, clipped to the bounds, until it lowers the objective enough."""
+    """Shorten a step until its projection lowers the objective enough."""
     step = 1.0
     for _ in range(MAX_TRIALS):
-        x = start.x + step * direction
-        np.maximum(x, 0, out=x, where=bounded)
+        x = evaluate.objective.project(start.x + step * direction)
         expected = float(np.vdot(start.gradient, x - start.x))
         if expected < 0:
             point = evaluate(x)

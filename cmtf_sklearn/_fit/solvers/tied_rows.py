@@ -22,7 +22,7 @@ def newton_step(
     """Return the step to subtract. Entries that a bound holds stay."""
     rows, penalty = objective.split(x)[variable.number], variable.penalty
     gradient = objective.split(objective.value_and_gradient(x)[1])[variable.number]
-    held = (rows <= 0) & (gradient > 0) & variable.is_bounded
+    held = variable.constraint.face(rows, gradient).held
     of_penalty = penalty_equations(objective, variable, x).gram
     of_losses = {use: loss_equations(objective, use, x).gram for use in variable.uses}
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._model.objective.constraints import FREE
 from ..._model.objective.objective import Objective
 from ..._utils.algebra import unit_columns
 from ..._utils.support import Array
@@ -35,8 +36,9 @@ def svd_start(
     With `may_drop`, it lacks the components that the data shows to be spare: those
     beyond a fit that leaves white noise, or that `leaves_noise` of some other kind.
     """
-    if objective.has_fixed_factors:
-        free = Objective(objective.terms, nonnegative=objective.nonnegative)
+    if objective.n_known:
+        others = {m: each.without_known() for m, each in objective.constraints.items()}
+        free = Objective(objective.terms, constraints=others)
         x = _rough_fit(free, svd_start(free, rank, run, may_drop=False)[0], run).x
         starts = around_fixed(objective, free.split(x)[: len(free.modes)])
         points = [_rough_fit(objective, x, run) for x in starts]
@@ -77,28 +79,29 @@ def turned_to_bounds(objective: Objective, x: Array, run: Run) -> Array:
     that it shares, and would go to zero. A fit without bounds shows the right one.
     """
     factors = objective.factors
-    free = {each.number for each in factors if not (each.is_bounded or each.is_held)}
+    free = {each.number for each in factors if each.constraint is FREE}
     if not any(
-        factors[t.own].is_bounded and free.intersection(t.factors)
+        factors[t.own].constraint.is_bounded and free.intersection(t.factors)
         for t in objective.terms
     ):
         return x
     relaxed = objective.with_variables(
-        replace(each, is_bounded=False) for each in objective.variables
+        each if each.constraint.n_known else replace(each, constraint=FREE)
+        for each in objective.variables
     )
     x = _rough_fit(relaxed, x, run).x.copy()
     values, own = objective.split(x), {term.own for term in objective.terms}
     for factor in factors:
-        if factor.number in own or factor.is_held:
+        if factor.number in own or factor.constraint.n_known:
             continue
         together = [factor, *objective.sign_partners(factor)]
         leaning = np.zeros(objective.rank(x))
         for each in together:
-            if each.is_bounded:
+            if each.constraint.is_bounded:
                 leaning += unit_columns(values[each.number])[0].sum(axis=0)
         for each in together:
             values[each.number][:, leaning < 0] *= -1
-    return np.abs(x, out=x, where=objective.bounds(x))
+    return objective.reflect(x)
 
 
 def _rough_fit(objective: Objective, x: Array, run: Run) -> Point:

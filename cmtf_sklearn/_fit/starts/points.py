@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._model.objective.constraints import FREE
 from ..._model.objective.equations import normal_equations
 from ..._model.objective.objective import Objective
 from ..._utils.algebra import unit_columns
@@ -35,10 +36,10 @@ def from_factors(objective: Objective, factors: Sequence[Array]) -> Array:
     """Return a point in which each block's own factor fits the others' directions."""
     rank = factors[0].shape[1]
     x = objective.stack([unit_columns(factor)[0] for factor in factors])
-    np.abs(x, out=x, where=objective.bounds(x))
+    objective.reflect(x)
     for term in objective.terms:
         variable, own = objective.variables[term.own], objective.split(x)[term.own]
-        if not variable.is_bounded:
+        if variable.constraint is FREE:
             equations = normal_equations(objective, variable, x)
             fitted, norms = unit_columns(equations.solve())
             own[:] = np.where(norms > 0, fitted, own)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ..._model.objective.constraints import Known
 from ..._model.objective.equations import solve_in_turn
 from ..._model.objective.objective import Objective
 from ..._utils.algebra import total, unit_columns
@@ -25,7 +26,9 @@ def around_fixed(objective: Objective, free: Sequence[Array]) -> list[Array]:
     """
     units, rng = [unit_columns(factor)[0] for factor in free], np.random.default_rng(0)
     cosines = [
-        f.known.T @ units[f.number] for f in objective.factors if f.known is not None
+        factor.constraint.columns.T @ units[factor.number]
+        for factor in objective.factors
+        if isinstance(factor.constraint, Known)
     ]
     _, order = linear_sum_assignment(abs(np.prod(cosines, axis=0)), maximize=True)
     alike = [
@@ -39,7 +42,7 @@ def around_fixed(objective: Objective, free: Sequence[Array]) -> list[Array]:
 def with_axes_apart(objective: Objective) -> Objective:
     """Return the objective in which each mapped axis is a mode of its own."""
     terms = [replace(t, modes=t.axis_names, maps={}) for t in objective.terms]
-    return Objective(terms, nonnegative=objective.nonnegative)
+    return Objective(terms, constraints=objective.constraints)
 
 
 def through_maps(objective: Objective, apart: Objective, x: Array) -> Array:
@@ -65,7 +68,7 @@ def through_maps(objective: Objective, apart: Objective, x: Array) -> Array:
             elif term.maps and len(objective.variables[use.variable].uses) == 1:
                 unshared.append(use.variable)
     x = objective.stack([unit_columns(factors[mode])[0] for mode in objective.modes])
-    np.abs(x, out=x, where=objective.bounds(x))
+    objective.reflect(x)
     variables = [objective.variables[number] for number in dict.fromkeys(unshared)]
     solve_in_turn(objective, variables, x, trace=1e-3)
     return x

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._utils.support import Array
+from .constraints import FREE, NONNEGATIVE, Constraint
 from .smoothing import Smoothness
 from .term import Term
 from .variables import Use, Variable
@@ -15,11 +15,12 @@ from .variables import Use, Variable
 def couple(
     terms: Sequence[Term],
     *,
-    nonnegative: Collection[str],
-    fixed: Mapping[str, Array],
+    constraints: Mapping[str, Constraint],
     smooth: Mapping[str, Smoothness],
 ) -> tuple[tuple[Term, ...], tuple[Variable, ...]]:
     """Return the terms with their uses, and the variables: factors, then offsets."""
+    fixed = {mode for mode, each in constraints.items() if each.n_known}
+    nonnegative = {m for m, c in constraints.items() if c.without_known().is_bounded}
     lengths = {
         mode: length
         for term in terms
@@ -32,8 +33,7 @@ def couple(
             is_factor=True,
             mode=mode,
             is_nonnegative=mode in nonnegative,
-            is_bounded=mode in nonnegative and mode not in fixed,
-            known=fixed.get(mode),
+            constraint=constraints.get(mode, FREE),
             is_held=mode in fixed,
             smoothness=smooth.get(mode),
         )
@@ -56,7 +56,7 @@ def couple(
                 length=1,
                 is_factor=True,
                 is_nonnegative=is_bounded,
-                is_bounded=is_bounded,
+                constraint=NONNEGATIVE if is_bounded else FREE,
             )
             variables.append(chosen)
             numbers.append(chosen.number)
@@ -76,7 +76,7 @@ def couple(
             variables.append(offset)
             numbers.append(offset.number)
 
-    needed = _modes_whose_mean_is_needed(terms) - fixed.keys()
+    needed = _modes_whose_mean_is_needed(terms) - fixed
     coupled = [
         replace(term, uses=_uses(term, index, used[index], needed), own=own[index])
         for index, term in enumerate(terms)
@@ -97,7 +97,7 @@ def with_uses(
 
 def _described(factor: Variable, terms: Sequence[Term]) -> Variable:
     """Return the factor of a mode with what its terms tell: its units and its mean."""
-    units, is_centred = None, factor.known is None
+    units, is_centred = None, not factor.constraint.n_known
     for term in terms:
         for axis, mode in enumerate(term.modes):
             if mode != factor.mode:
@@ -106,7 +106,7 @@ def _described(factor: Variable, terms: Sequence[Term]) -> Variable:
                 units = term.units
             if term.offset_across(axis) is None:
                 is_centred = False
-    has_zero_mean = is_centred and not factor.is_bounded
+    has_zero_mean = is_centred and not factor.constraint.is_bounded
     return replace(
         factor, units=units, is_centred=is_centred, has_zero_mean=has_zero_mean
     )

@@ -49,5 +49,6 @@ def solve_in_turn(
     """
     for variable in variables * 3:
         rows = objective.split(x)[variable.number]
-        solved = normal_equations(objective, variable, x).solve(variable.is_bounded)
-        rows[:] = solved + trace * rows
+        equations = normal_equations(objective, variable, x)
+        rows[:] = variable.constraint.solve(equations, rows) + trace * rows
+        variable.constraint.project(rows)

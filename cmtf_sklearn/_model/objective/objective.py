@@ -1,7 +1,7 @@
 """The function that solvers minimise."""
 
 import copy
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
@@ -11,6 +11,7 @@ from ..._blocks.base import carry_out
 from ..._utils.algebra import TINY, column_means, column_squares, times_rows
 from ..._utils.rows import RowEquations
 from ..._utils.support import Array
+from .constraints import Constraint, Face
 from .coupling import couple, with_uses
 from .layout import Layout, join
 from .penalties import Power, degeneracy, lasso, ridge
@@ -33,15 +34,15 @@ class Objective:
         self,
         terms: Sequence[Term],
         *,
-        nonnegative: Collection[str] = (),
+        constraints: Mapping[str, Constraint] | None = None,
         sparsity: float = 0.0,
-        fixed: Mapping[str, Array] | None = None,
         smooth: Mapping[str, Smoothness] | None = None,
     ) -> None:
+        #: By mode, what the user has asked of its factor.
+        self.constraints, self.sparsity = dict(constraints or {}), sparsity
         self.terms, self.variables = couple(
-            terms, nonnegative=nonnegative, fixed=fixed or {}, smooth=smooth or {}
+            terms, constraints=self.constraints, smooth=smooth or {}
         )
-        self.nonnegative, self.sparsity = frozenset(nonnegative), sparsity
         #: The modes, whose factors are the first variables.
         self.modes = [each.mode for each in self.variables if each.mode is not None]
         self._n_factors = sum(each.is_factor for each in self.variables)
@@ -86,9 +87,14 @@ class Objective:
         return self.variables[self._n_factors :]
 
     @property
-    def has_fixed_factors(self) -> bool:
-        """Whether the user has fixed some factor."""
-        return any(each.known is not None for each in self.variables)
+    def n_known(self) -> int:
+        """How many of the first components have given loadings in some mode."""
+        return max(each.constraint.n_known for each in self.variables)
+
+    @property
+    def nonnegative(self) -> set[str]:
+        """The modes that the user wants nonnegative."""
+        return {m for m, each in self.mode_factors.items() if each.is_nonnegative}
 
     @property
     def is_smooth(self) -> bool:
@@ -118,11 +124,11 @@ class Objective:
 
         The weights may also be given, after the modes. Fixed factors keep their own.
         """
-        values = [
-            given if variable.known is None else variable.known
-            for variable, given in zip(self.factors, factors, strict=False)
-        ]
-        rank = values[0].shape[1]
+        values, rank = list(factors), factors[0].shape[1]
+        for factor in self.factors:
+            if factor.constraint.n_known:
+                values[factor.number] = np.array(values[factor.number], float)
+                factor.constraint.reflect(values[factor.number])
         values += [np.ones((1, rank)) for _ in self.factors[len(values) :]]
         for term in self.terms:
             pairs = zip(term.first_offsets, term.offset_units, strict=True)
@@ -144,10 +150,26 @@ class Objective:
         """Return the squared norm of each column (column) of each factor (row)."""
         return np.array([column_squares(rows) for rows in values[: self._n_factors]])
 
-    def bounds(self, x: Array) -> Array:
-        """Return True for the entries of a point that must be nonnegative."""
-        is_bounded = [variable.is_bounded for variable in self.variables]
-        return np.repeat(is_bounded, [rows.size for rows in self.split(x)])
+    # The constraints.
+
+    def project(self, x: Array) -> Array:
+        """Move a point in place to the nearest one that is allowed, and return it."""
+        for factor, rows in zip(self.factors, self.split(x), strict=False):
+            factor.constraint.project(rows)
+        return x
+
+    def reflect(self, x: Array) -> Array:
+        """Do the same for a start, whose columns may have any sign."""
+        for factor, rows in zip(self.factors, self.split(x), strict=False):
+            factor.constraint.reflect(rows)
+        return x
+
+    def face(self, x: Array, gradient: Array) -> Face | None:
+        """Return that of a point, or None if no constraint has any."""
+        if not any(factor.constraint.has_faces for factor in self.factors):
+            return None
+        parts = zip(self.variables, self.split(x), self.split(gradient), strict=True)
+        return Face.joined([each.constraint.face(rows, g) for each, rows, g in parts])
 
     # Objectives like this one.
 

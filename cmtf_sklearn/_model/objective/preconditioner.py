@@ -11,6 +11,7 @@ import numpy as np
 from ..._utils.algebra import TINY, column_means, column_sums, spans
 from ..._utils.rows import solve_on_support
 from ..._utils.support import Array
+from .constraints import Face
 from .curvature import Curvature
 from .objective import Objective
 from .smoothing import Smoothing, SmoothInverse
@@ -58,7 +59,7 @@ class Preconditioner:
         self._of_means = {}
         for factor in factors:
             resisting = [use.term for use in factor.uses if not use.about_mean]
-            if len(resisting) < len(factor.uses) and not factor.is_bounded:
+            if len(resisting) < len(factor.uses) and not factor.constraint.is_bounded:
                 n = factor.number
                 normal = self._curvature.normal[resisting, n].sum(axis=0)
                 extra = (_LOADING + damping) * normal.diagonal() + 1e-6 * added[n]
@@ -71,8 +72,8 @@ class Preconditioner:
             if isinstance(each.penalty, Smoothing)
         }
 
-    def __call__(self, gradient: Array, held: Array | None = None) -> Array:
-        """Return the step. The `held` entries stay, and the rest allow for that."""
+    def __call__(self, gradient: Array, face: Face | None = None) -> Array:
+        """Return the step. It stays on any `face`, and allows for that."""
         objective, step = self._objective, np.empty_like(gradient)
         gradients, steps = objective.split(gradient), objective.split(step)
         for n, inverse in enumerate(self._inverses):
@@ -85,10 +86,10 @@ class Preconditioner:
                 inverse.apply(gradients[n], out=steps[n])
         for n, of_mean in self._of_means.items():
             steps[n] += column_means(gradients[n]) @ of_mean
-        if held is None:
+        if face is None:
             return step
         for variable, some in zip(
-            objective.variables, objective.split(held), strict=True
+            objective.variables, objective.split(face.held), strict=True
         ):
             n, penalty = variable.number, variable.penalty
             if not some.any():

@@ -91,7 +91,7 @@ class Term(ABC):
 
     def own_factor(self, unshared: Sequence[Variable]) -> Variable:
         """Choose the factor that holds the weights. A free one can hold signs too."""
-        free = [factor for factor in unshared if not factor.is_bounded]
+        free = [factor for factor in unshared if not factor.constraint.is_bounded]
         return (free or unshared)[-1]
 
     def start(

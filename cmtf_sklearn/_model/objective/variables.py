@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._utils.algebra import column_means
 from ..._utils.support import Array
+from .constraints import FREE, Constraint
 from .maps import Map
 from .priors import Prior
 from .shrinkage import Shrinkage
@@ -64,11 +65,10 @@ class Variable:
     mode: str | None = None
     uses: tuple[Use, ...] = ()
 
-    #: Whether the user wants it nonnegative, and whether solvers must see to that.
+    #: What solvers must keep to.
+    constraint: Constraint = FREE
+    #: Whether the user wants it nonnegative, so that no sign may be put into it.
     is_nonnegative: bool = False
-    is_bounded: bool = False
-    #: The unit-norm columns of a factor that the user has fixed.
-    known: Array | None = None
     #: Whether solvers leave it as it is.
     is_held: bool = False
     smoothness: Smoothness | None = None

@@ -79,6 +79,6 @@ def _spread(objective: Objective, reached: list[Array], counted: Array) -> None:
             part = use.curvature(part).reshape(-1, order, n_searches)
             found = np.delete(part, use.place, axis=1).any(axis=1)
             factor = objective.variables[use.variable]
-            if factor.smoothness or factor.known is not None:  # its rows are tied
+            if factor.smoothness or factor.is_held:  # its rows are tied
                 found = found.any(axis=0)
             reached[use.variable] |= found & counted[use.variable]

@@ -21,10 +21,7 @@ def centred(objective: Objective, x: Array) -> Array:
     values, shifts = objective.split(x), {}
     for factor in objective.factors:
         if factor.is_centred:
-            rows = values[factor.number]
-            shifts[factor.number] = (
-                rows.min(axis=0) if factor.is_bounded else rows.mean(axis=0)
-            )
+            shifts[factor.number] = factor.constraint.common_part(values[factor.number])
     for term in objective.terms:
         by_axis = {
             u.place: shifts[u.variable] for u in term.uses if u.variable in shifts

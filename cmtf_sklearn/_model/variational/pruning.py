@@ -73,7 +73,6 @@ def cheapest_removal(state: State) -> Removal | None:
     for n in ways[best]:
         shares = inverses[n, component] / inverses[n, component, component]
         values[n] = values[n] - values[n][:, [component]] * shares
-        if objective.variables[n].is_bounded:
-            np.maximum(values[n], 0, out=values[n])
+        objective.variables[n].constraint.project(values[n])
     others = np.delete(np.arange(len(state.q.costs)), component)
     return Removal(values, others, float(state.q.dofs[component]))

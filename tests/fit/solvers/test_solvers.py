@@ -19,6 +19,7 @@ from cmtf_sklearn._fit.solvers.ncg import ncg
 from cmtf_sklearn._fit.solvers.point import Evaluator
 from cmtf_sklearn._fit.solvers.stopping import Run
 from cmtf_sklearn._fit.starts.singular_vectors import leading_spectra
+from cmtf_sklearn._model.objective.constraints import NONNEGATIVE
 from cmtf_sklearn._model.objective.objective import Objective
 from cmtf_sklearn._model.preparation.terms import make_terms
 from cmtf_sklearn._utils.rows import solve_rows
@@ -119,11 +120,12 @@ def test_als_does_not_stall_or_rise_far_from_the_optimum(layout, damping):
 @pytest.mark.parametrize("layout", ["scenario 1", "figure 1"])
 def test_bounded_solvers_meet_the_optimality_conditions(layout, solver):
     _, free, x = problem(layout, True, **PENALTIES["degeneracy"])
-    objective = Objective(free.terms, nonnegative="ABV")
+    objective = Objective(free.terms, constraints=dict.fromkeys("ABV", NONNEGATIVE))
     x = Run(solver, tol=1e-12, max_iter=2000).minimize(objective, abs(x)).x
     gradient = objective.value_and_gradient(x)[1]
-    at_bound = objective.bounds(x) & (x < 1e-12)
-    assert x[objective.bounds(x)].min() == 0
+    is_bounded = objective.project(-np.ones_like(x)) == 0
+    at_bound = is_bounded & (x < 1e-12)
+    assert x[is_bounded].min() == 0
     assert gradient[at_bound].min() > -1e-4
     assert abs(gradient[~at_bound]).max() < 1e-4
 
