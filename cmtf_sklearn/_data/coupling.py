@@ -152,6 +152,10 @@ def row_order(
         raise ValueError(f"{what} has the label {twice[0]!r} twice.")
     if ((rows := own.find(labels)) < 0).any():
         label = labels.take(rows < 0).shown()[0]
+        if any(each and (each.find(labels) >= 0).all() for each in piece.axes[1:]):
+            raise ValueError(
+                f"{what} has mode {mode!r} along its columns. Transpose it."
+            )
         raise ValueError(
             f"{what} has no {item} {label!r} of mode {mode!r}; its nearest "
             f"is {nearest(label, own.shown())!r}."

@@ -43,6 +43,7 @@ def can_project(options: Options, data: CoupledDataset) -> bool:
     return is_squared and not (
         options.alpha
         or options.sparsity
+        or options.unimodal
         or options.fixed
         or options.smooth
         or options.varying

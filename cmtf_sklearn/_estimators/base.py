@@ -25,6 +25,8 @@ from .restarts import best_fit
 
 # A fit with this R2 in all its blocks is exact.
 _EXACT = 1 - 1e-6
+# With so many entries for each component in a block, a row hardly needs its prior.
+_FEW_ENTRIES = 5
 
 
 class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
@@ -59,10 +61,11 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
     def _fit(self, data: CoupledDataset) -> None:
         options = check_options(self, data)
         check_covariates(data)
-        result, present = self._factorize(data, options)
+        result, counts = self._factorize(data, options)
+        present = {name: each > 0 for name, each in counts.items()}
         warn_of_absent_levels(data, present)
         self._present(result, data, options)
-        if (loose := self._loose_samples(data, options, present)).size:
+        if (loose := self._loose_samples(data, options, counts)).size:
             moves = self._moves_to_transform(data, loose)
             result = result.with_moved_rows(data.sample_mode, moves)
             self._present(result, data, options)
@@ -83,28 +86,29 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         self._calibrations = calibrate(samples, self._arranged(data), present)
 
     def _loose_samples(
-        self, data: CoupledDataset, options: Options, present: dict[str, Array]
+        self, data: CoupledDataset, options: Options, counts: dict[str, Array]
     ) -> Array:
         """Return those whose fitted rows are not to be trusted, and calibrate for them.
 
         In the fit, a sample that lacks a block is free to use that block's components
         for the others. They would mean one thing with the block, and another without.
-        And if a fit is exact, its shrinkage is too faint to settle any row that a
-        sample's entries leave open.
+        If a fit is exact, its shrinkage is too faint to settle a row that the entries
+        leave open. And the effects have taken over what the rows were drawn to.
         """
-        mode, counts = data.sample_mode, np.sum(list(present.values()), axis=0)
-        if mode in options.fixed or any(m.count(mode) > 1 for m in data.modes.values()):
+        mode, present = data.sample_mode, {n: each > 0 for n, each in counts.items()}
+        is_in_a_graph = any(modes.count(mode) > 1 for modes in data.modes.values())
+        if is_in_a_graph or mode in options.fixed or mode in options.unimodal:
             return np.zeros(0, int)  # more than their own entries sets their rows
-        is_loose = (counts > 0) & (counts < len(present))
+        n_blocks = np.sum(list(present.values()), axis=0)
+        is_loose = (n_blocks > 0) & (n_blocks < len(present))
         if is_loose.any():
             self._calibrate(data, present)
-        if (
-            options.updates.shrinkage
-            and not options.varying
-            and min(self.r2_.values()) > _EXACT
-        ):
-            return np.flatnonzero(counts)
-        return np.flatnonzero(is_loose & bool(self._calibrations))
+        is_loose &= bool(self._calibrations)
+        if options.updates.shrinkage and options.varying is None:
+            is_loose |= min(self.r2_.values()) > _EXACT
+            for each in counts.values() if options.covariates else ():
+                is_loose |= (each > 0) & (each < _FEW_ENTRIES * self.n_components_)
+        return np.flatnonzero(is_loose & (n_blocks > 0))
 
     def _moves_to_transform(self, data: CoupledDataset, loose: Array) -> Array:
         """Return what takes the rows of some samples to where `transform` has them."""
@@ -117,7 +121,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
     def _factorize(
         self, data: CoupledDataset, options: Options
     ) -> tuple[Result, dict[str, Array]]:
-        """Return the best fit, and which samples each block that has a say holds."""
+        """Return the best fit, and the samples' numbers of entries in each block."""
         plan, name = make_plan(data, options), type(self).__name__
         starts = self._starts(data, options, plan)
 
@@ -146,6 +150,11 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         )
         diagnostics.warn_degenerate(objective, result.values)
         diagnostics.warn_wild(objective, result.values)
+        if options.varying is None:
+            diagnostics.warn_undetermined(
+                result.objective, result.values, plan.occupancy, data
+            )
+        diagnostics.warn_open_amounts(result.objective, result.values)
         diagnostics.warn_negative(result.objective, result.values)
         diagnostics.warn_bound_on_a_link(result.objective, result.values)
 
@@ -154,7 +163,6 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
             term.name: plan.occupancy.expand(
                 term.block.row_counts[term.modes.index(mode)], mode, 0
             )
-            > 0
             for term in objective.terms
             if term.name in blocks_with_a_say(data.modes, mode)
         }

@@ -56,10 +56,15 @@ class CMTF(BaseCMTF):
     nonnegative : bool or collection of str, default=False
         Whether all factors, or those of the named modes, must be nonnegative.
         It needs ``solver="lbfgs"``.
-    fixed : mapping of str to array-like of shape (mode size, n_components), optional
-        Known loadings, such as pure spectra. The components keep the order, sign
-        and direction of these columns, even those that die. A table's rows are
-        matched by label.
+    unimodal : str or collection of str, optional
+        Modes on which each component rises and then falls, and is not negative, as a
+        substance elutes once. They go in the order of their labels, which are numbers
+        or dates, or else of their positions. For a `varying` mode, that holds for each
+        sample's profile. It needs ``solver="lbfgs"``.
+    fixed : mapping of str to array-like of shape (mode size, n_known), optional
+        Known loadings, such as pure spectra. The first components keep the order, sign
+        and direction of these columns, even those that die. Any further components are
+        free, for what is not known. A table's rows are matched by label.
     smooth : str, collection of str, or mapping of str to float, optional
         Modes whose loadings and offsets vary smoothly along their labels, which are
         numbers or dates, or else along their positions. An index with no data is
@@ -176,6 +181,7 @@ class CMTF(BaseCMTF):
         block_weights: Mapping[str, float] | str | None = None,
         offsets: Mapping[str, str | None] | str | None = None,
         nonnegative: bool | Collection[str] = False,
+        unimodal: str | Collection[str] | None = None,
         fixed: Mapping[str, Any] | None = None,
         smooth: str | Collection[str] | Mapping[str, float | None] | None = None,
         varying: str | None = None,
@@ -199,6 +205,7 @@ class CMTF(BaseCMTF):
         self.block_weights = block_weights
         self.offsets = offsets
         self.nonnegative = nonnegative
+        self.unimodal = unimodal
         self.fixed = fixed
         self.smooth = smooth
         self.varying = varying
@@ -218,7 +225,7 @@ class CMTF(BaseCMTF):
         if constrained and solver == "ncg":
             raise ValueError(
                 "solver='ncg' cannot keep to bounds, so it does not work with "
-                "nonnegative. Use solver='lbfgs'."
+                "nonnegative or unimodal. Use solver='lbfgs'."
             )
         return Run(
             _SOLVERS[solver],

@@ -37,7 +37,9 @@ class CMTFALS(BaseCMTF):
         Additive terms that are fitted with the factors, as in `CMTF`.
     nonnegative : bool or collection of str, default=False
         Whether all factors, or those of the named modes, must be nonnegative.
-    fixed : mapping of str to array-like of shape (mode size, n_components), optional
+    unimodal : str or collection of str, optional
+        Modes on which each component has one peak, as in `CMTF`.
+    fixed : mapping of str to array-like of shape (mode size, n_known), optional
         Known loadings, as in `CMTF`.
     smooth : str, collection of str, or mapping of str to float, optional
         Modes that vary smoothly along their labels, as in `CMTF`.
@@ -90,6 +92,7 @@ class CMTFALS(BaseCMTF):
         block_weights: Mapping[str, float] | str | None = None,
         offsets: Mapping[str, str | None] | str | None = None,
         nonnegative: bool | Collection[str] = False,
+        unimodal: str | Collection[str] | None = None,
         fixed: Mapping[str, Any] | None = None,
         smooth: str | Collection[str] | Mapping[str, float | None] | None = None,
         varying: str | None = None,
@@ -108,6 +111,7 @@ class CMTFALS(BaseCMTF):
         self.block_weights = block_weights
         self.offsets = offsets
         self.nonnegative = nonnegative
+        self.unimodal = unimodal
         self.fixed = fixed
         self.smooth = smooth
         self.varying = varying

@@ -11,7 +11,10 @@ from .._fit.procedure import Fit
 from .._fit.results.conversion import normalize
 from .._model.objective.objective import Objective
 from .._model.objective.term import Term
+from .._model.objective.undetermined import undetermined
 from .._model.preparation.connectivity import unconnected_modes
+from .._model.preparation.occupancy import Occupancy
+from .._predict.new_samples.placement import Placement
 from .._utils.support import Array, warn
 
 # Blocks whose norms differ by more than this are hardly fitted together.
@@ -26,6 +29,8 @@ _WILD = 10.0
 _AT_BOUND = 0.2
 # New rows that are so many times as large as the largest fitted one are in other units.
 _FAR = 5.0
+# New samples fit badly if their residuals have so many times the noise variance.
+_MISFIT = 4.0
 # As shares of a block's sum of squares: the negative values that are worth a warning,
 # and the most of them that is excused as noise about zero.
 _NEGATIVE, _EXCUSED = 1e-4, 0.005
@@ -147,6 +152,55 @@ def warn_wild(objective: Objective, values: Sequence[Array]) -> None:
                 "Use fewer components. If alpha is a number, raise it or make it "
                 "'auto'. If the features differ in their units, scale them."
             )
+
+
+def warn_undetermined(
+    objective: Objective,
+    values: Sequence[Array],
+    occupancy: Occupancy,
+    data: CoupledDataset,
+) -> None:
+    """Name the loadings that lie where the holes hide their component."""
+    found = [e for e in undetermined(objective, values) if e.mode != data.sample_mode]
+    for mode, component, indices, share in sorted(found, key=lambda e: -e.share)[:1]:
+        places = np.flatnonzero(occupancy.observed[mode])[np.sort(indices[:3])]
+        labels = data._rows(mode).take(places).shown()
+        more = f" and {len(indices) - 3:,} more" * (len(indices) > 3)
+        warn(
+            f"The loadings of component {component} are undetermined at {labels}{more} "
+            f"of mode {mode!r}, where nearly all of it lies "
+            f"in holes. They hold {share:.0%} of its sum of squares, so a peak there "
+            "may be false. Fill in cells whose values you know, such as the zeros "
+            "well below the diagonal of a fluorescence spectrum."
+        )
+
+
+def warn_of_dead_known(placement: Placement) -> None:
+    """Say so if new samples fit badly, and may hold a fixed component that died."""
+    for name, each in placement.observations.items():
+        noise = each.temperature * each.counts.sum() / 2
+        if each.costs(placement.rows).sum() > _MISFIT * noise:
+            dead = np.flatnonzero(~placement.samples.model._alive)[0]
+            warn(
+                f"These samples fit block {name!r} far worse than those of the fit. "
+                f"They may hold the fixed component {dead}, which those lacked, and "
+                "which therefore gets scores of zero. Fit all the samples together."
+            )
+            return
+
+
+def warn_open_amounts(objective: Objective, values: Sequence[Array]) -> None:
+    """Say so if free components can take in any part of the known ones."""
+    factors = objective.factors
+    is_open = all(len(t.modes) == 2 for t in objective.terms) and not any(
+        each.constraint.has_one_peak for each in factors
+    )
+    if is_open and 0 < objective.n_known < values[0].shape[1]:
+        warn(
+            "Matrices alone fit as well if a free component takes in a part of a fixed "
+            "one, so the scores on the fixed components are undetermined wherever a "
+            "free one is present. Fix all the components, or add a third mode."
+        )
 
 
 def warn_bound_on_a_link(objective: Objective, values: Sequence[Array]) -> None:

@@ -36,7 +36,7 @@ from .._predict.new_samples.samples import SampleModel, blocks_with_a_say
 from .._predict.new_samples.scoring import held_out_deviances, held_out_squares
 from .._utils.support import Array
 from .covariate_checks import warn_of_unknown_covariates
-from .diagnostics import warn_far_from_the_fit, warn_unobserved
+from .diagnostics import warn_far_from_the_fit, warn_of_dead_known, warn_unobserved
 from .inputs import check_size, in_working_order
 from .migration import migrated
 from .parameters import same_labels
@@ -94,10 +94,10 @@ class CoupledTransformer(
     def transform(self, X: Any) -> Any:
         """Return the samples' scores, with every other factor fixed.
 
-        A row depends on its own sample alone, so a block that repeats the
-        sample mode, such as a graph of the samples, is not used. Blocks may be
-        partly or wholly missing, or left out. With ``alpha="auto"``, a sample
-        that lacks a block gets the scores that it is expected to have with it.
+        A row depends on its own sample alone, unless the sample mode is `unimodal`.
+        So a block that repeats that mode, such as a graph of the samples, is not used.
+        Blocks may be partly or wholly missing, or left out. With ``alpha="auto"``, a
+        sample that lacks a block gets the scores that it is expected to have with it.
         A sample's own offsets are solved for, and not returned.
 
         Parameters
@@ -115,11 +115,13 @@ class CoupledTransformer(
             features.
         """
         data = self._aligned(X)[0]
-        samples = self._sample_model()
+        samples = self._sample_model().of_samples(data)
         rows, observed = whole_rows(samples, self._arranged(data))
         self._warn_unobserved(data, observed)
         scores = samples.factor(rows)
         self._warn_of_scale(self.sample_mode_, scores)
+        if self._uncertainty and not samples.model._alive[samples.columns].all():
+            warn_of_dead_known(Placement(samples, self._arranged(data)))
         scores = self._rotated_rows(self.sample_mode_, scores) * self._score_scale()
         single = all(each.is_single for each in data._storages.values())
         return scores.astype(np.float32) if single else scores
@@ -267,11 +269,17 @@ class CoupledTransformer(
             ranks give the same model, a search takes the lowest.
         """
         data = self._arranged(self._aligned(X)[0])
-        return explained(*held_out_deviances(self._sample_model(), data, self._units))
+        return explained(
+            *held_out_deviances(
+                self._sample_model().of_samples(data), data, self._units
+            )
+        )
 
     def _completion_score(self, X: Any) -> float:
         data = self._arranged(self._aligned(X)[0])
-        error, total = held_out_squares(self._sample_model(), data, self._units)
+        error, total = held_out_squares(
+            self._sample_model().of_samples(data), data, self._units
+        )
         return math.sqrt(1 - explained(error, total))
 
     @property
@@ -302,7 +310,7 @@ class CoupledTransformer(
 
     def _placed(self, data: CoupledDataset) -> Placement:
         """Return the samples of some aligned data in the model, in standard units."""
-        return Placement(self._sample_model(), self._arranged(data))
+        return Placement(self._sample_model().of_samples(data), self._arranged(data))
 
     def _predicted(self, X: Any) -> CoupledDataset:
         """Return every cell of every block of some samples, as `impute` predicts it."""
@@ -340,7 +348,7 @@ class CoupledTransformer(
         # Solving for the rows anew would lose what a graph of the samples said.
         if may_be_fitted and any(each.count(mode) > 1 for each in model.modes.values()):
             return model
-        samples = self._sample_model()
+        samples = self._sample_model().of_samples(data)
         rows, _ = whole_rows(samples, self._arranged(data))
         factor = samples.factor(rows)
         # The data of the fit keep their own rows, which are converged with the rest.

@@ -13,7 +13,7 @@ from .mode_options import check_nonnegative
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Return a saved state in the present format. docs/development.md lists them."""
     state = {"offsets": None, "fixed": None, "smooth": None, "varying": None} | state
-    state.setdefault("rotation", None)
+    state = {"rotation": None, "unimodal": None} | state
     if "decomposition_" in state:
         state.setdefault("_profile_shapes", {})  # in format 6
         state = {"_unrotated": None, "_rotation": {}} | state  # in format 9
@@ -25,6 +25,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     state = _to_format_5(state) if "_stretches" in state else state
     for prior in state.get("_priors", {}).values():
         prior.setdefault("about_mean", [])  # in format 7
+        prior.setdefault("unimodal", False)  # in format 10
     if "_huber_deltas" in state:  # until format 9
         deltas = state.pop("_huber_deltas")
         state["_loss_parameters"] = {n: {"delta": each} for n, each in deltas.items()}
@@ -72,6 +73,7 @@ def _to_format_4(state: dict[str, Any]) -> dict[str, Any]:
         mode: ModePrior(
             ridge=ridge,
             nonnegative=mode in bounded,
+            unimodal=False,
             typical=None,
             precision=None,
             offset_precisions={},

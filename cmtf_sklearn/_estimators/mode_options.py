@@ -1,4 +1,4 @@
-"""Check the parameters that name modes: nonnegative, fixed and smooth."""
+"""Check the parameters that name modes: nonnegative, unimodal, fixed and smooth."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -9,6 +9,7 @@ from .._data.coupling import rows_by_label
 from .._data.dataset import CoupledDataset
 from .._data.labels.labels import coordinates_of
 from .._model.objective.smoothing import Smoothness
+from .._model.objective.unimodality import Unimodal
 from .._utils.algebra import unit_columns
 from .._utils.nearest import check_known
 from .._utils.roughness import Roughness
@@ -29,6 +30,23 @@ def check_nonnegative(nonnegative: Any, modes: Sequence[str]) -> frozenset[str]:
     return frozenset(named)
 
 
+def check_unimodal(unimodal: Any, data: CoupledDataset) -> dict[str, Unimodal]:
+    """Return the constraint of each mode whose components are to have one peak."""
+    named = (
+        []
+        if unimodal is None
+        else [unimodal]
+        if isinstance(unimodal, str)
+        else unimodal
+    )
+    if not isinstance(named, list | tuple | set | frozenset):
+        raise TypeError(f"unimodal must be names of modes, or None; got {unimodal!r}.")
+    check_known(named, data._sizes, "mode", "unimodal")
+    return {
+        m: Unimodal.along(coordinates_of(data._rows(m), m, "unimodal")) for m in named
+    }
+
+
 def check_fixed(fixed: Any, data: CoupledDataset, rank: int) -> dict[str, Array]:
     """Return the known factors by mode, in the data's order and at unit norm."""
     if fixed is not None and not isinstance(fixed, Mapping):
@@ -38,10 +56,16 @@ def check_fixed(fixed: Any, data: CoupledDataset, rank: int) -> dict[str, Array]
     for mode, given in (fixed or {}).items():
         what = f"fixed[{mode!r}]"
         factor = rows_by_label(what, given, data._labelling.get(mode), mode)
-        if factor.shape != (sizes[mode], rank):
+        factor = factor[:, None] if factor.ndim == 1 else factor
+        if not (
+            factor.ndim == 2
+            and len(factor) == sizes[mode]
+            and 0 < factor.shape[1] <= rank
+        ):
             raise ValueError(
-                f"{what} has the shape {factor.shape}, but needs {(sizes[mode], rank)}"
-                ": a row for each index of the mode, and n_components columns."
+                f"{what} has the shape {factor.shape}, but needs {sizes[mode]} rows, "
+                "one for each index of the mode, and a column for each known "
+                f"component: n_components={rank} at most."
             )
         if not (np.isfinite(factor).all() and factor.any(axis=0).all()):
             raise ValueError(f"{what} must be finite, and have no column of zeros.")

@@ -22,6 +22,8 @@ def check_options(estimator: Any, data: CoupledDataset) -> Options:
     nonnegative = mode_options.check_nonnegative(
         estimator.nonnegative, list(data._sizes)
     )
+    unimodal = mode_options.check_unimodal(estimator.unimodal, data)
+    nonnegative = nonnegative.union(unimodal)
     fixed = mode_options.check_fixed(estimator.fixed, data, rank)
     covariates, offsets = (
         with_effects(data),
@@ -43,6 +45,7 @@ def check_options(estimator: Any, data: CoupledDataset) -> Options:
             feature_noise=weights == "feature_noise",
         ),
         nonnegative=nonnegative,
+        unimodal=unimodal,
         fixed=fixed,
         smooth=mode_options.check_smooth(estimator.smooth, data, fixed),
         varying=estimator.varying,
@@ -81,7 +84,7 @@ def _fixes_the_components(options: Options, data: CoupledDataset) -> str:
         (mode,) = set(modes) - {data.sample_mode}
         if owners.setdefault(mode, name) != name:
             return f"blocks {owners[mode]!r} and {name!r} share mode {mode!r} too"
-    for name in "nonnegative", "fixed", "sparsity":
+    for name in "unimodal", "nonnegative", "fixed", "sparsity":
         if getattr(options, name):
             return f"{name} fixes them already"
     return ""

@@ -59,10 +59,10 @@ def make_plan(data: CoupledDataset, options: Options) -> Plan:
     procedure = Procedure(
         objective=objective,
         surrogate=surrogate,
-        rank=options.rank if options.fixed else rank,
+        rank=max(rank, objective.n_known),
         updates=options.updates,
         run=options.run,
-        prunes=options.updates.shrinkage and not options.fixed,
+        prunes=options.updates.shrinkage and objective.n_known < options.rank,
     )
     if projects:
         procedure = ProjectedProcedure(
@@ -89,6 +89,7 @@ def _terms(
         options.losses,
         options.offsets,
         whole=options.fixed,
+        unimodal=options.unimodal,
         smooth=options.smooth,
         covariates=options.covariates,
         standardize=options.updates.feature_noise,
@@ -115,11 +116,16 @@ def _objectives(made: Terms, options: Options) -> tuple[Objective, Objective, Un
 def _constraints(made: Terms, options: Options) -> dict[str, Constraint]:
     """Return that of each mode that has one."""
     constraints: dict[str, Constraint] = dict.fromkeys(options.nonnegative, NONNEGATIVE)
+    constraints |= options.unimodal
     fixed = dict(options.fixed)
     for term in made.terms:  # known loadings are standardized as their features are
         mode = term.modes[term.design.axis]
         if term.units is not None and mode in fixed:
             fixed[mode] = unit_columns(options.fixed[mode] / term.units[:, None])[0]
     for mode, columns in fixed.items():
-        constraints[mode] = Known(columns, constraints.get(mode, FREE))
+        constraints[mode] = Known(
+            columns,
+            constraints.get(mode, FREE),
+            is_whole=columns.shape[1] == options.rank,
+        )
     return constraints

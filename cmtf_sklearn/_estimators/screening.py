@@ -46,6 +46,7 @@ def layouts_for(
     # A sample's own offset is common to all features, so they need one unit.
     tied.update(mode for n in kinds if kinds[n] == "modes" for mode in data.modes[n])
     tied.update(mode_options.check_smooth(model.smooth, data, fixed=()))
+    tied.update(mode_options.check_unimodal(model.unimodal, data))
     counts_and_flags = [name for name, loss in losses.items() if loss.link]
     return fit_layouts(data, names, counts_and_flags, tied, groups)
 

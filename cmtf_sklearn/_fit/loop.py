@@ -148,8 +148,11 @@ class Loop:
         """Return the state at a new point, without the components that have died."""
         objective, noise = state.objective, state.q.noise
         values = objective.split(point.x)
-        if self.prunes and not (alive := living(objective, values, noise)).all():
-            return self._with_only(state, values, np.flatnonzero(alive))
+        if self.prunes:
+            kept = living(objective, values, noise)
+            kept[: objective.n_known] = True  # dead or not
+            if not kept.all():
+                return self._with_only(state, values, np.flatnonzero(kept))
         return self.updates.at(objective, point.x, noise, losses=point.losses)
 
     def _with_only(self, state: State, values: list[Array], components: Array) -> State:

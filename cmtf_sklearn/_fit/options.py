@@ -8,6 +8,7 @@ import numpy as np
 from .._blocks.losses import Loss
 from .._data.factors import CoupledFactors
 from .._model.objective.smoothing import Smoothness
+from .._model.objective.unimodality import Unimodal
 from .._model.variational.updates import Updates
 from .._utils.support import Array
 from .solvers.stopping import Run
@@ -30,8 +31,9 @@ class Options:
     sparsity: float
     updates: Updates
 
-    #: By mode.
+    #: By mode. A unimodal one is nonnegative too.
     nonnegative: frozenset[str]
+    unimodal: Mapping[str, Unimodal]
     fixed: Mapping[str, Array]
     smooth: Mapping[str, Smoothness]
     varying: str | None

@@ -74,7 +74,7 @@ class Procedure:
         if isinstance(start, np.ndarray):
             return self.from_point(start, is_near=True)
         rows = sum(factor.length for factor in self.objective.factors)
-        rank = max(self.objective.n_observed // rows, _FEW)
+        rank = max(self.objective.n_observed // rows, self.objective.n_known + _FEW)
         while self.prunes and 1.5 * rank < self.rank:
             fit = self.at_rank(rank, start)
             if self.objective.rank(fit.point.x) <= 0.75 * rank:

@@ -23,7 +23,8 @@ from .._blocks.base import (
 from .._blocks.in_memory import dense_block
 from .._blocks.losses import Loss
 from .._model.objective.constraints import FREE, Constraint
-from .._utils.algebra import times_rows
+from .._model.objective.penalties import narrowing_share
+from .._utils.algebra import TINY, times_rows
 from .._utils.support import Array
 from .bases import Bases, fixed_point, procrustes
 
@@ -53,9 +54,11 @@ class Roles(NamedTuple):
 class _Solution(NamedTuple):
     """The loss at its least over the bases, and what its derivatives need."""
 
-    #: (K,) Each sample's loss, and the part of it that is the bases' `costs`.
+    #: (K,) Each sample's loss, and the part of it that is not due to its residuals.
     losses: Array
     costs: Array
+    #: (R,) What the widths of each component's peaks cost.
+    widths: Array
     #: (K, J, rows of the blueprint); and (K, J, R), before and after a projection.
     bases: Array
     profiles: Array
@@ -93,7 +96,7 @@ class Parafac2Block(BaseBlock):
         self.present: Any = observed.any(axis=2)
         self.lengths = self.present.sum(axis=1)
         #: That of the profiles, as a factor of the `stacked` runs.
-        self.constraint = constraint
+        self.constraint = constraint.in_runs(self.present)
         self._values = np.where(observed, values, 0)
         holes = self.present[:, :, None] > observed
         self._holes = holes.astype(float) if holes.any() else None
@@ -117,6 +120,13 @@ class Parafac2Block(BaseBlock):
         even = np.full(size, self.n_observed / size)
         return self._by_axis([self._sample_counts, even, self._feature_counts])
 
+    def _narrowing(self, rank: int) -> float:
+        """Return what `Term.narrowing` is to other terms, in the units of the data."""
+        share = narrowing_share(self.n_observed / (self.lengths.sum() or 1), rank)
+        return (
+            share * (self.density * self._noise) ** 0.5 * self.constraint.has_one_peak
+        )
+
     @cached_property
     def stacked(self) -> Block:
         """The runs below each other, as one tall matrix."""
@@ -133,7 +143,9 @@ class Parafac2Block(BaseBlock):
     def profiles(self, factors: Factors) -> Array:
         """Return them at unit norm, with NaN at the indices that a sample lacks."""
         norms = np.linalg.norm(factors[self.roles.varying], axis=0)
-        profiles = self.at_noise(0.0)._solved(factors, is_final=True).profiles
+        exact = self.at_noise(0.0)
+        exact.forget()
+        profiles = exact._solved(factors, is_final=True).profiles
         profiles = profiles / np.where(norms > 0, norms, 1)
         profiles = self._projected(profiles) if self._price else profiles
         return np.where(self.present[:, :, None], profiles, np.nan)
@@ -143,6 +155,11 @@ class Parafac2Block(BaseBlock):
         block = copy.copy(self)
         block._noise = variance
         return block
+
+    def forget(self) -> None:
+        """Drop the last profiles, if they could trap the next ones at their peaks."""
+        if self.constraint.has_one_peak:
+            self._last = None
 
     def relaxed(self, share: float) -> "Parafac2Block":
         """Return the block in which a broken constraint costs a share of its price."""
@@ -170,6 +187,12 @@ class Parafac2Block(BaseBlock):
         """Return the `loss` without the cost of the bases."""
         at = self._solved(factors)
         return max(float(np.sum(at.losses - at.costs)), 0.0)
+
+    def cost_of_widths(self, factors: Factors) -> float:
+        """Return the part of the `loss` that favours narrow peaks."""
+        if not self._narrowing(factors[0].shape[1]):
+            return 0.0
+        return float(self._solved(factors).widths.sum())
 
     def sample_losses(self, factors: Factors) -> Array:
         """Return the `loss` of each sample."""
@@ -225,6 +248,11 @@ class Parafac2Block(BaseBlock):
         # A score of zero would leave its profile without a direction.
         weights = np.where(scores, scores, 1e-9 * abs(scores).max(initial=0))[:, None]
         given = _times(self._values, loadings)  # X C, of shape (K, J, R)
+        # The penalty on the widths of peaks is linear in the profiles, as this is.
+        narrowing = self._narrowing(len(of_loadings)) * np.sign(weights)
+        narrowing *= np.sqrt(of_loadings.diagonal())
+        if narrowing.any():
+            given -= narrowing * self.present[:, :, None]
         prices = self._price * of_loadings.diagonal() * weights
         missed = self._grams_of_holes(loadings)
         frame, square = np.linalg.qr(blueprint)  # a basis matters only in this frame
@@ -245,6 +273,12 @@ class Parafac2Block(BaseBlock):
         start = self._last
         if start is None or start.shape != given.shape:
             start = np.zeros_like(given)
+            if missed is not None and self.constraint.has_one_peak:
+                # Peaks stay where they first are, so no hole may pass for a zero.
+                ridge = np.diag(1e-8 * of_loadings.diagonal() + TINY)
+                rows = np.linalg.solve(of_loadings - missed + ridge, given[..., None])
+                targets = (rows[..., 0] @ of_loadings * weights) @ square.T
+                start = procrustes(targets, 0.0, self.lengths).means @ square
         if missed is None and not self._price:  # then one step is exact
             bases = step(start)
         else:
@@ -258,9 +292,11 @@ class Parafac2Block(BaseBlock):
         slopes = self._of_present(scores) @ (of_loadings * of_blueprint)
         slopes += prices[:, 0] * excess
         slopes -= np.einsum("kjr,kjr->kr", profiles, 2 * given + filled)
+        widths = (narrowing * weights)[:, 0] * profiles.sum(axis=1)
         return _Solution(
             losses=(self._squares + (slopes * scores).sum(axis=1)) / 2 + bases.costs,
-            costs=bases.costs,
+            costs=bases.costs + widths.sum(axis=1),
+            widths=widths.sum(axis=0),
             bases=bases.means @ frame.T,
             profiles=profiles,
             allowed=allowed,
@@ -289,6 +325,8 @@ class Parafac2Block(BaseBlock):
         for_blueprint = of_scores * (of_loadings + prices * eye)
         for_loadings = of_scores * of_blueprint
         for_loadings += self._price * np.sum(scores**2 * at.excess, axis=0) * eye
+        if at.widths.any():
+            for_loadings += at.widths / (of_loadings.diagonal() + TINY) * eye
         return self._by_axis([for_scores, for_blueprint[None], for_loadings[None]])
 
     def _rhs(self, axis: int, factors: Factors, at: _Solution) -> Array:

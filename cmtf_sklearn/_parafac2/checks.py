@@ -26,6 +26,7 @@ def check_varying(options: Options, data: CoupledDataset) -> None:
         != SQUARED,
         "block_weights='feature_noise'. Use 'noise'": options.updates.feature_noise,
         "fixed": options.fixed,
+        "a unimodal sample mode": data.sample_mode in options.unimodal,
         "smooth": options.smooth,
         "maps": data.maps,
         "a block that repeats the sample mode": any(

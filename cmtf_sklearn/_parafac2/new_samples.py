@@ -11,10 +11,9 @@ from .._blocks.base import Block
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._fit.results.stored import ModePrior
-from .._model.objective.constraints import FREE, NONNEGATIVE
 from .._predict.new_samples.observations import Observations, Part
 from .._predict.new_samples.projection import RowProblem
-from .._predict.new_samples.samples import Parts, SampleModel
+from .._predict.new_samples.samples import Parts, SampleModel, constraint_of
 from .._utils.support import Array
 from .block import Parafac2Block, Roles
 from .checks import check_lengths, checked_runs, run_lengths
@@ -49,7 +48,8 @@ class Parafac2SampleModel(SampleModel):
 
     mode: str
     blueprint: Array
-    is_nonnegative: bool
+    #: What is assumed of the profiles.
+    profile_prior: ModePrior
 
     can_be_calibrated = False
 
@@ -69,7 +69,7 @@ class Parafac2SampleModel(SampleModel):
             Roles.of(data.modes[name], self.sample_mode, self.mode),
             self.mode,
             n_vectors=len(self.blueprint),
-            constraint=NONNEGATIVE if self.is_nonnegative else FREE,
+            constraint=constraint_of(self.profile_prior, data, self.mode),
         )
         whole = runs.lengths if part is None else run_lengths(storage, runs.roles)
         check_lengths(whole, data, self.mode, len(self.columns))
@@ -162,7 +162,7 @@ def with_blueprints(
         **_fields(samples),
         mode=mode,
         blueprint=blueprint,
-        is_nonnegative=priors[mode]["nonnegative"],
+        profile_prior=priors[mode],
     )
 
 

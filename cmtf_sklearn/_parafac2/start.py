@@ -12,6 +12,7 @@ from .._blocks.base import pair_products, unpack_pairs
 from .._fit.solvers.lbfgs import lbfgs
 from .._fit.solvers.point import Point
 from .._fit.solvers.stopping import Run
+from .._fit.starts.default import svd_start
 from .._fit.starts.points import at_rank
 from .._fit.starts.scree import last_elbow
 from .._fit.starts.singular_vectors import Spectrum, leading_spectra
@@ -20,7 +21,7 @@ from .._model.objective.design import Design
 from .._model.objective.equations import solve_in_turn
 from .._model.objective.objective import Objective
 from .._model.objective.term import CPTerm, Term
-from .._utils.algebra import unit_columns
+from .._utils.algebra import TINY, unit_columns
 from .._utils.support import Array
 from .block import Parafac2Block
 from .signs import best_signs
@@ -66,12 +67,21 @@ def parafac2_start(
     spectrum = spectra[features]
     visible = last_elbow(spectrum, rank)
     count = visible if may_drop and visible else rank
-    factors = {mode: factor[:, :count] for mode, factor in whole.items()}
-    factors[samples] = np.full_like(factors[samples], n_samples**-0.5)
-    if term.energy:
-        sizes = np.sqrt(abs(np.resize(spectrum.values, count)) / spectrum.values.sum())
-        factors[varying] = factors[varying] * sizes.clip(_FAINT)
-    factors |= _of_the_block_alone(objective, term, block, factors, spectrum.vectors)
+    if block.constraint.has_one_peak:
+        own = _from_the_stacked_runs(objective, term, block, rank, may_drop)
+        visible = count = own[features].shape[1]
+        factors = {mode: factor[:, :count] for mode, factor in whole.items()} | own
+    else:
+        factors = {mode: factor[:, :count] for mode, factor in whole.items()}
+        factors[samples] = np.full_like(factors[samples], n_samples**-0.5)
+        if term.energy:
+            sizes = np.sqrt(
+                abs(np.resize(spectrum.values, count)) / spectrum.values.sum()
+            )
+            factors[varying] = factors[varying] * sizes.clip(_FAINT)
+        factors |= _of_the_block_alone(
+            objective, term, block, factors, spectrum.vectors
+        )
     if len(objective.terms) > 1:
         starts = [factors, *_signed_by_the_others(objective, term, factors, samples)]
         points = (
@@ -88,15 +98,9 @@ def _spectra(
     objective: Objective, term: Term, block: Parafac2Block, rank: int
 ) -> dict[str, Spectrum]:
     """Return those of the modes that all samples share, with the runs stacked."""
-    samples, varying, features = block.roles.names(term.modes)
-    stacked = CPTerm(
-        name=term.name,
-        modes=(varying, features),
-        block=term.cells,
-        design=Design(term.cells.shape),
-        scale=term.scale,
-        energy=term.energy,
-        weight=term.weight,
+    (samples, varying, _), stacked = (
+        block.roles.names(term.modes),
+        _stacked(term, block),
     )
     plain = Objective([stacked if each is term else each for each in objective.terms])
     modes = [mode for mode in objective.modes if mode not in (samples, varying)]
@@ -140,6 +144,42 @@ def _of_the_block_alone(
         x = _point(alone, factors, term.modes)
         factors = _factors(alone, replace(_ROUGH).minimize(alone, x))
     return factors
+
+
+def _from_the_stacked_runs(
+    objective: Objective, term: Term, block: Parafac2Block, rank: int, may_drop: bool
+) -> dict[str, Array]:
+    """Fit each run's peaks freely, and then give all runs their mean cross-product."""
+    samples, varying, features = block.roles.names(term.modes)
+    constraints = {
+        varying: block.constraint,
+        features: objective.constraints.get(features, FREE),
+    }
+    stacked = Objective([_stacked(term, block)], constraints=constraints)
+    x = svd_start(stacked, rank, _ROUGH, may_drop=may_drop)[0]
+    (rows, loadings), rank = stacked.split(x), stacked.rank(x)
+    block.forget()
+    profiles = np.zeros((*block.present.shape, rank))
+    profiles[block.present] = rows
+    sizes = np.linalg.norm(profiles, axis=1)
+    overlaps = np.einsum("kjr,kjs->rs", profiles, profiles) / (sizes.T @ sizes + TINY)
+    values, vectors = np.linalg.eigh(overlaps)
+    root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    blueprint = np.eye(block.shape[block.roles.varying], rank) @ root
+    return {samples: sizes, varying: blueprint, features: loadings}
+
+
+def _stacked(term: Term, block: Parafac2Block) -> CPTerm:
+    """Return the term of the runs below each other, as one matrix."""
+    return CPTerm(
+        name=term.name,
+        modes=tuple(block.roles.names(term.modes)[1:]),
+        block=term.cells,
+        design=Design(term.cells.shape),
+        scale=term.scale,
+        energy=term.energy,
+        weight=term.weight,
+    )
 
 
 def _factors(objective: Objective, point: Point) -> dict[str, Array]:

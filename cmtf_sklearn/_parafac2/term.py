@@ -72,6 +72,9 @@ class Parafac2Term(Term):
     def loss_of_residuals(self, model: list[Array], loss: float) -> float:
         return self.data.loss_of_residuals(model) if self.noise else loss
 
+    def loss_in_the_bound(self, model: list[Array], loss: float) -> float:
+        return loss - self.data.cost_of_widths(model)
+
     def at_noise(self, variance: float) -> "Parafac2Term":
         return replace(self, noise=variance)
 
@@ -97,7 +100,9 @@ class Parafac2Term(Term):
 
 def parafac2_terms(data: CoupledDataset, options: Options, mode: str) -> Terms:
     """Return the terms of a dataset, with a `Parafac2Term` for the block of a mode."""
-    made = make_terms(data, options.losses, options.offsets, whole=[mode])
+    made = make_terms(
+        data, options.losses, options.offsets, whole=[mode], unimodal=options.unimodal
+    )
     name, samples = block_of(mode, data), data.sample_mode
     modes = data.modes[name]
     block = checked_runs(
@@ -105,7 +110,9 @@ def parafac2_terms(data: CoupledDataset, options: Options, mode: str) -> Terms:
         Roles.of(modes, samples, mode),
         mode,
         n_vectors=options.rank,
-        constraint=NONNEGATIVE if mode in options.nonnegative else FREE,
+        constraint=options.unimodal.get(
+            mode, NONNEGATIVE if mode in options.nonnegative else FREE
+        ),
     )
     check_lengths(
         made.occupancy.expand(block.lengths, samples, 0), data, mode, options.rank

@@ -59,6 +59,13 @@ class RowEquations:
         """Return the derivative of the costs."""
         return times_rows(self.gram, rows) - self.rhs
 
+    def of_columns(self, columns: slice, rows: Array) -> "RowEquations":
+        """Return those of some columns, with the others held as they are in `rows`."""
+        others = rows.copy()
+        others[:, columns] = 0
+        rhs = self.rhs - times_rows(self.gram, others)
+        return RowEquations(self.gram[:, columns, columns], rhs[:, columns])
+
     def solve(self, nonnegative: bool | Array = False) -> Array:
         """Return the rows of least cost."""
         return solve_rows(self.gram, self.rhs, nonnegative)

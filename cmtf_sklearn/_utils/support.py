@@ -23,6 +23,7 @@ _UNREAD = (
     "The fit is degenerate",
     "The data supports no component",
     "Nothing is observed",
+    "The loadings of component",
 )
 # Python's own filters are common to all threads, so one thread's could stay for good.
 _hidden_warnings: ContextVar[tuple[str, ...]] = ContextVar("hidden", default=())

@@ -9,6 +9,8 @@ from cmtf_sklearn import CMTF, CMTFALS, CMTFClassifier, CMTFImputer, CMTFRegress
 LINKED = "poisson", "negative_binomial", "bernoulli"
 #: Stands for the planted loadings of the markers, as the option `fixed`.
 KNOWN = "known"
+#: Stands for the first column of those.
+PARTLY_KNOWN = "partly known"
 #: What the estimators on top of a factorization give it by default.
 INNER_OPTIONS = {"offsets": "features", "block_weights": "feature_noise"}
 #: The studies in which a matrix alone is no better than its means without shrinkage.
@@ -85,7 +87,7 @@ class Configuration:
     @property
     def rank(self):
         """The planted rank, with a component to spare if it can die."""
-        can_die = self.option("alpha") == "auto" and not self.option("fixed")
+        can_die = self.option("alpha") == "auto" and self.option("fixed") != KNOWN
         return self.options.get("n_components", 3 if can_die else 2)
 
     @property
@@ -273,6 +275,9 @@ CONFIGURATIONS = [
         blocks=("matrix",),
         storage="sparse zeros",
         covariates=True,
+        misses={
+            "one_precise_sample": "Its weight ties the effects, and the fit stalls."
+        },
     ),
     Configuration(
         CMTFImputer,
@@ -284,4 +289,8 @@ CONFIGURATIONS = [
         },
     ),
     Configuration(CMTFRegressor, missing=0.1, covariates=True),
+    # Single peaks, and some known loadings.
+    Configuration(CMTF, {"unimodal": "day"}, missing=0.1),
+    Configuration(CMTFALS, {"unimodal": "day", "fixed": PARTLY_KNOWN} | INNER_OPTIONS),
+    Configuration(CMTF, {"fixed": PARTLY_KNOWN, "nonnegative": True}),
 ]

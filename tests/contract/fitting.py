@@ -17,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 from cmtf_sklearn import CMTF, CoupledDataset
 from cmtf_sklearn.preprocessing import BlockScaler, BlockTransformer
 
-from .configurations import KNOWN, Configuration
+from .configurations import KNOWN, PARTLY_KNOWN, Configuration
 from .problems import NOISE, Problem, plant
 from .storages import STORAGES, as_array
 
@@ -97,8 +97,9 @@ def watched():
 
 def estimator(configuration, problem):
     options = {"n_components": configuration.rank} | configuration.options
-    if options.get("fixed") == KNOWN:
-        options["fixed"] = {"marker": problem.factors["marker"].values}
+    if options.get("fixed"):
+        count = {KNOWN: None, PARTLY_KNOWN: 1}[options["fixed"]]
+        options["fixed"] = {"marker": problem.factors["marker"].values[:, :count]}
     if configuration.is_factorization:
         model = configuration.estimator(**options)
     else:

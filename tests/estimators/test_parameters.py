@@ -41,7 +41,16 @@ BAD = {
     ],
     "offsets": ["rows", True, 0, ["modes"] * 2, {"other": "modes"}, {"block0": "all"}],
     "nonnegative": [1, None, "other", ["sample", "other"]],
-    "fixed": [1, "sample", {"other": np.ones((2, 2))}, {"block0_1": np.ones(6)}],
+    "unimodal": [1, True, "other", ["sample", "other"], {"block0_1": True}],
+    "fixed": [
+        1,
+        "sample",
+        {"other": np.ones((2, 2))},
+        *(
+            {"block0_1": np.ones(shape)}
+            for shape in [5, (2, 6), (6, 3), (6, 0), (6, 1, 1)]
+        ),
+    ],
     "smooth": [
         1,
         True,

@@ -64,7 +64,7 @@ def test_rows_go_by_label_even_where_nothing_is_observed(planted, options):
     ("fixed", "message"),
     [
         ({"b": np.ones((8, 3))}, "mode 'b'.*Did you mean 'B'"),
-        ({"B": np.ones((8, 2))}, r"shape \(8, 2\), but needs \(8, 3\)"),
+        ({"B": np.ones((8, 4))}, r"shape \(8, 4\), .* n_components=3 at most"),
         ({"B": np.eye(8, 3, 1)}, "column of zeros"),
         ({"B": np.full((8, 3), np.nan)}, "finite"),
         (np.ones((8, 3)), "mapping"),

@@ -179,13 +179,13 @@ def finite_coordinates(labels: Labels) -> Array | None:
     return coordinates if is_finite else None
 
 
-def coordinates_of(labels: Labels, mode: str) -> Array:
-    """Return the places of a smooth mode's indices."""
+def coordinates_of(labels: Labels, mode: str, option: str = "smooth") -> Array:
+    """Return the places of a mode's indices, for an option that needs their order."""
     if (coordinates := finite_coordinates(labels)) is None:
         raise ValueError(
-            f"smooth needs finite numbers or dates as the labels of mode {mode!r}, not "
-            f"text or nulls; it has {labels.take(slice(3)).shown()}. Convert them, or "
-            "give no labels for even steps."
+            f"{option} needs finite numbers or dates as the labels of mode {mode!r}, "
+            f"not text or nulls; it has {labels.take(slice(3)).shown()}. Convert them, "
+            "or give no labels for even steps."
         )
     return coordinates
 

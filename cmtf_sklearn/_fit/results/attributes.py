@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
+from ..._model.objective.constraints import FREE
 from ..._model.objective.smoothing import Smoothing
 from ..._model.objective.variables import Variable
 from ..._model.preparation.occupancy import Occupancy
@@ -188,7 +189,7 @@ class Result:
     def _mode_priors(self, rank: int) -> dict[str, ModePrior]:
         objective, order, priors = self.objective, self._order, {}
         # The objective's ridge is on its own columns; ours are of unit norm.
-        ridges = objective.size_penalty(objective.split(self._fit.point.x))[1]
+        ridges = objective.size_penalty(objective.split(self._fit.point.x)).ridges
         ridges = objective.unit * ridges[:, order] * self._norms
         for mode, factor in objective.mode_factors.items():
             norms, prior = self._norms[factor.number], self._priors[factor.number]
@@ -199,6 +200,7 @@ class Result:
             priors[mode] = ModePrior(
                 ridge=np.pad(ridges[factor.number], (0, rank - len(order))),
                 nonnegative=factor.is_nonnegative,
+                unimodal=objective.constraints.get(mode, FREE).has_one_peak,
                 typical=self._mean_row(factor) / np.sqrt(norms) if prior else None,
                 precision=prior.precision * norms if prior else None,
                 offset_precisions=self._offset_precisions(factor),

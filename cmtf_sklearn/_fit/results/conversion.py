@@ -42,16 +42,14 @@ def to_point(
             offsets = _given_offsets(term, model, occupancy)
             for use, offset in zip(term.offset_uses, offsets, strict=False):
                 values[use.variable][:] = offset
+        _take_over_effects(term, model, occupancy, values)
     return with_plain_offsets(objective, objective.project(x), inverse=True)
 
 
 def _given_offsets(
     term: Term, model: CoupledFactors, occupancy: Occupancy
 ) -> list[Array]:
-    """Add each of a model's offsets to the first of a term's that can hold it.
-
-    The effects are left at their first estimates, since the levels may be others.
-    """
+    """Add each of a model's offsets to the first of a term's that can hold it."""
     shapes = term.design.offset_shapes[: term.design.effects.start]
     totals = [np.zeros(shape) for shape in shapes]
     for offset in model.offsets[term.name]:
@@ -64,6 +62,21 @@ def _given_offsets(
                 break
     pairs = zip(totals, term.offset_units, strict=False)
     return [(total / _units(term)).reshape(-1, 1) / unit for total, unit in pairs]
+
+
+def _take_over_effects(
+    term: Term, model: CoupledFactors, occupancy: Occupancy, values: Sequence[Array]
+) -> None:
+    """Write a model's effects to some values, unless they have other levels."""
+    for number, each in zip(term.design.effects, term.design.regressors, strict=True):
+        if (given := model.effects.get(term.name, {}).get(each.name)) is None:
+            continue
+        given = given.transpose(axis_order(model.modes[term.name], term.modes))
+        for axis in range(1, given.ndim):
+            given = occupancy.compress(given, term.axis_names[axis], axis)
+        if given.shape == term.design.offset_shapes[number]:
+            given = given * each.unit / _units(term) / term.offset_units[number]
+            values[term.offset_uses[number].variable][:] = given.reshape(-1, 1)
 
 
 def _units(term: Term) -> Array:
@@ -93,12 +106,12 @@ def canonical(objective: Objective, x: Array) -> tuple[Array, Array]:
 
     The strongest component comes first. In each column the entry of largest
     magnitude is positive, except in each term's own factor, which takes the sign.
-    Fixed factors keep their order and signs.
+    Known columns keep their order and signs.
     """
-    values, order = objective.split(x), np.arange(objective.rank(x))
-    if not objective.n_known:
-        strengths = objective.shares @ normalize(objective, values)[1] ** 2
-        order = np.argsort(-strengths, kind="stable")
+    values = objective.split(x)
+    strengths = objective.shares @ normalize(objective, values)[1] ** 2
+    strengths[: objective.n_known] = np.inf
+    order = np.argsort(-strengths, kind="stable")
     values, own = objective.select(values, order), {t.own for t in objective.terms}
     for factor in objective.factors:
         partners = objective.sign_partners(factor)
@@ -110,6 +123,7 @@ def canonical(objective: Objective, x: Array) -> tuple[Array, Array]:
             continue
         rows = values[factor.number]
         peaks = rows[abs(rows).argmax(axis=0), np.arange(len(order))]
+        peaks[: factor.constraint.n_known] = 1
         for flipped in (factor, *partners):
             values[flipped.number][:, peaks < 0] *= -1
     return join(values), order

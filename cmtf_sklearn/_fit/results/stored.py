@@ -27,6 +27,7 @@ class ModePrior(TypedDict):
     #: The ridge on each column, as it stood when the fit ended.
     ridge: Array
     nonnegative: bool
+    unimodal: bool
     #: The mean row and the precision about it, if the evidence set the shrinkage.
     typical: Array | None
     precision: Array | None

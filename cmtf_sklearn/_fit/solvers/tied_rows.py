@@ -19,10 +19,30 @@ from ..._utils.support import Array
 def newton_step(
     objective: Objective, variable: Variable, x: Array, damping: float
 ) -> Array:
-    """Return the step to subtract. Entries that a bound holds stay."""
+    """Return the step to subtract. It stays on the face of any constraint."""
     rows, penalty = objective.split(x)[variable.number], variable.penalty
     gradient = objective.split(objective.value_and_gradient(x)[1])[variable.number]
-    held = variable.constraint.face(rows, gradient).held
+    face = variable.constraint.face(rows, gradient)
+    step, diagonal = _step_of_free(objective, variable, x, damping, gradient, face.held)
+    if face.sizes.size:
+        diagonal = diagonal + (
+            penalty.bending / objective.unit if isinstance(penalty, Smoothing) else 0
+        )
+        diagonal = np.broadcast_to(diagonal, rows.shape)
+        step.flat[face.pooled] = face.steps_of_pools(gradient, diagonal)
+    return step
+
+
+def _step_of_free(
+    objective: Objective,
+    variable: Variable,
+    x: Array,
+    damping: float,
+    gradient: Array,
+    held: Array,
+) -> tuple[Array, Array]:
+    """Return the step of the entries that are not held, and each entry's curvature."""
+    rows, penalty = objective.split(x)[variable.number], variable.penalty
     of_penalty = penalty_equations(objective, variable, x).gram
     of_losses = {use: loss_equations(objective, use, x).gram for use in variable.uses}
 
@@ -35,7 +55,7 @@ def newton_step(
     if isinstance(penalty, Smoothing):
         inverse = SmoothInverse(penalty, objective.unit, gram, held)
     if not variable.is_mapped:
-        return inverse(gradient)
+        return inverse(gradient), diagonal
 
     def hessian_times(step: Array) -> Array:
         product = loading * step + times_rows(of_penalty, step)
@@ -57,7 +77,7 @@ def newton_step(
 
     rhs = (gradient * ~held).ravel()
     step = cg(flat(hessian_times), rhs, rtol=1e-3, maxiter=30, M=flat(inverse))[0]
-    return step.reshape(rows.shape)
+    return step.reshape(rows.shape), diagonal
 
 
 def _by_row(use: Use, gram: Array) -> Array:

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._model.objective.constraints import FREE
+from ..._model.objective.constraints import FREE, NONNEGATIVE
 from ..._model.objective.objective import Objective
 from ..._utils.algebra import unit_columns
 from ..._utils.support import Array
 from ..solvers.point import Point
 from ..solvers.stopping import Run
 from .diagonalization import unmixed
+from .peaks import with_pure_peaks
 from .points import from_bases
 from .scree import has_elbow_at, last_elbow, visible_rank
 from .singular_vectors import leading_spectra
@@ -21,6 +22,8 @@ from .structured import around_fixed, through_maps, with_axes_apart
 _EXACT = 1e-12
 # So few entries show no elbow, but cost no time to try for an exact fit.
 _TINY = 1000
+# Mixed peaks fit some of the noise, which makes their loss a few percent lower.
+_AS_WELL = 1.2
 
 
 def svd_start(
@@ -37,12 +40,9 @@ def svd_start(
     beyond a fit that leaves white noise, or that `leaves_noise` of some other kind.
     """
     if objective.n_known:
-        others = {m: each.without_known() for m, each in objective.constraints.items()}
-        free = Objective(objective.terms, constraints=others)
-        x = _rough_fit(free, svd_start(free, rank, run, may_drop=False)[0], run).x
-        starts = around_fixed(objective, free.split(x)[: len(free.modes)])
-        points = [_rough_fit(objective, x, run) for x in starts]
-        return min(points, key=lambda point: point.value).x, False
+        return _with_known_columns(objective, rank, run, may_drop), False
+    if any(factor.constraint.has_one_peak for factor in objective.factors):
+        return _with_peaks(objective, rank, run, may_drop), True
     if any(factor.is_mapped for factor in objective.factors):
         apart = with_axes_apart(objective)
         x, is_near = svd_start(apart, rank, run, may_drop=may_drop)
@@ -70,6 +70,50 @@ def svd_start(
         if point and point.value <= max(ceiling, _EXACT):
             return point.x, True
     return from_bases(objective, bases, rank), is_clear
+
+
+def _with_known_columns(
+    objective: Objective, rank: int, run: Run, may_drop: bool
+) -> Array:
+    """Return the better of the starts that a fit without those columns suggests."""
+    others = {m: each.without_known() for m, each in objective.constraints.items()}
+    free = Objective(objective.terms, constraints=others)
+    x = svd_start(free, rank, run, may_drop=may_drop)[0]
+    if (
+        may_drop and free.rank(x) <= objective.n_known
+    ):  # one that is known may be absent
+        x = svd_start(free, rank, run, may_drop=False)[0]
+    starts = around_fixed(
+        objective, free.split(_rough_fit(free, x, run).x)[: len(free.modes)]
+    )
+    points = [_rough_fit(objective, x, run) for x in starts]
+    return min(points, key=lambda point: point.value).x
+
+
+def _with_peaks(objective: Objective, rank: int, run: Run, may_drop: bool) -> Array:
+    """Return a start for unimodal factors, made from a fit that is only nonnegative.
+
+    That fit has its peaks mixed, unless the data tells them apart. Unmixed ones are
+    taken if they fit about as well.
+    """
+    peaked = [each for each in objective.factors if each.constraint.has_one_peak]
+    others = objective.constraints | {each.mode or "": NONNEGATIVE for each in peaked}
+    free = Objective(objective.terms, constraints=others)
+    x = turned_to_bounds(free, svd_start(free, rank, run, may_drop=may_drop)[0], run)
+    x = _rough_fit(free, x, run).x
+    # Unmixing needs the columns' span. With holes, a bounded fit is slow to find it.
+    span = (
+        replace(run).minimize(Objective(objective.terms), x, rough=1e-3, patience=100).x
+    )
+    pure = min(
+        (
+            _rough_fit(objective, with_pure_peaks(objective, span, f), run)
+            for f in peaked
+        ),
+        key=lambda point: point.value,
+    )
+    plain = _rough_fit(objective, objective.project(x.copy()), run)
+    return pure.x if pure.value < _AS_WELL * plain.value else plain.x
 
 
 def turned_to_bounds(objective: Objective, x: Array, run: Run) -> Array:

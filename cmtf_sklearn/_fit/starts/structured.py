@@ -16,6 +16,8 @@ from .points import from_factors
 
 # A smoothed start keeps about so many turns.
 _TURNS = 6
+# Loadings with a higher cosine than this are taken for the same.
+_COPY = 0.98
 
 
 def around_fixed(objective: Objective, free: Sequence[Array]) -> list[Array]:
@@ -25,17 +27,23 @@ def around_fixed(objective: Objective, free: Sequence[Array]) -> list[Array]:
     components nearly alike, for when the data alone does not part them.
     """
     units, rng = [unit_columns(factor)[0] for factor in free], np.random.default_rng(0)
-    cosines = [
-        factor.constraint.columns.T @ units[factor.number]
-        for factor in objective.factors
-        if isinstance(factor.constraint, Known)
-    ]
-    _, order = linear_sum_assignment(abs(np.prod(cosines, axis=0)), maximize=True)
+    rank = free[0].shape[1]
+    likeness = np.ones((objective.n_known, rank))
+    for factor in objective.factors:
+        if isinstance(known := factor.constraint, Known):
+            likeness[: known.n_known] *= abs(known.columns.T @ units[factor.number])
+    _, order = linear_sum_assignment(likeness, maximize=True)
+    order = np.append(order, np.setdiff1d(np.arange(rank), order))
     alike = [
         basis[:, :1] + 0.1 * basis @ rng.standard_normal((basis.shape[1], len(order)))
         for basis in (np.linalg.svd(factor, full_matrices=False)[0] for factor in free)
     ]
     paired = [factor[:, order] for factor in units]
+    # A free component that copies a known one would take a part of its amounts.
+    is_copy = likeness[:, order].max(axis=0) > _COPY
+    is_copy[: objective.n_known] = False
+    for rows in paired:
+        rows[:, is_copy] = rng.standard_normal((len(rows), is_copy.sum()))
     return [from_factors(objective, factors) for factors in (paired, alike)]
 
 

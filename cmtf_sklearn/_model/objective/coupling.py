@@ -34,7 +34,7 @@ def couple(
             mode=mode,
             is_nonnegative=mode in nonnegative,
             constraint=constraints.get(mode, FREE),
-            is_held=mode in fixed,
+            is_held=mode in fixed and not constraints[mode].has_faces,
             smoothness=smooth.get(mode),
         )
         for number, (mode, length) in enumerate(lengths.items())

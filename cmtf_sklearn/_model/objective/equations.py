@@ -25,10 +25,12 @@ def penalty_equations(
     """Return those of the penalty on single rows, with their mean held."""
     values = objective.split(x)
     rows = values[variable.number]
-    ridge = np.zeros((1, rows.shape[1]))
+    ridge, rhs = np.zeros((1, rows.shape[1])), np.zeros_like(rows)
     if variable.is_factor:
-        ridge += objective.size_penalty(values)[1][variable.number]
-    found = RowEquations.diagonal(ridge, np.zeros_like(rows))
+        on_sizes = objective.size_penalty(values)
+        ridge += on_sizes.ridges[variable.number]
+        rhs -= on_sizes.slopes[variable.number]
+    found = RowEquations.diagonal(ridge, rhs)
     if penalty := variable.penalty:
         found += penalty.equations(penalty.mean(rows)).weighted(1 / objective.unit)
     return found

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -14,13 +14,24 @@ from ..._utils.support import Array
 from .constraints import Constraint, Face
 from .coupling import couple, with_uses
 from .layout import Layout, join
-from .penalties import Power, degeneracy, lasso, ridge
+from .penalties import Power, degeneracy, lasso, narrowing_share, ridge
 from .smoothing import Smoothness
 from .term import Term
 from .variables import Use, Variable
 
 #: A term's loss, and its derivative by the variable of each of its uses.
 Slope: TypeAlias = tuple[float, list[Array]]
+
+
+class SizePenalty(NamedTuple):
+    """Its gradient along a factor is ``ridge * rows + slope``, with a row of each.
+
+    Along a factor that no block repeats, that parabola also lies above the penalty.
+    """
+
+    value: float
+    ridges: Array
+    slopes: Array
 
 
 class Objective:
@@ -68,6 +79,13 @@ class Objective:
         #: Each term's share of the weighted energy.
         self.shares = energies / self.unit
         self._size_penalties = _size_penalties(self.terms, self.shares, self.sparsity)
+        strengths = np.array([[t.weight * t.narrowing / self.unit] for t in self.terms])
+        #: By the number of each unimodal factor, the penalty on its columns' sums.
+        self._narrowing = {
+            factor.number: lasso(strengths * self.incidence[:, [factor.number]])
+            for factor in self.factors
+            if factor.constraint.has_one_peak and strengths.any()
+        }
 
     # The variables, and their values.
 
@@ -254,6 +272,7 @@ class Objective:
         for variable in self.variables:
             if variable.is_held:
                 gradients[variable.number][:] = 0
+            gradients[variable.number][:, : variable.constraint.n_known] = 0
         return value, gradient, [loss for loss, _ in slopes]
 
     def diagonals(self, x: Array) -> dict[Use, Array]:
@@ -288,28 +307,41 @@ class Objective:
                     value += each.penalty.gradient(rows, out) / self.unit
             gradient /= self.unit
             value += float(x @ gradient) / 2  # the value of a quadratic form
-        if self._size_penalties:
-            on_sizes, ridges = self.size_penalty(values)
+        if self._size_penalties or self._narrowing:
+            on_sizes, ridges, slopes = self.size_penalty(values)
             value += on_sizes
             for row, rows, out in zip(ridges, values, gradients, strict=False):
                 out += row * rows
+            for number in self._narrowing:
+                gradients[number] += slopes[number]
         return value, gradient
 
-    def size_penalty(self, values: Sequence[Array]) -> tuple[float, Array]:
-        """Return the penalty on sizes, and for each factor the ridge that it acts as.
-
-        That ridge has the penalty's gradient at this point. Along a factor that no
-        block repeats, it also lies above the penalty.
-        """
-        if not self._size_penalties:
-            return 0.0, np.zeros((self._n_factors, values[0].shape[1]))
+    def size_penalty(self, values: Sequence[Array]) -> SizePenalty:
+        """Return the penalty on the components' sizes, and on the widths of peaks."""
+        ridges = np.zeros((self._n_factors, values[0].shape[1]))
+        if not (self._size_penalties or self._narrowing):
+            return SizePenalty(0.0, ridges, ridges)
         norms = self.squared_norms(values) + TINY
         sizes = np.exp(self.incidence @ np.log(norms))  # (terms, components)
-        value, slope = 0.0, np.zeros_like(sizes)
+        value, slope, slopes = 0.0, np.zeros_like(sizes), np.zeros_like(ridges)
         for penalty in self._size_penalties:
-            costs, slopes = penalty(sizes)
-            value, slope = value + costs.sum(), slope + slopes
-        return float(value), 2 * self.incidence.T @ (slope * sizes) / norms
+            costs, by_size = penalty(sizes)
+            value, slope = value + costs.sum(), slope + by_size
+        for n, penalty in self._narrowing.items():
+            # That is the size times the column's sum at unit norm.
+            share = self._narrowing_share(self.variables[n], sizes.shape[1])
+            costs, by_size = (share * each for each in penalty(sizes))
+            root = np.sqrt(norms[n])
+            widths = values[n].sum(axis=0) / root
+            value, slope = value + costs.sum(axis=0) @ widths, slope + by_size * widths
+            slopes[n] = costs.sum(axis=0) / root
+            ridges[n] = -slopes[n] * widths / root
+        ridges += 2 * self.incidence.T @ (slope * sizes) / norms
+        return SizePenalty(float(value), ridges, slopes)
+
+    def _narrowing_share(self, factor: Variable, rank: int) -> float:
+        count = sum(self.terms[use.term].block.n_observed for use in factor.uses)
+        return narrowing_share(count / factor.length, rank)
 
 
 def _size_penalties(

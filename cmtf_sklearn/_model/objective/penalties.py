@@ -51,3 +51,12 @@ def degeneracy(strengths: Array) -> Power:
 def lasso(strengths: Array) -> Power:
     """Return an L1 penalty on the sizes."""
     return Power(strengths, np.ones_like(strengths), LASSO_SMOOTHING)
+
+
+def narrowing_share(n_entries: float, rank: int) -> float:
+    """Return by how many standard errors a unimodal column's entries are drawn down.
+
+    It is one, unless an index has so few entries that this would add over a tenth to
+    their squared residuals. The noise would then grow by its own penalty.
+    """
+    return float(np.clip((n_entries / max(rank, 1) - 1) / 10, 0, 1) ** 0.5)

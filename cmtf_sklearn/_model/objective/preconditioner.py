@@ -4,6 +4,7 @@ The symbols are those of "The preconditioner" in docs/mathematics.md.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..._utils.rows import solve_on_support
 from ..._utils.support import Array
 from .constraints import Face
 from .curvature import Curvature
+from .layout import join
 from .objective import Objective
 from .smoothing import Smoothing, SmoothInverse
 from .variables import Variable
@@ -37,7 +39,7 @@ class Preconditioner:
         factors, offsets, rank = objective.factors, objective.offsets, objective.rank(x)
         # These have the shape (factors, rank).
         self._pulls, ridges, mean_pulls = self._average_penalties(factors, rank)
-        size_ridges = objective.size_penalty(objective.split(x))[1]
+        size_ridges = objective.size_penalty(objective.split(x)).ridges
 
         #: N, of shape (factors, rank, rank).
         self._normal = self._curvature.normal.sum(axis=0)
@@ -75,7 +77,9 @@ class Preconditioner:
     def __call__(self, gradient: Array, face: Face | None = None) -> Array:
         """Return the step. It stays on any `face`, and allows for that."""
         objective, step = self._objective, np.empty_like(gradient)
-        gradients, steps = objective.split(gradient), objective.split(step)
+        # Pools are solved for apart from the other entries.
+        of_others = gradient * ~face.held if face and face.sizes.size else gradient
+        gradients, steps = objective.split(of_others), objective.split(step)
         for n, inverse in enumerate(self._inverses):
             if n in self._smooth:
                 steps[n][:] = self._smooth[n](gradients[n])
@@ -100,7 +104,22 @@ class Preconditioner:
                 )
             else:
                 self._solve_free(n, gradients[n], some, out=steps[n])
+        if face.sizes.size:
+            step[face.pooled] = face.steps_of_pools(gradient, self._diagonal)
         return step
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        """The curvature along each entry of a point's factors, with the penalties."""
+        diagonals = []
+        for factor in self._objective.factors:
+            n, shape = factor.number, (factor.length, self._normal.shape[1])
+            diagonal = self._curvature.coverage[n] * self._normal[n].diagonal()
+            diagonal = diagonal + self._pulls[n]
+            if isinstance(penalty := factor.penalty, Smoothing):
+                diagonal = diagonal + penalty.bending / self._objective.unit
+            diagonals.append(np.broadcast_to(diagonal, shape))
+        return join(diagonals)
 
     def _average_penalties(self, variables: Sequence[Variable], width: int) -> Array:
         """Return the average pull and ridge, and the mean pull, of some variables."""

@@ -37,6 +37,11 @@ class Smoothing(Shrinkage):
     #: Whether that holds for the pull too.
     unbalanced_pull: bool = False
 
+    @property
+    def bending(self) -> Array:
+        """The curvature of the roughness along each entry."""
+        return np.outer(self.roughness.matrix.diagonal(), self.stiffness)
+
     def gradient(self, rows: Array, out: Array) -> float:
         super().gradient(rows, out)
         slopes = self.stiffness * (self.roughness.matrix @ rows)

@@ -48,6 +48,8 @@ class Term(ABC):
     alpha: float = 0.0
     #: For each component, the share of `energy` that a unit of squared size costs.
     degeneracy: Array | None = None
+    #: What a unit of a unimodal column's sum costs, if the other columns have norm one.
+    narrowing: float = 0.0
     #: By axis, what a mode's factor is multiplied by.
     maps: Mapping[int, Map] = field(default_factory=dict)
     #: What each slice along the `Design.feature_axis` of the block was divided by.
@@ -107,9 +109,17 @@ class Term(ABC):
         """Return the part of a model's `loss` that tells the noise."""
         return loss
 
+    def loss_in_the_bound(self, model: list[Array], loss: float) -> float:
+        """Return a model's `loss` without any `narrowing` that it holds."""
+        return loss
+
     def at_noise(self, variance: float) -> "Term":
-        """Return the term for a noise variance that the evidence has set."""
-        return self
+        """Return the term for a noise variance that the evidence has set.
+
+        Mixed peaks are often unimodal too, and fit as well as pure ones, but are wider.
+        So each entry of a unimodal column is drawn down by one standard error.
+        """
+        return replace(self, narrowing=math.sqrt(variance * self.energy))
 
     def own_results(
         self, model: CoupledFactors, values: Sequence[Array]
@@ -120,7 +130,7 @@ class Term(ABC):
     @property
     def settings(self) -> dict[str, Any]:
         """The fields that a fit may tune."""
-        tuned = "loss", "weight", "design", "energy", "degeneracy"
+        tuned = "loss", "weight", "design", "energy", "degeneracy", "narrowing"
         return {name: getattr(self, name) for name in tuned}
 
     def has_the_slopes_of(self, other: "Term") -> bool:

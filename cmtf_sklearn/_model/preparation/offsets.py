@@ -72,18 +72,17 @@ def first_offsets(
 
 def _with_unweighted_effects(block: Block, design: Design) -> list[Array]:
     """Return offsets for heavy entries, whose own components would hide any effect."""
-    even, count = (
-        design.with_basis(block.faded(block.usual_weight / 100)),
-        design.effects.start,
-    )
-    unweighted = fit_offsets(even, design, SQUARED)
-    zeros, effects = [0 * each for each in unweighted[:count]], unweighted[count:]
-    rest = design.less_offsets(block, zeros + effects)
-    return fit_offsets(rest, design.with_effects(()), SQUARED) + effects
+    even = design.with_basis(block.faded(block.usual_weight / 100))
+    start = fit_offsets(even, design, SQUARED)
+    return fit_offsets(block, design, SQUARED, start, holds_effects=True)
 
 
 def fit_offsets(
-    block: Block, design: Design, loss: Loss, start: Sequence[Array] = ()
+    block: Block,
+    design: Design,
+    loss: Loss,
+    start: Sequence[Array] = (),
+    holds_effects: bool = False,
 ) -> list[Array]:
     """Return the offsets that fit best without components, by backfitting.
 
@@ -95,11 +94,11 @@ def fit_offsets(
     offsets = list(start) or [np.zeros((size, 1)) for size in design.offset_lengths]
     empty = [np.zeros((size, 0)) for size in block.shape]
     ones = design.model(empty, list(map(np.zeros_like, offsets)), 2)[: len(empty)]
-    before = np.inf
+    before, count = np.inf, design.effects.start if holds_effects else None
     for _ in range(1 if len(offsets) == 1 and not loss.link else _MAX_SWEEPS):
         parts = block.curvature_products(design.offsets_alone(offsets), loss, ones)
         curvatures = design.pull_back(parts, 0, 2)[1]
-        for number, offset in enumerate(offsets):
+        for number, offset in enumerate(offsets[:count]):
             model = design.offsets_alone(offsets)
             value, parts = block.loss_and_gradients(model, loss)
             slope = design.pull_back(parts, 0)[1][number]

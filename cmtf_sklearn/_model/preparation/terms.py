@@ -64,14 +64,15 @@ def make_terms(
     *,
     whole: Collection[str] = (),
     smooth: Collection[str] = (),
+    unimodal: Collection[str] = (),
     covariates: Collection[Hashable] = (),
     standardize: bool = False,
     cut: Callable[[CoupledDataset], CoupledDataset] | None = None,
 ) -> Terms:
     """Return the terms of a dataset, in standard units.
 
-    The `whole` and the `smooth` modes keep their empty indices. `cut` may give the
-    data other chunks. Blocks on which `covariates` bear must have the samples first.
+    The `whole`, `smooth` and `unimodal` modes keep their empty indices. `cut` may give
+    the data other chunks. With `covariates`, blocks must have the samples first.
     """
     features = {n: feature_modes(n, data.modes, data.sample_mode) for n in data.modes}
     axes = {
@@ -93,7 +94,7 @@ def make_terms(
     for name, block in blocks.items():
         _check_fittable(name, block)
         _check_offsets(name, block.shape, axes[name])
-    occupancy = Occupancy.of(blocks, data, [*whole, *smooth])
+    occupancy = Occupancy.of(blocks, data, [*whole, *smooth, *unimodal])
     units = Units({n: 1.0 if losses[n].link else block_unit(blocks[n]) for n in blocks})
     if (compact := units.standard_data(occupancy.compact(data))) is not data:
         del blocks, block
@@ -108,7 +109,7 @@ def make_terms(
     for name in affected:
         designs[name] = designs[name].with_effects(columns)
         _check_effects(name, designs[name])
-    tied = {*smooth, *data._mapped_modes}
+    tied = {*smooth, *unimodal, *data._mapped_modes}
     spreads = (
         feature_units(blocks, designs, losses, data.modes, tied) if standardize else {}
     )

@@ -71,6 +71,15 @@ class Posterior:
         if learn:
             prior = prior.updated(rows, information)
         marginals = prior.marginals(information)
+        kl_divergence = prior.kl_divergence(rows, marginals) + log_det / 2
+        if count := variable.constraint.n_known:  # these columns are `certain`
+            is_free = np.arange(rows.shape[1]) >= count
+            marginals = marginals._replace(
+                variances=marginals.variances * is_free,
+                dof=np.where(is_free, marginals.dof, prior.length),
+            )
+            of_sums = {use: each * is_free for use, each in of_sums.items()}
+            kl_divergence *= is_free
         variances = marginals.variances / temperature
         return cls(
             variable=variable,
@@ -79,7 +88,7 @@ class Posterior:
             curvatures=own,
             temperature=temperature,
             seen_variances={use: use.variances(variances) for use in uses} | of_sums,
-            kl_divergence=prior.kl_divergence(rows, marginals) + log_det / 2,
+            kl_divergence=kl_divergence,
         )
 
     @classmethod

@@ -63,9 +63,10 @@ def cheapest_removal(state: State) -> Removal | None:
             *(t.own for t in objective.terms if factor.number not in t.factors),
         ]
         for factor in objective.factors
-        if factor.repeats == 1
+        if factor.repeats == 1 and not factor.constraint.n_known
     ]
     ratios = np.array([lost[way].sum(axis=0) for way in ways]) / (state.q.costs + 1)
+    ratios[..., : objective.n_known] = np.inf  # those keep their places
     is_even = all(term.block.is_even for term in objective.terms)
     if not ratios.size or not ratios.min() < (_LEEWAY if is_even else _BESIDE_HOLES):
         return None

@@ -262,6 +262,8 @@ class Updates:
         updated = objective.with_terms(terms)
         if not updated.has_the_slopes_of(objective):
             losses = updated.losses(x)
+        triples = zip(terms, models, losses, strict=True)
+        losses = [term.loss_in_the_bound(model, loss) for term, model, loss in triples]
         likelihoods = np.array(list(map(log_likelihood, terms, losses, levels)))
         return updated, levels, likelihoods, cost
 

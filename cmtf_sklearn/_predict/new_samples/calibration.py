@@ -66,7 +66,11 @@ def calibrate(
     `present` tells which of the fit's samples each block with a say has.
     """
     counts = np.sum(list(present.values()), axis=0)
-    is_possible = samples.can_be_calibrated and samples.uncertainty
+    is_possible = (
+        samples.can_be_calibrated
+        and samples.uncertainty
+        and not samples.prior["unimodal"]
+    )
     if not (is_possible and np.any(counts > 1) and samples.row_prior.typical.size):
         return {}
     data = arrange(data, {n: data.modes[n] for n in samples.blocks_with_a_say(data)})

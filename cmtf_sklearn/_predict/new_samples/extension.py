@@ -12,6 +12,7 @@ from ..._data.factors import CoupledFactors
 from ..._data.labels.joining import appended
 from ..._data.labels.labels import Labels, coordinates_of, positions_among
 from ..._data.parts import copied, with_offsets
+from ..._model.objective.unimodality import Unimodal
 from ..._utils.roughness import bending_at
 from ..._utils.rows import RowEquations
 from ..._utils.support import Array
@@ -77,7 +78,19 @@ def extended(
                 )
         if _has_settled(grown, before):
             break
+    for mode, each in placers.items():
+        if each.prior["unimodal"]:
+            _keep_one_peak(grown, mode, sizes[mode])
     return grown
+
+
+def _keep_one_peak(model: CoupledFactors, mode: str, n_fitted: int) -> None:
+    """Move a mode's new rows as little as leaves its columns unimodal."""
+    factor = model.factors[mode]
+    rows, is_fitted = factor.astype(float), np.arange(len(factor))[:, None] < n_fitted
+    peaks = Unimodal.along(coordinates_of(model._labels(mode), mode, "unimodal"))
+    peaks.project(rows, weights=1.0 * is_fitted)
+    factor[n_fitted:] = rows[n_fitted:]
 
 
 def _has_settled(model: CoupledFactors, before: CoupledFactors) -> bool:

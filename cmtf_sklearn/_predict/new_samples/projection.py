@@ -7,14 +7,16 @@ from itertools import chain
 
 import numpy as np
 
+from ..._model.objective.constraints import FREE
 from ..._model.objective.shrinkage import Say, Shrinkage, prior_pull
+from ..._model.objective.unimodality import Unimodal
 from ..._utils.algebra import total
 from ..._utils.rows import RowEquations
 from ..._utils.support import Array
 
 _MAX_STEPS = 500
 _MAX_HALVINGS = 60
-_TOL = 1e-7
+_TOL, _PEAK_TOL = 1e-7, 1e-5
 # Beyond the squared loss, the shrinkage depends a little on the rows that it gives.
 _ROUNDS = 4
 
@@ -105,6 +107,22 @@ class RowProblem:
         of_losses = (each.equations(rows) for each in self.losses)
         equations = RowEquations.total(chain([self.penalty], of_losses))
         return equations.solve(self.nonnegative)
+
+    def with_peaks(self, rows: Array, peaks: Unimodal, count: int) -> Array:
+        """Return the best rows whose first columns are unimodal, from a start."""
+        for _ in range(_MAX_STEPS):
+            equations = RowEquations.total(
+                [self.penalty, *(e.equations(rows) for e in self.losses)]
+            )
+            before, rows = rows, rows.copy()
+            for own, constraint in (slice(count), peaks), (slice(count, None), FREE):
+                if rows[:, own].size:
+                    rows[:, own] = constraint.solve(
+                        equations.of_columns(own, rows), rows[:, own]
+                    )
+            if abs(rows - before).max() <= _PEAK_TOL * abs(rows).max():
+                break
+        return rows
 
     def descend(self, rows: Array) -> Array:
         """Let each row have its own step length and stop, so none affects another."""

@@ -14,10 +14,13 @@ from ..._data.align import arrange, axis_order
 from ..._data.covariates import Covariates
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
+from ..._data.labels.labels import coordinates_of
 from ..._data.parts import copied, with_rows
 from ..._distributed.by_chunk import by_chunk
 from ..._fit.results.stored import ByFeature, Calibration, ModePrior, Uncertainty
+from ..._model.objective.constraints import FREE, NONNEGATIVE, Constraint
 from ..._model.objective.design import Axes, Design, Regressor
+from ..._model.objective.unimodality import Unimodal
 from ..._model.preparation.terms import checked_block
 from ..._utils.algebra import along
 from ..._utils.rows import RowEquations
@@ -43,9 +46,20 @@ class SampleModel:
     by_feature: dict[str, ByFeature]
     uncertainty: Uncertainty | None
     calibrations: dict[str, Calibration]
+    #: If the samples' scores are unimodal, that constraint on those that are placed.
+    peaks: Unimodal | None = None
 
     #: Whether its normal equations are linear in a row, as a calibration needs.
     can_be_calibrated: ClassVar[bool] = True
+
+    def of_samples(self, data: CoupledDataset) -> Self:
+        """Return the model that is to place some samples, all together."""
+        constraint = constraint_of(self.prior, data, self.sample_mode)
+        return (
+            replace(self, peaks=constraint)
+            if isinstance(constraint, Unimodal)
+            else self
+        )
 
     def by_chunk(
         self, question: Callable[[Self, CoupledDataset], Any], data: CoupledDataset
@@ -56,6 +70,8 @@ class SampleModel:
         """
         mode, known = self.sample_mode, self.uncertainty
         data = arrange(data, {n: data.modes[n] for n in self.blocks_with_a_say(data)})
+        if self.peaks:
+            return [question(self, data)]
         # The fitted samples' rows are of no use there, and may be large.
         if known:
             known = known.copy()
@@ -167,7 +183,12 @@ class SampleModel:
 
     def solved(self, problem: RowProblem, rows: Array) -> Array:
         """Return the best rows, from a start."""
-        return problem.solved(rows)
+        rows = problem.solved(rows)
+        return (
+            problem.with_peaks(rows, self.peaks, len(self.columns))
+            if self.peaks
+            else rows
+        )
 
     def folded_modes(self, data: CoupledDataset, name: str) -> list[str]:
         """Return the modes of a block along which a score may hide slices."""
@@ -294,6 +315,13 @@ class SampleModel:
 def blocks_with_a_say(modes: dict[str, tuple[str, ...]], sample_mode: str) -> list[str]:
     """Return the blocks in which a sample's entries depend on no other sample."""
     return [name for name, each in modes.items() if each.count(sample_mode) == 1]
+
+
+def constraint_of(prior: ModePrior, data: CoupledDataset, mode: str) -> Constraint:
+    """Return what a fit asked of a mode, for the indices that some new data has."""
+    if prior["unimodal"]:
+        return Unimodal.along(coordinates_of(data._rows(mode), mode, "unimodal"))
+    return NONNEGATIVE if prior["nonnegative"] else FREE
 
 
 def _offset_axes(offset: Array) -> Axes:
