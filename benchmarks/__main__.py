@@ -25,6 +25,7 @@ GROUPS = {
         "one_start": 1,
         "options": 1,
         "covariates": 2,
+        "chemistry": 4,
         "counts": 1,
         "ordered_modes": 3,
         "parafac2": 1,

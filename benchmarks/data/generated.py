@@ -193,3 +193,29 @@ def table_of_ratings(size: int) -> dict[str, Any]:
         "stars": rng.random(size),
         "trust": rng.random(size),
     }
+
+
+def chromatograms(
+    seed: int, n_runs: int, gap: float, noise: float = 0.005
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return runs x 100 times x 40 channels, and each run's three true profiles.
+
+    The peaks are `gap` standard deviations apart, and shift from run to run. Their
+    spectra are similar, and their proportions nearly the same in all runs.
+    """
+    rng, times, channels = np.random.default_rng(seed), np.arange(100), np.arange(40)
+
+    def bell(places: np.ndarray, centres: Any, widths: Any) -> np.ndarray:
+        return np.exp(-0.5 * ((places[:, None] - centres) / widths) ** 2)
+
+    centres, widths = rng.normal(50 + 5 * gap * np.arange(-1, 2)), rng.uniform(4, 6, 3)
+    shifts = rng.normal(rng.uniform(-6, 6, (n_runs, 1)), 0.5, (n_runs, 3))
+    profiles = np.array([bell(times, centres + each, widths) for each in shifts])
+    bands = bell(
+        channels, rng.normal(rng.permutation([8, 20, 32]), 2), rng.uniform(3, 6, 3)
+    )
+    spectra = 0.2 + bell(channels, 12, 10) + rng.uniform(0.3, 0.6, 3) * bands
+    amounts = rng.uniform(0.6, 1.4, 3) * rng.normal(1, 0.05, (n_runs, 3))
+    amounts *= rng.uniform(0.7, 1.3, (n_runs, 1))
+    runs = np.einsum("kr,kjr,ir->kji", amounts, profiles, spectra)
+    return rng.normal(runs, noise * runs.max()), profiles

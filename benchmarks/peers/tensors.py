@@ -48,3 +48,11 @@ def tensorly_parafac2(tensor: np.ndarray, rank: int) -> list[np.ndarray]:
 def matcouply_parafac2(tensor: np.ndarray, rank: int) -> list[np.ndarray]:
     fit = peer("matcouply.decomposition").parafac2_aoadmm
     return fit(runs_of(tensor), rank, non_negative=True, random_state=0).to_matrices()
+
+
+def matcouply_peaks(tensor: np.ndarray, rank: int) -> np.ndarray:
+    """Return each run's unimodal profiles, from one random start."""
+    module = peer("matcouply.decomposition")
+    fit = module.parafac2_aoadmm if len(tensor) > 1 else module.cmf_aoadmm
+    options = {"non_negative": True, "unimodal": {1: True}, "random_state": 0}
+    return np.array(fit(runs_of(tensor), rank, **options).factors[1])
