@@ -92,8 +92,8 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
 
         In the fit, a sample that lacks a block is free to use that block's components
         for the others. They would mean one thing with the block, and another without.
-        If a fit is exact, its shrinkage is too faint to settle a row that the entries
-        leave open. And the effects have taken over what the rows were drawn to.
+        A sample with few entries rests on its prior. In an exact fit that is too faint
+        for a solver to follow, and with covariates the effects have since moved it.
         """
         mode, present = data.sample_mode, {n: each > 0 for n, each in counts.items()}
         is_in_a_graph = any(modes.count(mode) > 1 for modes in data.modes.values())
@@ -104,9 +104,9 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         if is_loose.any():
             self._calibrate(data, present)
         is_loose &= bool(self._calibrations)
-        if options.updates.shrinkage and options.varying is None:
-            is_loose |= min(self.r2_.values()) > _EXACT
-            for each in counts.values() if options.covariates else ():
+        lacks_its_prior = options.covariates or min(self.r2_.values()) > _EXACT
+        if lacks_its_prior and options.updates.shrinkage and options.varying is None:
+            for each in counts.values():
                 is_loose |= (each > 0) & (each < _FEW_ENTRIES * self.n_components_)
         return np.flatnonzero(is_loose & (n_blocks > 0))
 
