@@ -176,6 +176,26 @@ def test_format_9_keeps_ranges_error_bars_padding_and_a_rotation():
         assert_allclose(each, expected[name], atol=1e-5, err_msg=name)
 
 
+@pytest.mark.parametrize("round_trip", [through_pickle, through_skops])
+def test_format_10_keeps_covariates_effects_and_single_peaks(round_trip, tmp_path):
+    folder = SAVED / "estimators-10"
+    data = load(folder, "dataset")
+    model = round_trip(load(folder, "cmtf"), tmp_path / "model")
+    expected = np.load(folder / "expected.npz")
+    assert data.covariates.site.tolist() == list("abc") * 8
+    assert str(data.covariates.drawn.min().date()) == "2024-01-01"
+    found = {
+        "scores": model.transform(data),
+        "assays": model.decomposition_.reconstruct("assays"),
+        "slopes": model.decomposition_.effects["assays"]["drawn"],
+        "filled": load(folder, "imputer").transform(data).blocks["assays"],
+        "numbers": load(folder, "regressor").predict(data),
+        "profiles": load(folder, "peaks").transform(expected["run"]),
+    }
+    for name, each in found.items():
+        assert_allclose(each, expected[name], atol=1e-5, err_msg=name)
+
+
 def test_a_stored_imputer_gives_its_stored_results():
     model, data = load(SAVED / "estimators", "imputer"), load(FORMATS[4], "dataset")
     expected = np.load(SAVED / "estimators" / "imputer.npz")
