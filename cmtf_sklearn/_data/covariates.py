@@ -127,7 +127,8 @@ def _rows(what: str, own: Labels, samples: Labels, mode: str, may_lack: bool) ->
                 "samples. Give one row for each, or label both, to have them matched."
             )
         return np.arange(len(samples))
-    named = np.flatnonzero(~own.empty())
+    if not (named := np.flatnonzero(~own.empty())).size:
+        raise ValueError(f"{what} has no row with a sample's label.")
     if twice := own.take(named).repeated():
         raise ValueError(
             f"{what} has the label {twice[0]!r} twice. Give one row for each sample."
@@ -177,7 +178,7 @@ def _sorted_levels(what: str, name: str, levels: Labels) -> tuple[Labels, Array]
         if (other := seen.setdefault(skeleton(level), level)) != level:
             raise ValueError(
                 f"{what} has {other!r} and {level!r}, which differ only in "
-                f"{difference(other, level)}. Spell them alike. {advice}"
+                f"{difference(other, level)}. {advice}"
             )
     levels, (places,) = join([Axis("covariates", name, levels, False, False)])
     return levels, places

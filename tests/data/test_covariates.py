@@ -104,6 +104,7 @@ def test_slices_steps_and_pickles_keep_them():
 @pytest.mark.parametrize(
     ("table", "message"),
     [
+        (TABLE[:0], "no row with a sample's label"),
         (TABLE[1:], "no row for the sample 'u'"),
         (TABLE[1:].reset_index(drop=True), "5 rows, but there are 6 samples"),
         (pd.concat([TABLE, TABLE[:1]]), "label 'u' twice"),
