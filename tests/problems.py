@@ -42,11 +42,11 @@ PENALTIES = {
 EXTRAS = {
     "plain": {},
     "masked": {"masked": True},
-    "features": {"offsets": "features", "feature_noise": True},
+    "features": {"offsets": "features", "noise_levels": "features"},
     "first only": {"offsets": "features", "first_only": True, "masked": True},
     "modes": {"offsets": "modes", "weighted": True},
     "everything": {"offsets": "features"}
-    | dict.fromkeys(["masked", "weighted", "feature_noise"], True),
+    | {"masked": True, "weighted": True, "noise_levels": "features"},
 }
 DRAW = {
     "squared": lambda rng, shape: rng.standard_normal(shape),
@@ -65,7 +65,7 @@ def problem(
     offsets=None,
     weighted=False,
     shrinkage=False,
-    feature_noise=False,
+    noise_levels=None,
     smooth=False,
     mapped=False,
     first_only=False,
@@ -109,10 +109,10 @@ def problem(
     objective = Objective(terms, sparsity=sparsity, smooth=courses)
     ones = [np.ones((SIZES[mode], RANK)) for mode in objective.modes]
     x = 0.4 * rng.standard_normal(objective.stack(ones).size)
-    if shrinkage or feature_noise or courses or covariates:
+    if shrinkage or noise_levels or courses or covariates:
         vague = with_vague_priors(objective, x, np.ones((len(objective.factors), RANK)))
         updates = Updates(
-            shrinkage=shrinkage, block_noise=False, feature_noise=feature_noise
+            shrinkage=shrinkage, block_noise=False, noise_levels=noise_levels
         )
         objective = updates.at(vague, x, [Noise.unknown()] * len(terms)).objective
     return data, objective, x

@@ -125,7 +125,11 @@ def test_format_5_keeps_dispersions_units_and_dates():
     for name in "cmtf", "cmtfals":
         model = load(FORMATS[4], name)
         assert model.decomposition_.labels["day"][-1] == datetime.date(2024, 3, 20)
-        assert len(model._by_feature["visits"][1]) == 6
+    assert len(load(FORMATS[4], "cmtf")._thetas["visits"][1]) == 6
+    (whitening,) = (
+        load(FORMATS[4], "cmtfals")._noise_levels["visits"]["whitening"].values()
+    )
+    assert len(whitening) == 6
     assert load(FORMATS[4], "cmtfals")._unit_factors.keys() == {"visits"}
 
 

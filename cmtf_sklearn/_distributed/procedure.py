@@ -49,7 +49,7 @@ def can_project(options: Options, data: CoupledDataset) -> bool:
         or options.varying
         or options.covariates
         or data.maps
-        or updates.feature_noise
+        or updates.noise_levels
         or (updates.block_noise and not updates.shrinkage)
     )
 

@@ -131,7 +131,7 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         diagnostics.warn_unconnected(objective)
         if self.block_weights is None:
             diagnostics.warn_lopsided(objective)
-        if options.updates.feature_noise:
+        if options.block_weights == "feature_noise":
             diagnostics.warn_mixed_units(objective)
         data_checks.warn_cohort_as_block(objective, data.sample_mode)
 

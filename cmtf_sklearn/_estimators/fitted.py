@@ -26,7 +26,13 @@ from .._data.factors import CoupledFactors
 from .._data.labels.labels import positions_among
 from .._data.parts import copied, with_offsets
 from .._fit.results.explained import explained
-from .._fit.results.stored import ByFeature, Calibration, ModePrior, Uncertainty
+from .._fit.results.stored import (
+    Calibration,
+    ModePrior,
+    NoiseLevels,
+    Thetas,
+    Uncertainty,
+)
 from .._model.preparation.offsets import feature_modes, offset_axes
 from .._model.preparation.units import Units
 from .._parafac2.new_samples import with_blueprints
@@ -55,7 +61,8 @@ class CoupledTransformer(
     _loss_parameters: dict[str, dict[str, float]]
     _priors: dict[str, ModePrior]
     _offset_kinds: dict[str, str]
-    _by_feature: dict[str, ByFeature]
+    _thetas: dict[str, Thetas]
+    _noise_levels: dict[str, NoiseLevels]
     _unit_factors: dict[str, Array]
     _uncertainty: Uncertainty | None
     _calibrations: dict[str, Calibration]
@@ -400,7 +407,8 @@ class CoupledTransformer(
             block_weights=self._units.standard_weights(self.block_weights_),
             prior=self._priors[mode],
             own_offsets=own,
-            by_feature=self._by_feature,
+            thetas=self._thetas,
+            noise_levels=self._noise_levels,
             uncertainty=self._uncertainty,
             calibrations=self._calibrations if mode == self.sample_mode_ else {},
         )
@@ -409,9 +417,9 @@ class CoupledTransformer(
     def _feature_scales(self) -> dict[str, Array]:
         """Return by axis what brings each row of a factor to one level of noise."""
         return {
-            axis: scales[:, None]
-            for name, (axis, scales) in self._by_feature.items()
-            if not LOSSES[self._loss_names[name]].link
+            self.decomposition_._axes[name][axis]: scales[:, None]
+            for name, levels in self._noise_levels.items()
+            for axis, scales in levels["whitening"].items()
         }
 
     def _score_scale(self, mode: str | None = None) -> Array:

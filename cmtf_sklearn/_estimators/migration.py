@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._fit.results.stored import ModePrior
+from .._blocks.losses import LOSSES
+from .._fit.results.stored import ModePrior, NoiseLevels
+from .._model.preparation.units import Units
 from .._utils.algebra import TINY
 from .._utils.support import Array
 from .mode_options import check_nonnegative
@@ -29,7 +31,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     if "_huber_deltas" in state:  # until format 9
         deltas = state.pop("_huber_deltas")
         state["_loss_parameters"] = {n: {"delta": each} for n, each in deltas.items()}
-    return state
+    return _to_format_11(state) if "_by_feature" in state else state
 
 
 def migrated_imputer(state: dict[str, Any]) -> dict[str, Any]:
@@ -47,6 +49,23 @@ def migrated_imputer(state: dict[str, Any]) -> dict[str, Any]:
             layout["range"] = state["_statistics"][name]["cloud"] = None
             state["_stacks"][name]["leverage"] = np.inf
     return state
+
+
+def _to_format_11(state: dict[str, Any]) -> dict[str, Any]:
+    """Part the dispersions from the noise levels, which were along one axis."""
+    model, units = (
+        state["decomposition_"],
+        Units(state["_block_units"], state["_loss_unit"]),
+    )
+    weights = units.standard_weights(state["block_weights_"])
+    thetas, levels = {}, {}
+    for name, (axis, values) in state.pop("_by_feature").items():
+        if LOSSES[state["_loss_names"][name]].first_theta:
+            thetas[name] = axis, values
+        else:
+            whitening = {model._axes[name].index(axis): values}
+            levels[name] = NoiseLevels(whitening=whitening, variance=1 / weights[name])
+    return state | {"_thetas": thetas, "_noise_levels": levels}
 
 
 def _to_format_5(state: dict[str, Any]) -> dict[str, Any]:

@@ -19,6 +19,7 @@ def check_options(estimator: Any, data: CoupledDataset) -> Options:
     check_size(data, rank)
     loss, sparsity = estimator._loss_and_sparsity()
     weights = parameters.check_block_weights(estimator.block_weights, names)
+    weighting = weights if isinstance(weights, str) else "given"
     nonnegative = mode_options.check_nonnegative(
         estimator.nonnegative, list(data._sizes)
     )
@@ -41,8 +42,8 @@ def check_options(estimator: Any, data: CoupledDataset) -> Options:
         sparsity=sparsity,
         updates=Updates(
             shrinkage=estimator.alpha == "auto",
-            block_noise=weights in NOISE_WEIGHTS,
-            feature_noise=weights == "feature_noise",
+            block_noise=weighting in NOISE_WEIGHTS,
+            noise_levels=NOISE_WEIGHTS.get(weighting),
         ),
         nonnegative=nonnegative,
         unimodal=unimodal,

@@ -92,7 +92,7 @@ def _terms(
         unimodal=options.unimodal,
         smooth=options.smooth,
         covariates=options.covariates,
-        standardize=options.updates.feature_noise,
+        standardize=options.block_weights == "feature_noise",
         cut=cut,
     )
 

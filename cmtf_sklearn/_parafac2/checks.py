@@ -24,7 +24,9 @@ def check_varying(options: Options, data: CoupledDataset) -> None:
         f"offsets in block {name!r}. Give offsets by block": name in options.offsets,
         f"a loss other than 'squared' in block {name!r}": options.losses[name]
         != SQUARED,
-        "block_weights='feature_noise'. Use 'noise'": options.updates.feature_noise,
+        f"block_weights={options.block_weights!r}. Use 'noise'": (
+            options.updates.noise_levels
+        ),
         "fixed": options.fixed,
         "a unimodal sample mode": data.sample_mode in options.unimodal,
         "smooth": options.smooth,

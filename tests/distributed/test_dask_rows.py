@@ -145,7 +145,7 @@ def test_the_gradient_is_the_slope_of_the_least_value(offsets):
     factors = [rng.normal(size=(f.length, 3)) / f.length**0.5 for f in whole.factors]
     objective = ProjectedObjective(whole, "sample", 3)
     x = objective.sketched(whole.values_with(factors))
-    updates = ProjectedUpdates(shrinkage=True, block_noise=False, feature_noise=False)
+    updates = ProjectedUpdates(shrinkage=True, block_noise=False)
     objective = updates.first(with_vague_rows(objective, x), x).objective
     value, gradient, _ = objective.value_and_gradient(x)
     step = 1e-6 * rng.normal(size=x.size)

@@ -54,7 +54,7 @@ def test_the_planted_rank_survives(dispersion):
 def test_each_features_dispersion_is_learned(alpha):
     dispersions = np.repeat([0.1, 1.5], 20)
     model = CMTF(2, alpha=alpha, **OPTIONS).fit(counts(dispersions, (300, 40))[0])
-    found = 1 / model._by_feature["block0"][1]
+    found = 1 / model._thetas["block0"][1]
     assert_allclose(np.median(found.reshape(2, -1), axis=1), [0.1, 1.5], rtol=0.15)
 
 
@@ -118,4 +118,4 @@ def test_intervals_and_a_graph_of_counts():
     assert (found.low["block0_1"] < found.high["block0_1"]).all()
     graph = counts(0.5, (8, 8))[0]
     data = CoupledDataset([X, graph], modes=[("s", "a", "b"), ("a", "a")])
-    assert np.ptp(np.log(CMTF(2, **OPTIONS).fit(data)._by_feature["block1"][1])) < 1e-6
+    assert np.ptp(np.log(CMTF(2, **OPTIONS).fit(data)._thetas["block1"][1])) < 1e-6

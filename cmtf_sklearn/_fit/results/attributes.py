@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..._data.align import axis_order
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
 from ..._model.objective.constraints import FREE
@@ -25,7 +26,7 @@ from .adjustment import with_adjusted_scores
 from .conversion import canonical, normalize, to_factors
 from .explained import shares_explained
 from .rotation import varimax_maps
-from .stored import ByFeature, ModePrior, Uncertainty
+from .stored import ModePrior, NoiseLevels, Thetas, Uncertainty
 
 
 class Result:
@@ -113,7 +114,8 @@ class Result:
             "_priors": self._mode_priors(rank),
             "_loss_names": {term.name: term.loss.name for term in terms},
             "_loss_parameters": {term.name: asdict(term.loss) for term in terms},
-            "_by_feature": self._by_feature(data),
+            "_thetas": self._thetas(data),
+            "_noise_levels": self._noise_levels(data),
             "_unrotated": None,
             "_rotation": {},
             "_uncertainty": self._uncertainty(self._posterior, data)
@@ -170,20 +172,37 @@ class Result:
             if term.units is not None
         }
 
-    def _by_feature(self, data: CoupledDataset) -> dict[str, ByFeature]:
+    def _thetas(self, data: CoupledDataset) -> dict[str, Thetas]:
         found = {}
         for term in self.objective.terms:
-            design, name = term.design, term.axis_names[term.design.axis]
-            values = design.whitening if design.thetas is None else design.thetas
-            if values is None:
-                continue
-            values = values if term.units is None else values / term.units
-            typical = np.median(values)
-            if term.is_constant is not None:
-                # Constant and empty features tell nothing of any sample.
-                values, typical = np.where(term.is_constant, 0, values), 0.0
-            axis_name = data._axis_name(term.name, term.modes[design.axis])
-            found[term.name] = axis_name, self._occupancy.expand(values, name, typical)
+            if (thetas := term.design.thetas) is not None:
+                axis = term.design.axis
+                found[term.name] = (
+                    data._axis_name(term.name, term.modes[axis]),
+                    self._occupancy.expand(
+                        thetas, term.axis_names[axis], np.median(thetas)
+                    ),
+                )
+        return found
+
+    def _noise_levels(self, data: CoupledDataset) -> dict[str, NoiseLevels]:
+        found, q = {}, self._fit.approximation
+        for term, noise in zip(
+            self.objective.terms, q.noise if q else (), strict=False
+        ):
+            whitening, places = {}, axis_order(data.modes[term.name], term.modes)
+            for axis, values in term.design.whitening.items():
+                typical = np.median(values)
+                if term.units is not None and term.is_constant is not None:
+                    # Constant and empty features tell nothing of any sample.
+                    values = np.where(term.is_constant, 0, values / term.units)
+                    typical = 0.0
+                name = term.axis_names[axis]
+                whitening[places[axis]] = self._occupancy.expand(values, name, typical)
+            if whitening:
+                found[term.name] = NoiseLevels(
+                    whitening=whitening, variance=float(noise.residual_variance)
+                )
         return found
 
     def _mode_priors(self, rank: int) -> dict[str, ModePrior]:

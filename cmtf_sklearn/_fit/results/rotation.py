@@ -37,7 +37,7 @@ def varimax_maps(
     roots = np.sqrt(squares.clip(1e-14 * squares.max()))  # components can coincide
     by_term = []
     for term in objective.terms:
-        whitening = term.design.whitening
+        whitening = term.design.whitening.get(term.design.axis)
         rows = term.seen(values)[term.design.axis] * term.scale * term.weight**0.5
         by_term.append(rows if whitening is None else rows * whitening[:, None])
     loadings = np.vstack(by_term) @ axes * roots

@@ -4,9 +4,18 @@ from typing import TypeAlias, TypedDict
 
 from ..._utils.support import Array
 
-#: A block's axis of features, with the `Design.thetas` along it if its loss has any,
-#: or else the `Design.whitening`.
-ByFeature: TypeAlias = tuple[str, Array]
+#: The name of a block's axis of features, and the `Design.thetas` along it.
+Thetas: TypeAlias = tuple[str, Array]
+
+
+class NoiseLevels(TypedDict):
+    """The noise of a block whose indices have levels of their own."""
+
+    #: By the number of an axis, the `Design.whitening` over the features' units. It is
+    #: zero at a standardized feature that was constant or empty.
+    whitening: dict[int, Array]
+    #: The variance of a whitened residual.
+    variance: float
 
 
 class Uncertainty(TypedDict):

@@ -42,7 +42,7 @@ def leaves_only_noise(objective: Objective, x: Array) -> bool:
 
 def _scaled_and_centred(term: Term, scales: Array) -> Term:
     design, shape = term.design, term.block.shape
-    block = replace(design, whitening=scales).prepared(term.cells)
+    block = replace(design, whitening={design.axis: scales}).prepared(term.cells)
     if design.offsets:
         by = along(scales, design.axis, len(shape))
         pairs = zip(term.first_offsets, design.offset_shapes, strict=True)

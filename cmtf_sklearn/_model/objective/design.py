@@ -1,9 +1,10 @@
 """How a block's factors and offsets become the model that a `Block` takes."""
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+import operator
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -44,7 +45,7 @@ class Regressor(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """A block's additive terms, and the weights of the slices along one axis.
+    """A block's additive terms, and the weights of its slices.
 
     An offset is a column, with a row for each cell of its axes. Along one axis or
     none it is a CP component whose other columns are ones, and so costs no more
@@ -61,8 +62,9 @@ class Design:
     offsets: tuple[Axes, ...] = ()
     #: None if the block has no axis of features.
     feature_axis: int | None = None
-    whitening: Array | None = None
-    #: Along the same axis, the inverse dispersions of a negative binomial loss.
+    #: For some axes, what each slice is multiplied by.
+    whitening: Mapping[int, Array] = field(default_factory=dict)
+    #: Along the features, the inverse dispersions of a negative binomial loss.
     thetas: Array | None = None
     #: One for each of the `effects`.
     regressors: tuple[Regressor, ...] = ()
@@ -126,10 +128,10 @@ class Design:
         """Return the data that `model` is to be compared with."""
         if self.thetas is not None:
             return block.carrying(self.axis, self.thetas)
-        if self.whitening is None:
+        if not self.whitening:
             return block
-        whitening = along(self.whitening, self.axis, len(self.shape))
-        return block.map(lambda x, by: x * by, whitening)
+        scales = [along(by, a, len(self.shape)) for a, by in self.whitening.items()]
+        return block.map(lambda *each: reduce(operator.mul, each), *scales)
 
     def model(
         self, factors: Factors, offsets: Sequence[Array], power: int = 1
@@ -186,18 +188,18 @@ class Design:
             rank = rhs.shape[1] - len(self.columns)
             held = gram[:, :rank, rank:] @ model[axis][:, rank:, None]
             gram, rhs = gram[:, :rank, :rank], rhs[:, :rank] - held[:, :, 0]
-        if self.whitening is not None and self.axis == axis:
-            by = self.whitening[:, None]
+        if axis in self.whitening:
+            by = self.whitening[axis][:, None]
             gram, rhs = gram * by[:, None] ** 2, rhs * by
         return RowEquations(gram, rhs)
 
     def _whiten(self, arrays: list[Array], power: int) -> list[Array]:
-        if self.whitening is None:
-            return arrays
-        axis, order, by = self.axis, len(self.shape), self.whitening**power
-        arrays[axis] = arrays[axis] * by[:, None]
-        arrays[order:] = [
-            shift * along(by, axis - (order - shift.ndim), shift.ndim)
-            for shift in arrays[order:]
-        ]
+        order = len(self.shape)
+        for axis, scales in self.whitening.items():
+            by = scales**power
+            arrays[axis] = arrays[axis] * by[:, None]
+            arrays[order:] = [
+                shift * along(by, axis - (order - shift.ndim), shift.ndim)
+                for shift in arrays[order:]
+            ]
         return arrays

@@ -84,7 +84,7 @@ class Term(ABC):
     @property
     def loss_is_squared_error(self) -> bool:
         """Whether the loss is half the squared error of the `cells`, in their units."""
-        return self.loss == SQUARED and self.design.whitening is None
+        return self.loss == SQUARED and not self.design.whitening
 
     @property
     def has_plain_residuals(self) -> bool:
@@ -140,7 +140,8 @@ class Term(ABC):
 
     def unwhitened(self) -> "Term":
         """Return the term whose `data` and `model` have each feature's own unit."""
-        return replace(self, design=replace(self.design, whitening=self.units))
+        whitening = {} if self.units is None else {self.design.axis: self.units}
+        return replace(self, design=replace(self.design, whitening=whitening))
 
     # Its axes and its variables.
 

@@ -119,7 +119,7 @@ def make_terms(
         block = design.with_basis(blocks.pop(name))
         own, is_constant = spreads.get(name, (None, None))
         if own is not None:
-            block = replace(design, whitening=1 / own).prepared(block)
+            block = replace(design, whitening={design.axis: 1 / own}).prepared(block)
         modes = data.modes[name]
         smooth_axes = [axis for axis, mode in enumerate(modes) if mode in smooth]
         term, linear = _term(name, modes, block, design, losses[name], smooth_axes)

@@ -7,14 +7,15 @@ from dataclasses import replace
 from ..objective.term import Term
 from .units import Units, unit_of
 
-NOISE_WEIGHTS = ("noise", "feature_noise")
+#: The weights that follow the noise, and along what each has levels of noise.
+NOISE_WEIGHTS = {"noise": None, "feature_noise": "features"}
 
 
 def first_weights(
     weighting: Mapping[str, float] | str, terms: Sequence[Term], units: Units
 ) -> tuple[dict[str, float], Units]:
     """Return the weights, and the `units` with that of the objective under them."""
-    if weighting in NOISE_WEIGHTS:
+    if isinstance(weighting, str) and weighting in NOISE_WEIGHTS:
         # The fit replaces these by inverse variances, which leave no unit in a loss.
         return _balanced({term.name: term.energy for term in terms}), units
     energies = {term.name: term.energy * units.blocks[term.name] ** 2 for term in terms}

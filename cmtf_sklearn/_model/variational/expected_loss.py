@@ -28,6 +28,8 @@ class ModelVariance(NamedTuple):
     ridges: dict[Use, Array]
     #: What the `variance_inflation` weights the indices by, if the block has one.
     leverages: Array | None = None
+    #: The same as `by_slice`, for each axis that is whitened.
+    by_axis: Mapping[int, Array] = {}
 
 
 def model_variance(
@@ -43,20 +45,24 @@ def model_variance(
     scaled = [temperature * variances[use] for use in term.uses]
     ridges = _ridges(term, means, scaled, [curvatures[use] for use in term.uses])
 
-    # Along any one axis, an entry adds m^2 rho / T + v (h + rho) / T.
-    axis = term.design.axis
-    use, ridge = term.uses[axis], ridges[axis]
-    by_entry = means[axis] ** 2 * (ridge / temperature)  # (indices, components)
-    by_entry += variances[use] * (curvatures[use] + ridge)
     # An offset's entry adds v h / T, which is shared out by the slices' entries.
     of_offsets = sum(
         len(means[use.place]) * column_means(variances[use] * curvatures[use])[0]
         for use in term.offset_uses
     )
-    shares = term.block.row_counts[axis] / (term.block.n_observed or 1)
+    by_entry, by_slice = {}, {}
+    for axis in {term.design.axis, *term.design.whitening}:
+        # Along any one axis, an entry adds m^2 rho / T + v (h + rho) / T.
+        use, ridge = term.uses[axis], ridges[axis]
+        added = means[axis] ** 2 * (ridge / temperature)  # (indices, components)
+        added += variances[use] * (curvatures[use] + ridge)
+        shares = term.block.row_counts[axis] / (term.block.n_observed or 1)
+        by_entry[axis] = added
+        by_slice[axis] = added @ np.ones(added.shape[1]) + shares * of_offsets
     return ModelVariance(
-        by_slice=by_entry @ np.ones(by_entry.shape[1]) + shares * of_offsets,
-        by_component=column_sums(by_entry),
+        by_slice=by_slice[term.design.axis],
+        by_component=column_sums(by_entry[term.design.axis]),
+        by_axis={axis: by_slice[axis] for axis in term.design.whitening},
         ridges={use: use.curvature(ridges[use.place]) for use in term.uses},
         leverages=leverages(term, means, ridges, temperature),
     )

@@ -1,21 +1,17 @@
 """A block's noise level, and the likelihood that follows from it."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._blocks.base import Factors
-from ..._blocks.losses import QUIETEST, Misfit
+from ..._blocks.losses import Misfit
 from ..._utils.support import Array
 from ..objective.term import Term
 from .dispersion import log_normalizer
 from .inflation import variance_inflation
 
-# A feature's noise level counts the block's as so many entries of its own.
-_PSEUDO_ENTRIES = 10
 # A floor is at most this share of a block's variation. It is enough for narrow tables.
 _HIGHEST_FLOOR = 0.05
 
@@ -29,6 +25,8 @@ class Noise(NamedTuple):
     #: The degrees of freedom of each slice, and the leverages, as in `ModelVariance`.
     dofs: Array
     leverages: Array | None
+    #: The same as `dofs`, for each axis that is whitened.
+    by_axis: Mapping[int, Array] = {}
 
     @classmethod
     def unknown(cls, leverages: Array | None = None) -> "Noise":
@@ -97,34 +95,6 @@ def noise_floors(
     return floors
 
 
-def with_feature_noise(
-    term: Term, model: Factors, noise: Noise, floor: float
-) -> tuple[Term, Noise]:
-    """Return a term whitened to one noise level along its axis, and that level."""
-    design, loss = term.design, term.loss
-    if term.energy == 0 or loss.link or design.feature_axis is None:
-        return term, noise
-    axis, counts = design.axis, term.block.row_counts[design.axis]
-    squares = term.cells.row_sums(axis, loss.squared_residual, model)
-    squares += (
-        noise.dofs * noise.variance + counts * QUIETEST * term.energy / counts.sum()
-    )
-    if design.whitening is not None:
-        squares /= design.whitening**2
-    squares = np.maximum(squares, counts * floor)
-    # The median entry's. A mean would reward a component that hides one noisy feature.
-    variances = squares / counts.clip(1)
-    order = np.argsort(variances)
-    middle = np.searchsorted(counts[order].cumsum(), counts.sum() / 2)
-    pooled = variances[order[middle]]
-    precisions = (counts + _PSEUDO_ENTRIES) / (squares + _PSEUDO_ENTRIES * pooled)
-    level = float(1 / precisions.mean())
-    loss = loss.rescaled(math.sqrt(level / noise.residual_variance))
-    design = replace(design, whitening=np.sqrt(precisions * level))
-    term = replace(term, design=design, loss=loss)
-    return term, noise._replace(residual_variance=level)
-
-
 def log_likelihood(term: Term, loss: float, noise: Noise) -> float:
     """Return that of a block at the posterior's means, up to a constant."""
     count = term.block.n_observed
@@ -134,6 +104,6 @@ def log_likelihood(term: Term, loss: float, noise: Noise) -> float:
         dof=noise.inflation * noise.dof,
         variance=noise.residual_variance,
     )
-    if (whitening := term.design.whitening) is not None:
-        total += float(term.block.row_counts[term.design.axis] @ np.log(whitening))
+    for axis, whitening in term.design.whitening.items():
+        total += float(term.block.row_counts[axis] @ np.log(whitening))
     return total if term.design.thetas is None else total + log_normalizer(term)

@@ -13,13 +13,8 @@ from ..objective.variables import Use, Variable
 from .dispersion import with_dispersions
 from .expected_loss import ModelVariance, model_variance
 from .identifiability import centred, cooling, with_degeneracy_penalty
-from .noise import (
-    Noise,
-    estimate_noise,
-    log_likelihood,
-    noise_floors,
-    with_feature_noise,
-)
+from .noise import Noise, estimate_noise, log_likelihood, noise_floors
+from .noise_levels import with_noise_levels
 from .posterior import Posterior
 from .vague import with_vague_priors
 
@@ -82,7 +77,8 @@ class Updates:
 
     shrinkage: bool
     block_noise: bool
-    feature_noise: bool
+    #: Along what each index has a noise level of its own, if any has.
+    noise_levels: str | None = None
 
     def any_in(self, objective: Objective) -> bool:
         """Tell whether there is anything to update."""
@@ -162,6 +158,7 @@ class Updates:
                     level.inflation,
                     model.by_slice,
                     model.leverages if self.shrinkage else None,
+                    model.by_axis,
                 )
                 for level, model in zip(levels, models, strict=True)
             ],
@@ -247,8 +244,10 @@ class Updates:
                 term = with_dispersions(term, model, noise.dofs)
             if noise.residual_variance < floor:
                 noise = noise._replace(residual_variance=floor)
-            if self.feature_noise:
-                term, noise = with_feature_noise(term, model, noise, floor)
+            if self.noise_levels:
+                term, noise = with_noise_levels(
+                    term, model, noise, floor=floor, along=self.noise_levels
+                )
             if self.block_noise and term.energy:
                 term = replace(term, weight=1 / noise.variance)
             if self.shrinkage:

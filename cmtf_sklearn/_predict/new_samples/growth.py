@@ -30,15 +30,26 @@ def for_rows(
             other: padded(each, other, each.max(axis=0))
             for other, each in known["variances"].items()
         }
-    by_feature = {}
-    for name, (other, values) in placer.by_feature.items():
-        # A new feature has the median's dispersion, and the block's own noise.
-        values = padded(
-            values, other, np.median(values) if placer.losses[name].link else 1.0
-        )
-        by_feature[name] = other, values[positions] if other == mode else values
+
+    def of_rows(values: Array, other: str, fill: float) -> Array:
+        values = padded(values, other, fill)
+        return values[positions] if other == mode else values
+
+    # A new feature has the median's dispersion, and the block's own noise.
+    thetas = {
+        name: (other, of_rows(values, other, np.median(values)))
+        for name, (other, values) in placer.thetas.items()
+    }
+    levels = {name: each.copy() for name, each in placer.noise_levels.items()}
+    for name, each in levels.items():
+        each["whitening"] = {
+            axis: of_rows(values, model._axes[name][axis], 1.0)
+            for axis, values in each["whitening"].items()
+        }
     model = with_rows(model, mode, positions)
-    return replace(placer, model=model, uncertainty=known, by_feature=by_feature)
+    return replace(
+        placer, model=model, uncertainty=known, thetas=thetas, noise_levels=levels
+    )
 
 
 def offset_step(

@@ -51,12 +51,11 @@ class Loadings:
                 offset = offsets[number].reshape(shape).take(positions, axis)
                 offsets[number] = offset.reshape(-1, 1)
         design = replace(design, shape=tuple(map(len, cut(self.factors))))
-        if design.axis == axis:
-            whitening, thetas = (
-                each if each is None else each[positions]
-                for each in (design.whitening, design.thetas)
-            )
-            design = replace(design, whitening=whitening, thetas=thetas)
+        if axis in design.whitening:
+            some = {axis: design.whitening[axis][positions]}
+            design = replace(design, whitening={**design.whitening, **some})
+        if design.thetas is not None and design.axis == axis:
+            design = replace(design, thetas=design.thetas[positions])
         squares = cut(self.squares) if self.squares else None
         return Loadings(self.axis, cut(self.factors), squares, design, offsets)
 

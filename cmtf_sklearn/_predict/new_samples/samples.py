@@ -17,7 +17,13 @@ from ..._data.factors import CoupledFactors
 from ..._data.labels.labels import coordinates_of
 from ..._data.parts import copied, with_rows
 from ..._distributed.by_chunk import by_chunk
-from ..._fit.results.stored import ByFeature, Calibration, ModePrior, Uncertainty
+from ..._fit.results.stored import (
+    Calibration,
+    ModePrior,
+    NoiseLevels,
+    Thetas,
+    Uncertainty,
+)
 from ..._model.objective.constraints import FREE, NONNEGATIVE, Constraint
 from ..._model.objective.design import Axes, Design, Regressor
 from ..._model.objective.unimodality import Unimodal
@@ -43,7 +49,8 @@ class SampleModel:
     prior: ModePrior
     #: The blocks in which a sample has an offset of its own, beyond the model's.
     own_offsets: list[str]
-    by_feature: dict[str, ByFeature]
+    thetas: dict[str, Thetas]
+    noise_levels: dict[str, NoiseLevels]
     uncertainty: Uncertainty | None
     calibrations: dict[str, Calibration]
     #: If the samples' scores are unimodal, that constraint on those that are placed.
@@ -202,7 +209,7 @@ class SampleModel:
         self, hidden: Observations, seen: Parts, rows: Array
     ) -> tuple[Block, list[Array]]:
         """Return a hidden part, and its model at the rows that `seen` parts gave."""
-        design = replace(hidden.loadings.design, whitening=None)
+        design = replace(hidden.loadings.design, whitening={})
         return hidden.block, replace(hidden.loadings, design=design).model(rows)
 
     def with_own_axes(
@@ -301,13 +308,13 @@ class SampleModel:
         offsets = [offset for offset in offsets if offset.any() or offset.size > 1]
         axes = list(map(_offset_axes, offsets))
         design = Design(tuple(map(len, factors)), tuple(axes))
-        if name in self.by_feature:
-            mode, values = self.by_feature[name]
-            design = replace(design, feature_axis=modes.index(mode))
-            if self.losses[name].first_theta:
-                design = replace(design, thetas=values)
-            else:
-                design = replace(design, whitening=values)
+        if name in self.thetas:
+            mode, thetas = self.thetas[name]
+            design = replace(design, feature_axis=modes.index(mode), thetas=thetas)
+        if name in self.noise_levels:
+            levels = self.noise_levels[name]["whitening"]
+            whitening = {order.index(place): each for place, each in levels.items()}
+            design = replace(design, whitening=whitening)
         columns = [offset.reshape(-1, 1).astype(float) for offset in offsets]
         return Loadings(axis, factors, squares, design, columns)
 

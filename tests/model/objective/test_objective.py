@@ -7,6 +7,7 @@ from problems import DRAW, EXTRAS, LAYOUTS, PENALTIES, RANK, SIZES, problem
 from scipy import special, stats
 
 from cmtf_sklearn._blocks.losses import LOSSES, Huber
+from cmtf_sklearn._data.align import axis_order
 from cmtf_sklearn._fit.results.conversion import (
     canonical,
     to_factors,
@@ -16,6 +17,7 @@ from cmtf_sklearn._model.objective import penalties
 from cmtf_sklearn._model.objective.equations import normal_equations
 from cmtf_sklearn._model.preparation.occupancy import Occupancy
 from cmtf_sklearn._model.variational.identifiability import with_plain_offsets
+from cmtf_sklearn._utils.algebra import along
 
 
 def as_model(data, objective, x):
@@ -86,9 +88,9 @@ def test_value_is_the_weighted_sum_of_squared_residuals(layout, extra):
         full = np.einsum(formula, model.weights[name], *map(model.factors.get, modes))
         squares = (data.blocks[name] - full - sum(model.offsets.get(name, ()))) ** 2
         squares *= data.masks[name] * data.weights.get(name, 1)
-        if term.design.whitening is not None:
-            axis = modes.index(term.modes[term.design.axis])
-            squares = np.moveaxis(squares, axis, -1) * term.design.whitening**2
+        for axis, whitening in term.design.whitening.items():
+            place = axis_order(modes, term.modes)[axis]
+            squares = squares * along(whitening, place, len(modes)) ** 2
         expected += term.weight / 2 * squares.sum()
     assert objective.value(x)[0] * objective.unit == pytest.approx(expected)
 

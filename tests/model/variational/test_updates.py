@@ -60,7 +60,7 @@ def derivatives(function, x, step=1e-4):
 def test_a_round_is_that_of_the_textbook(offsets):
     data, objective, x = problem("scenario 2", True, offsets=offsets, weighted=True)
     x, dense = x / 2, Dense(data, objective)
-    updates = Updates(shrinkage=True, block_noise=False, feature_noise=False)
+    updates = Updates(shrinkage=True, block_noise=False)
     counts = np.array([np.count_nonzero(W) for _, W in dense.blocks])
     squares = dense.sums(x, 0 * x)[0]
     norms = np.random.default_rng(1).uniform(0.1, 0.3, (len(objective.factors), RANK))
