@@ -12,7 +12,9 @@ from cmtf_sklearn._estimators.inputs import in_working_order
 from cmtf_sklearn._model.objective.objective import Objective
 from cmtf_sklearn._model.objective.smoothing import Smoothness
 from cmtf_sklearn._model.preparation.terms import make_terms
+from cmtf_sklearn._model.variational.dispersion import _with_thetas
 from cmtf_sklearn._model.variational.noise import Noise
+from cmtf_sklearn._model.variational.noise_levels import LEVELS
 from cmtf_sklearn._model.variational.updates import Updates
 from cmtf_sklearn._model.variational.vague import with_vague_priors
 from cmtf_sklearn._utils.roughness import Roughness
@@ -45,6 +47,8 @@ EXTRAS = {
     "features": {"offsets": "features", "noise_levels": "features"},
     "first only": {"offsets": "features", "first_only": True, "masked": True},
     "modes": {"offsets": "modes", "weighted": True},
+    "mode noise": {"offsets": "features", "noise_levels": "modes"},
+    "mode noise, masked": {"noise_levels": "modes", "masked": True},
     "everything": {"offsets": "features"}
     | {"masked": True, "weighted": True, "noise_levels": "features"},
 }
@@ -99,7 +103,7 @@ def problem(
     terms, *_ = make_terms(ordered, losses, kinds, covariates=list(data._covariates))
     for n, term in enumerate(terms if loss == "negative_binomial" else ()):
         thetas = rng.lognormal(size=len(term.design.thetas))
-        terms[n] = replace(term, design=replace(term.design, thetas=thetas))
+        terms[n] = _with_thetas(term, thetas)
     terms = [replace(t, weight=1.0 + i, **settings) for i, t in enumerate(terms)]
     courses = {
         mode: Smoothness(Roughness.along(rng.permutation(SIZES[mode]) ** 1.3), smooth)
@@ -112,7 +116,9 @@ def problem(
     if shrinkage or noise_levels or courses or covariates:
         vague = with_vague_priors(objective, x, np.ones((len(objective.factors), RANK)))
         updates = Updates(
-            shrinkage=shrinkage, block_noise=False, noise_levels=noise_levels
+            shrinkage=shrinkage,
+            block_noise=False,
+            noise_levels=LEVELS.get(noise_levels),
         )
         objective = updates.at(vague, x, [Noise.unknown()] * len(terms)).objective
     return data, objective, x

@@ -14,7 +14,7 @@ import numpy as np
 import tensorly as tl
 from scipy.sparse import csr_array
 
-from .._utils.algebra import along, column_sums
+from .._utils.algebra import TINY, along, column_sums
 from .._utils.support import Array
 from .basis import Basis
 from .losses import SQUARED, Loss
@@ -168,6 +168,18 @@ class Block(BaseBlock):
                 np.full(size, float(self.n_observed // size)) for size in self.shape
             ]
         return self._count_rows()
+
+    @cached_property
+    def nonzero_counts(self) -> list[Array]:
+        """The `row_counts` without the zeros. With weights, they are estimates."""
+        zeros = [np.zeros((size, 1)) for size in self.shape]
+        found = self.marginal_sums(lambda x, m, *_: x != 0, zeros)
+        if self.mean_weight is None:
+            return found
+        ones = [each + 1 for each in zeros]
+        totals = self.marginal_sums(lambda x, m, *_: m * m, ones)
+        triples = zip(self.row_counts, found, totals, strict=True)
+        return [counts * some / (whole + TINY) for counts, some, whole in triples]
 
     @abstractmethod
     def _count_rows(self) -> list[Array]:

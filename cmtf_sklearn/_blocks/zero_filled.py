@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._utils.algebra import cp_to_dense, spans, times_rows
 from .._utils.support import Array
@@ -105,6 +106,11 @@ class ZeroFilledBlock(EntriesBlock):
             gradients = list(map(np.add, gradients, self._by_slice(added, 0.5)))
             gradients.append(by_level * roots)
         return gradients
+
+    def with_basis(self, matrix: csr_array) -> Self:
+        block = super().with_basis(matrix)
+        vars(block).pop("_rooted_basis", None)
+        return block
 
     @cached_property
     def _rooted_basis(self) -> Basis:

@@ -24,7 +24,7 @@ from .._data.containers import (
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._data.labels.labels import positions_among
-from .._data.parts import copied, with_offsets
+from .._data.parts import copied
 from .._fit.results.explained import explained
 from .._fit.results.stored import (
     Calibration,
@@ -33,10 +33,10 @@ from .._fit.results.stored import (
     Thetas,
     Uncertainty,
 )
-from .._model.preparation.offsets import feature_modes, offset_axes
 from .._model.preparation.units import Units
 from .._parafac2.new_samples import with_blueprints
 from .._predict.new_samples.extension import extended
+from .._predict.new_samples.fitted_model import FittedModel
 from .._predict.new_samples.placement import Placement, whole_rows
 from .._predict.new_samples.samples import SampleModel, blocks_with_a_say
 from .._predict.new_samples.scoring import held_out_deviances, held_out_squares
@@ -245,7 +245,7 @@ class CoupledTransformer(
         )
         units = self._units
         model, data = units.standard_model(model), units.standard_data(data)
-        grown = extended(model, data, self._sample_model)
+        grown = extended(model, data, self._fitted_model().for_own_rows)
         # Standardized features may each have a unit of their own.
         for mode in model.factors.keys() - self._feature_scales().keys():
             self._warn_of_scale(mode, grown.factors[mode][len(model.factors[mode]) :])
@@ -384,34 +384,27 @@ class CoupledTransformer(
         rows = self._rotated_rows(mode, rows)
         warn_far_from_the_fit(mode, rows, self.factors_[mode], self._score_scale(mode))
 
-    def _sample_model(self, mode: str | None = None) -> SampleModel:
-        """Return the standard model with one factor open; by default, the samples'."""
-        model = self._units.standard_model(self._as_fitted)
-        mode = mode or self.sample_mode_
+    def _fitted_model(self) -> FittedModel:
         losses = {
             block: replace(LOSSES[name], **self._loss_parameters.get(block, {}))
             for block, name in self._loss_names.items()
         }
-        own = []
-        for name in blocks_with_a_say(model._axes, mode):
-            modes, kind = model.modes[name], self._offset_kinds.get(name)
-            features = feature_modes(name, model.modes, self.sample_mode_)
-            if (modes.index(mode),) in offset_axes(kind, modes, features):
-                own.append(name)
-        samples = SampleModel(
-            model=with_offsets(
-                model, mode, lambda offset, axis: 0 * offset.take([0], axis)
-            ),
-            sample_mode=mode,
+        return FittedModel(
+            model=self._units.standard_model(self._as_fitted),
+            sample_mode=self.sample_mode_,
             losses=losses,
             block_weights=self._units.standard_weights(self.block_weights_),
-            prior=self._priors[mode],
-            own_offsets=own,
+            priors=self._priors,
+            offset_kinds=self._offset_kinds,
             thetas=self._thetas,
             noise_levels=self._noise_levels,
             uncertainty=self._uncertainty,
-            calibrations=self._calibrations if mode == self.sample_mode_ else {},
+            calibrations=self._calibrations,
         )
+
+    def _sample_model(self) -> SampleModel:
+        """Return the standard model with the samples' factor open."""
+        samples = self._fitted_model().for_new_rows(self.sample_mode_)
         return with_blueprints(samples, self._profile_shapes, self._priors)
 
     def _feature_scales(self) -> dict[str, Array]:
@@ -420,6 +413,7 @@ class CoupledTransformer(
             self.decomposition_._axes[name][axis]: scales[:, None]
             for name, levels in self._noise_levels.items()
             for axis, scales in levels["whitening"].items()
+            if self.decomposition_._axes[name][axis] != self.sample_mode_
         }
 
     def _score_scale(self, mode: str | None = None) -> Array:

@@ -64,7 +64,9 @@ def _to_format_11(state: dict[str, Any]) -> dict[str, Any]:
             thetas[name] = axis, values
         else:
             whitening = {model._axes[name].index(axis): values}
-            levels[name] = NoiseLevels(whitening=whitening, variance=1 / weights[name])
+            levels[name] = NoiseLevels(
+                kind="features", whitening=whitening, variance=1 / weights[name]
+            )
     return state | {"_thetas": thetas, "_noise_levels": levels}
 
 

@@ -5,6 +5,7 @@ from typing import Any
 from .._data.dataset import CoupledDataset
 from .._fit.options import Options
 from .._model.preparation.weights import NOISE_WEIGHTS
+from .._model.variational.noise_levels import LEVELS
 from .._model.variational.updates import Updates
 from .._parafac2.checks import check_varying
 from . import mode_options, parameters
@@ -43,7 +44,7 @@ def check_options(estimator: Any, data: CoupledDataset) -> Options:
         updates=Updates(
             shrinkage=estimator.alpha == "auto",
             block_noise=weighting in NOISE_WEIGHTS,
-            noise_levels=NOISE_WEIGHTS.get(weighting),
+            noise_levels=LEVELS.get(NOISE_WEIGHTS.get(weighting, "")),
         ),
         nonnegative=nonnegative,
         unimodal=unimodal,

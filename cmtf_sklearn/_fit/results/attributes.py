@@ -16,6 +16,7 @@ from ..._model.objective.variables import Variable
 from ..._model.preparation.occupancy import Occupancy
 from ..._model.preparation.units import Units
 from ..._model.variational.identifiability import centred, with_plain_offsets
+from ..._model.variational.noise_levels import typical_whitening
 from ..._model.variational.pruning import living
 from ..._model.variational.updates import Approximation
 from ..._utils.algebra import TINY
@@ -186,13 +187,17 @@ class Result:
         return found
 
     def _noise_levels(self, data: CoupledDataset) -> dict[str, NoiseLevels]:
-        found, q = {}, self._fit.approximation
-        for term, noise in zip(
-            self.objective.terms, q.noise if q else (), strict=False
-        ):
+        found, q, levels = (
+            {},
+            self._fit.approximation,
+            self._procedure.updates.noise_levels,
+        )
+        if not (q and levels):
+            return {}
+        for term, noise in zip(self.objective.terms, q.noise, strict=True):
             whitening, places = {}, axis_order(data.modes[term.name], term.modes)
             for axis, values in term.design.whitening.items():
-                typical = np.median(values)
+                typical = typical_whitening(values)
                 if term.units is not None and term.is_constant is not None:
                     # Constant and empty features tell nothing of any sample.
                     values = np.where(term.is_constant, 0, values / term.units)
@@ -201,7 +206,9 @@ class Result:
                 whitening[places[axis]] = self._occupancy.expand(values, name, typical)
             if whitening:
                 found[term.name] = NoiseLevels(
-                    whitening=whitening, variance=float(noise.residual_variance)
+                    kind=levels.name,
+                    whitening=whitening,
+                    variance=float(noise.residual_variance),
                 )
         return found
 

@@ -11,6 +11,8 @@ Thetas: TypeAlias = tuple[str, Array]
 class NoiseLevels(TypedDict):
     """The noise of a block whose indices have levels of their own."""
 
+    #: The name of its `Levels`.
+    kind: str
     #: By the number of an axis, the `Design.whitening` over the features' units. It is
     #: zero at a standardized feature that was constant or empty.
     whitening: dict[int, Array]

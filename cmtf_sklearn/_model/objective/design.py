@@ -56,6 +56,7 @@ class Design:
 
     Weighting a slice's squared loss is multiplying its data and its model by the
     root of the weight, which whitens its noise. A complete block so stays complete.
+    Along the first axis, shifts are whitened by way of the basis of the effects.
     """
 
     shape: tuple[int, ...]
@@ -131,7 +132,26 @@ class Design:
         if not self.whitening:
             return block
         scales = [along(by, a, len(self.shape)) for a, by in self.whitening.items()]
-        return block.map(lambda *each: reduce(operator.mul, each), *scales)
+        block = block.map(lambda *each: reduce(operator.mul, each), *scales)
+        columns = [each.columns for each in self.regressors]
+        if self._shift_is_an_effect:
+            columns.insert(0, csr_array(np.ones((self.shape[0], 1))))
+        if 0 in self.whitening and columns:
+            basis = hstack(columns).multiply(self.whitening[0][:, None])
+            block = block.with_basis(csr_array(basis))
+        return block
+
+    @property
+    def whitenable_axes(self) -> range:
+        """The axes that may have a whitening: all, unless several precede a shift."""
+        first = max((axes[0] for axes in self.offsets if len(axes) > 1), default=0)
+        return range(first if first > 1 else 0, len(self.shape))
+
+    @cached_property
+    def _shift_is_an_effect(self) -> bool:
+        """Whether a shift goes to the block as the effect of a level that all have."""
+        plain = self.offsets[: self.effects.start]
+        return 0 in self.whitening and any(len(axes) > 1 for axes in plain)
 
     def model(
         self, factors: Factors, offsets: Sequence[Array], power: int = 1
@@ -152,7 +172,11 @@ class Design:
             else:
                 model[axes[0] if axes else 0][:, column] = offset[:, 0]
                 column += 1
-        return self._whiten(model + self._stacked_effects(offsets), power)
+        model += self._stacked_effects(offsets)
+        if self._shift_is_an_effect:
+            shift, *effects = model[len(self.shape) :]
+            model[len(self.shape) :] = [np.concatenate([shift[None], *effects])]
+        return self._whiten(model, power)
 
     def offsets_alone(self, offsets: Sequence[Array]) -> list[Array]:
         """Return the `model` without components."""
@@ -163,6 +187,9 @@ class Design:
     ) -> tuple[list[Array], list[Array]]:
         """Return derivatives by `model` as those by the factors and by the offsets."""
         parts = self._whiten(list(parts), power)
+        if self._shift_is_an_effect:
+            stacked = parts.pop()
+            parts += [stacked[0], stacked[1:]] if self.regressors else [stacked[0]]
         offsets, column = [], rank
         effects = self._by_effects(parts.pop(), power) if self.regressors else []
         for axes in self.offsets[: self.effects.start]:
@@ -198,8 +225,7 @@ class Design:
         for axis, scales in self.whitening.items():
             by = scales**power
             arrays[axis] = arrays[axis] * by[:, None]
-            arrays[order:] = [
-                shift * along(by, axis - (order - shift.ndim), shift.ndim)
-                for shift in arrays[order:]
-            ]
+            for number, shift in enumerate(arrays[order:] if axis else (), order):
+                own_axis = axis - (order - shift.ndim)
+                arrays[number] = shift * along(by, own_axis, shift.ndim)
         return arrays

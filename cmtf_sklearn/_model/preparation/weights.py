@@ -7,8 +7,8 @@ from dataclasses import replace
 from ..objective.term import Term
 from .units import Units, unit_of
 
-#: The weights that follow the noise, and along what each has levels of noise.
-NOISE_WEIGHTS = {"noise": None, "feature_noise": "features"}
+#: The weights that follow the noise, each with the name of its `Levels`, if it has any.
+NOISE_WEIGHTS = {"noise": "", "feature_noise": "features", "mode_noise": "modes"}
 
 
 def first_weights(

@@ -14,7 +14,7 @@ from .dispersion import with_dispersions
 from .expected_loss import ModelVariance, model_variance
 from .identifiability import centred, cooling, with_degeneracy_penalty
 from .noise import Noise, estimate_noise, log_likelihood, noise_floors
-from .noise_levels import with_noise_levels
+from .noise_levels import Levels
 from .posterior import Posterior
 from .vague import with_vague_priors
 
@@ -77,8 +77,7 @@ class Updates:
 
     shrinkage: bool
     block_noise: bool
-    #: Along what each index has a noise level of its own, if any has.
-    noise_levels: str | None = None
+    noise_levels: Levels | None = None
 
     def any_in(self, objective: Objective) -> bool:
         """Tell whether there is anything to update."""
@@ -245,9 +244,7 @@ class Updates:
             if noise.residual_variance < floor:
                 noise = noise._replace(residual_variance=floor)
             if self.noise_levels:
-                term, noise = with_noise_levels(
-                    term, model, noise, floor=floor, along=self.noise_levels
-                )
+                term, noise = self.noise_levels.whitened(term, model, noise, floor)
             if self.block_noise and term.energy:
                 term = replace(term, weight=1 / noise.variance)
             if self.shrinkage:

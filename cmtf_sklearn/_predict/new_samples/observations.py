@@ -30,8 +30,8 @@ class Loadings:
     #: The sample axis. The item of `factors` and of `squares` there is ignored.
     axis: int
     factors: Sequence[Array]
-    #: The factors' expected squares, or None if they are taken as exact.
-    squares: Sequence[Array] | None
+    #: The factors' expected squares.
+    squares: Sequence[Array]
     design: Design
     offsets: Sequence[Array]
 
@@ -51,13 +51,29 @@ class Loadings:
                 offset = offsets[number].reshape(shape).take(positions, axis)
                 offsets[number] = offset.reshape(-1, 1)
         design = replace(design, shape=tuple(map(len, cut(self.factors))))
-        if axis in design.whitening:
-            some = {axis: design.whitening[axis][positions]}
-            design = replace(design, whitening={**design.whitening, **some})
         if design.thetas is not None and design.axis == axis:
             design = replace(design, thetas=design.thetas[positions])
-        squares = cut(self.squares) if self.squares else None
-        return Loadings(self.axis, cut(self.factors), squares, design, offsets)
+        some = Loadings(
+            self.axis, cut(self.factors), cut(self.squares), design, offsets
+        )
+        if axis in design.whitening:
+            return some.whitened(axis, design.whitening[axis][positions])
+        return some
+
+    def whitened(self, axis: int, whitening: Array) -> "Loadings":
+        """Return the loadings with another whitening along an axis."""
+        design = replace(
+            self.design, whitening={**self.design.whitening, axis: whitening}
+        )
+        return replace(self, design=design)
+
+    def without_zero_offsets(self) -> "Loadings":
+        """Return the same model without a constant of zero, which costs a column."""
+        kept = [n for n, each in enumerate(self.offsets) if each.size > 1 or each.any()]
+        design = replace(
+            self.design, offsets=tuple(self.design.offsets[n] for n in kept)
+        )
+        return replace(self, design=design, offsets=[self.offsets[n] for n in kept])
 
     def with_rows(self, factors: Sequence[Array], rows: Array) -> list[Array]:
         """Return factors with that of the sample axis replaced."""
@@ -107,10 +123,39 @@ class Observations(RowLoss):
         )
         return found.weighted(self.weight)
 
+    @property
+    def whitening(self) -> Array:
+        """That of the rows, if they have noise levels."""
+        return self.loadings.design.whitening[self.loadings.axis]
+
+    def whitened(self, whitening: Array) -> "Observations":
+        """Return the observations of rows with other noise levels."""
+        return replace(
+            self, loadings=self.loadings.whitened(self.loadings.axis, whitening)
+        )
+
+    def expected_squares(self, rows: Array, variances: Array) -> Array:
+        """Return each row's squared residuals, with what all variances add to them."""
+        say, model = self.say(rows), self.loadings.model(rows)
+        squares = self._cells.row_sums(
+            self.loadings.axis, self.loss.squared_residual, model
+        )
+        added = rows**2 * say.ridge + self.temperature * variances * (
+            say.curvature + say.ridge
+        )
+        return squares + added.sum(axis=1) / self.weight
+
     def say(self, rows: Array) -> Say:
+        return self._constant_say if self.is_quadratic else self._say_at(rows)
+
+    @cached_property
+    def _constant_say(self) -> Say:
+        return self._say_at(np.zeros((len(self.counts), len(self.cooling))))
+
+    def _say_at(self, rows: Array) -> Say:
         loadings, design = self.loadings, self.loadings.design
         # One pass serves the squared means and the expected squares, side by side.
-        pairs = zip(loadings.factors, loadings.squares or (), strict=True)
+        pairs = zip(loadings.factors, loadings.squares, strict=True)
         both = [np.hstack([factor * factor, squares]) for factor, squares in pairs]
         both = loadings.with_rows(both, np.zeros((len(rows), 2 * rows.shape[1])))
         plain = Design(design.shape, (), design.feature_axis, design.whitening)

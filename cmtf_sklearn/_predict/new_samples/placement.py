@@ -70,7 +70,7 @@ class Placement:
 
     def _projected(self, extra: RowEquations | None = None) -> Array:
         parts = list(self.observations.items())
-        return self.samples.project(parts, len(self.data), extra=extra)
+        return self.samples.placed(parts, len(self.data), extra)
 
     def _rows_for(self, name: str) -> Array:
         if (each := self.samples.calibrations.get(name)) is None:

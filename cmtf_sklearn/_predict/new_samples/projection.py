@@ -10,7 +10,7 @@ import numpy as np
 from ..._model.objective.constraints import FREE
 from ..._model.objective.shrinkage import Say, Shrinkage, prior_pull
 from ..._model.objective.unimodality import Unimodal
-from ..._utils.algebra import total
+from ..._utils.algebra import TINY, total
 from ..._utils.rows import RowEquations
 from ..._utils.support import Array
 
@@ -65,7 +65,10 @@ class QuadraticLoss(RowLoss):
 
 @dataclass(frozen=True)
 class RowPrior:
-    """What is assumed of a sample's row. Each array has an item for each column."""
+    """What is assumed of a sample's row. Each array has an item for each column.
+
+    The `ridge` and the `precision` may also have a row for each sample.
+    """
 
     ridge: Array
     nonnegative: Array
@@ -75,14 +78,24 @@ class RowPrior:
 
     def equations(self, losses: Sequence[RowLoss], rows: Array) -> RowEquations:
         """Return the penalty as the fit had it, with the typical row as the mean."""
-        zeros = np.zeros_like(self.ridge)
-        of_ridge = RowEquations.diagonal(self.ridge[None], zeros[None])
+        return RowEquations.diagonal(*self.penalty(losses, rows))
+
+    def penalty(self, losses: Sequence[RowLoss], rows: Array) -> tuple[Array, Array]:
+        """Return the diagonal and the right-hand side of its `equations`."""
+        ridge, zeros = np.atleast_2d(self.ridge), np.zeros_like(self.typical)
         if self.precision is None:
-            return of_ridge
+            return ridge, zeros[None]
         says = [each.say(rows) for each in losses]
         pull = prior_pull(says, self.precision, total(say.curvature for say in says))
         shrinkage = Shrinkage.of(says, length=len(rows), pull=pull, mean_pull=zeros)
-        return of_ridge + shrinkage.equations(self.typical)
+        return ridge + shrinkage.total, shrinkage.pull * self.typical
+
+    def precisions(self, losses: Sequence[RowLoss], rows: Array) -> Array:
+        """Return the posterior's inverse variances, at a temperature of one."""
+        curvature = total(each.say(rows).curvature for each in losses)
+        return np.broadcast_to(
+            curvature + self.penalty(losses, rows)[0] + TINY, rows.shape
+        )
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,11 @@ from ..._utils.algebra import along
 from ..._utils.rows import RowEquations
 from ..._utils.support import Array
 from .observations import Loadings, Observations, Part
+from .own_noise import NoisePrior, own_whitening
 from .projection import RowLoss, RowPrior, RowProblem, project
+
+# A sample's noise level and its row depend little on each other, so they settle fast.
+_NOISE_ROUNDS = 4
 
 #: Blocks or parts of blocks, each with its block's name.
 Parts: TypeAlias = list[tuple[str, Observations]]
@@ -140,19 +144,27 @@ class SampleModel:
         self, data: CoupledDataset, name: str, part: Part | None = None
     ) -> Observations:
         """Return a block with its loadings, or its part at some indices of an axis."""
-        loadings = self._loadings(name, data.modes[name], len(data))
+        modes, storage = data.modes[name], data._storage(name)
+        axis = modes.index(self.sample_mode)
+        loadings = self.loadings(name, modes, axis, len(data)).without_zero_offsets()
         if data._covariates:
-            loadings = self._with_effects(loadings, data, name)
-        storage = data._storage(name)
+            model = self._with_covariates(data._covariates, len(data))
+            loadings = with_effects(loadings, model, name, modes)
         if part is not None:
             storage, loadings = storage.take(*part), loadings.take(*part)
+        block = checked_block(storage, self.losses[name], loadings.design.offsets)
+        return self.observed(name, loadings.design.with_basis(block), loadings, part)
+
+    def observed(
+        self, name: str, block: Block, loadings: Loadings, part: Part | None = None
+    ) -> Observations:
+        """Return a block that has been made already, with its loadings."""
         temperature, cooling = 1.0, np.ones(len(self.columns) + len(self.own_columns))
         if self.uncertainty:
             temperature = self.uncertainty["temperatures"][name]
             cooling[self.columns] = self.uncertainty["cooling"][name]
-        block = checked_block(storage, self.losses[name], loadings.design.offsets)
         return Observations(
-            block=loadings.design.with_basis(block),
+            block=block,
             part=part,
             loadings=loadings,
             loss=self.losses[name],
@@ -162,6 +174,18 @@ class SampleModel:
             about_mean=name in self.prior["about_mean"],
         )
 
+    def placed(
+        self, parts: Parts, n_samples: int, extra: RowEquations | None = None
+    ) -> Array:
+        """Return the rows of new samples, each at the noise levels that it shows."""
+        rows = self.project(parts, n_samples, extra=extra)
+        for _ in range(_NOISE_ROUNDS if self.noise_priors and parts else 0):
+            precisions = self.row_prior.precisions([each for _, each in parts], rows)
+            found = own_whitening(parts, self.noise_priors, rows, 1 / precisions)
+            parts = [(n, e.whitened(found[n]) if n in found else e) for n, e in parts]
+            rows = self.project(parts, n_samples, extra=extra)
+        return rows
+
     def project(
         self,
         parts: Parts,
@@ -169,12 +193,17 @@ class SampleModel:
         *,
         others: Sequence[RowLoss] = (),
         extra: RowEquations | None = None,
+        prior: RowPrior | None = None,
     ) -> Array:
         """Return the rows that some observations give, with any further costs."""
         losses = [*others, *(each for _, each in parts)]
         with np.errstate(over="ignore", invalid="ignore"):
             rows = project(
-                losses, self.row_prior, n_samples, extra=extra, solve=self.solved
+                losses,
+                prior or self.row_prior,
+                n_samples,
+                extra=extra,
+                solve=self.solved,
             )
             if np.isfinite(rows).all() or not parts:
                 return rows
@@ -260,60 +289,61 @@ class SampleModel:
         typical = self.widened(prior["typical"])
         return RowPrior(ridge, bounded, typical, np.append(prior["precision"], own))
 
-    def _with_effects(
-        self, loadings: Loadings, data: CoupledDataset, name: str
-    ) -> Loadings:
-        """Add those of some data's covariates, all as one regressor."""
-        model = self._with_covariates(data._covariates, len(data))
-        if (effects := model._effects_on(name)) is None:
-            return loadings
-        values = effects.values.transpose(
-            axis_order(model._axes[name], data.modes[name])
-        )
-        regressor = Regressor(None, effects.design_matrix, np.zeros(len(values)))
-        return replace(
-            loadings,
-            design=loadings.design.with_effects((regressor,)),
-            offsets=[*loadings.offsets, values.reshape(-1, 1).astype(float)],
-        )
+    @cached_property
+    def noise_priors(self) -> dict[str, NoisePrior]:
+        """By block, that of a sample's own noise level."""
+        priors = {}
+        for name in blocks_with_a_say(self.model._axes, self.sample_mode):
+            axis = self.model._axes[name].index(self.sample_mode)
+            if (levels := self.noise_levels.get(name)) and axis in levels["whitening"]:
+                priors[name] = NoisePrior.of(levels, axis)
+        return priors
 
-    def _loadings(self, name: str, modes: Sequence[str], n_samples: int) -> Loadings:
-        """Return a block's loadings, for its axes in the order of `modes`."""
-        axis, known = modes.index(self.sample_mode), self.uncertainty
+    def loadings(
+        self, name: str, modes: Sequence[str], axis: int, n_samples: int
+    ) -> Loadings:
+        """Return a block's loadings, for its axes in the order of `modes`.
+
+        The rows of one `axis` are left open.
+        """
+        known = self.uncertainty
         weights = self.widened(self.model.weights[name])
         factors = [
             np.zeros((n_samples, 0))
-            if mode == self.sample_mode
+            if other == axis
             else self.widened(self.factors[mode])
-            for mode in modes
+            for other, mode in enumerate(modes)
         ]
         features = [other for other in range(len(modes)) if other != axis]
         if name in self.own_columns:  # it is a component whose loadings are ones
             for each in (weights, *(factors[other] for other in features)):
                 each[..., self.own_columns[name]] = 1
-        squares = None
+        squares, weight_squares = [factor**2 for factor in factors], weights**2
         if known:
             temperature = known["temperatures"][name]
-            squares = [factor**2 for factor in factors]
             for other in features:
-                squares[other] += temperature * self.widened(
-                    known["variances"][modes[other]]
-                )
-            variances = known["weight_variances"].get(name, np.zeros(len(self.columns)))
-            squares[axis - 1] *= weights**2 + temperature * self.widened(variances)
+                variances = known["variances"][modes[other]]
+                squares[other] += temperature * self.widened(variances)
+            if name in known["weight_variances"]:
+                variances = known["weight_variances"][name]
+                weight_squares += temperature * self.widened(variances)
+        squares[axis - 1] *= weight_squares
         factors[axis - 1] *= weights
 
         order = axis_order(self.model._axes[name], modes)
         offsets = [o.transpose(order) for o in self.model.offsets.get(name, ())]
-        offsets = [offset for offset in offsets if offset.any() or offset.size > 1]
-        axes = list(map(_offset_axes, offsets))
-        design = Design(tuple(map(len, factors)), tuple(axes))
+        shape = tuple(map(len, factors))
+        design = Design(shape, tuple(_offset_axes(each, shape) for each in offsets))
         if name in self.thetas:
             mode, thetas = self.thetas[name]
             design = replace(design, feature_axis=modes.index(mode), thetas=thetas)
         if name in self.noise_levels:
             levels = self.noise_levels[name]["whitening"]
-            whitening = {order.index(place): each for place, each in levels.items()}
+            whitening = {
+                other: np.broadcast_to(levels[place], shape[other])
+                for other, place in enumerate(order)
+                if place in levels
+            }
             design = replace(design, whitening=whitening)
         columns = [offset.reshape(-1, 1).astype(float) for offset in offsets]
         return Loadings(axis, factors, squares, design, columns)
@@ -331,7 +361,26 @@ def constraint_of(prior: ModePrior, data: CoupledDataset, mode: str) -> Constrai
     return NONNEGATIVE if prior["nonnegative"] else FREE
 
 
-def _offset_axes(offset: Array) -> Axes:
-    """Return the `Axes` of an offset that broadcasts against its block."""
+def with_effects(
+    loadings: Loadings, model: CoupledFactors, name: str, modes: Sequence[str]
+) -> Loadings:
+    """Add those that a model has on its samples, all as one regressor."""
+    if (effects := model._effects_on(name)) is None:
+        return loadings
+    values = effects.values.transpose(axis_order(model._axes[name], modes))
+    regressor = Regressor(None, effects.design_matrix, np.zeros(len(values)))
+    return replace(
+        loadings,
+        design=loadings.design.with_effects((regressor,)),
+        offsets=[*loadings.offsets, values.reshape(-1, 1).astype(float)],
+    )
+
+
+def _offset_axes(offset: Array, shape: Sequence[int]) -> Axes:
+    """Return the `Axes` of an offset that broadcasts against a block of some shape."""
     axes = np.flatnonzero(np.greater(offset.shape, 1)).tolist()
-    return tuple(range(axes[0], offset.ndim) if len(axes) > 1 else axes)
+    if len(axes) < 2:
+        return tuple(axes)
+    # An axis of one index before them is theirs too, but for the first.
+    before = [axis for axis in range(1, axes[0]) if shape[axis] > 1]
+    return tuple(range(min(max(before, default=0) + 1, axes[0]), offset.ndim))

@@ -110,7 +110,7 @@ def _held_out(
     for hidden in filter(None, folds):
         others = [part for fold in folds if fold is not hidden for part in fold]
         seen = samples.joined(data, others)
-        rows = samples.project(seen, len(data))
+        rows = samples.placed(seen, len(data))
         for name, each in hidden:
             if each.block.n_observed:
                 yield name, *samples.prediction(each, seen, rows)
