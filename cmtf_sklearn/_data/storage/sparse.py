@@ -255,7 +255,7 @@ class SparseStorage(Storage):
         if loss != SQUARED:
             need, other = f"loss={loss.name!r}", "loss='squared'"
         elif shift_axes > 1:
-            need = "offsets='features', like a covariate,"
+            need = "A covariate or offsets='features'"
             other = "offsets='modes' and no covariates"
         elif by_cell is None:
             return ZeroFilledBlock(coords, values, shape, self._by_entry, slices)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._model.objective.constraints import FREE
 from ..._model.objective.design import Regressor
 from ..._model.objective.objective import Objective
 from ..._model.objective.term import Term
@@ -48,7 +47,7 @@ def _adjust_scores(
     fitted: Sequence[Variable],
 ) -> None:
     samples = objective.variables[terms[0].uses[0].variable]
-    can_move = samples.is_centred or samples.constraint is FREE
+    can_move = samples.is_centred or samples.constraint.is_free
     # A graph of the samples has no effects that could make up for the change.
     if len(samples.uses) > len(terms) or not can_move:
         return

@@ -123,7 +123,7 @@ def turned_to_bounds(objective: Objective, x: Array, run: Run) -> Array:
     that it shares, and would go to zero. A fit without bounds shows the right one.
     """
     factors = objective.factors
-    free = {each.number for each in factors if each.constraint is FREE}
+    free = {each.number for each in factors if each.constraint.is_free}
     if not any(
         factors[t.own].constraint.is_bounded and free.intersection(t.factors)
         for t in objective.terms

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._model.objective.constraints import FREE
 from ..._model.objective.equations import normal_equations
 from ..._model.objective.objective import Objective
 from ..._utils.algebra import unit_columns
@@ -39,7 +38,7 @@ def from_factors(objective: Objective, factors: Sequence[Array]) -> Array:
     objective.reflect(x)
     for term in objective.terms:
         variable, own = objective.variables[term.own], objective.split(x)[term.own]
-        if variable.constraint is FREE:
+        if variable.constraint.is_free:
             equations = normal_equations(objective, variable, x)
             fitted, norms = unit_columns(equations.solve())
             own[:] = np.where(norms > 0, fitted, own)

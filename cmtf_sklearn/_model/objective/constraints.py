@@ -64,6 +64,11 @@ class Constraint:
     #: How many of the first columns are given.
     n_known = 0
 
+    @property
+    def is_free(self) -> bool:
+        """Whether it asks nothing. A copy in another process is not `FREE` itself."""
+        return not (self.is_bounded or self.n_known)
+
     def without_known(self) -> "Constraint":
         """Return what would hold if no column were given."""
         return self
