@@ -26,6 +26,7 @@ GROUPS = {
         "options": 1,
         "covariates": 2,
         "chemistry": 4,
+        "streams": 3,
         "counts": 1,
         "ordered_modes": 3,
         "parafac2": 1,

@@ -109,6 +109,14 @@ class BaseBlock(ABC):
             return even_products(matrices) + list(map(self._even_sums, shifts))
         return self._curvature_products(factors, loss, matrices)
 
+    def curvature_sums(self, factors: Factors, loss: Loss) -> list[Array]:
+        """Return, for each axis, the loss's curvature summed over each index."""
+        if loss == SQUARED and self.mean_weight is None:
+            return self.row_counts
+        ones = [np.ones((size, 1)) for size in self.shape]
+        sums = self.curvature_products(factors, loss, ones)
+        return [(each * one)[:, 0] for each, one in zip(sums, ones, strict=False)]
+
     def _even_sums(self, shift: Array) -> Array:
         """Return the curvature along a shift's entries, if it is one in every cell."""
         if shift.ndim == len(self.shape):

@@ -42,9 +42,7 @@ def align(
             _refuse_unseen(data, mode, targets, labels[mode], fitted_by, advice)
             data = data._scatter(mode, targets, labels[mode])
         elif size != sizes[mode] and mode in padded and mode not in given:
-            if size > sizes[mode]:
-                warn(f"{_too_long(data, mode, sizes[mode])} The rest is left out.")
-            data = data._resized(mode, sizes[mode])
+            data = at_fitted_length(data, mode, sizes[mode])
         elif size != sizes[mode]:
             raise ValueError(
                 f"Block {_first_with(data, mode)!r} has size {size} in mode {mode!r}, "
@@ -52,6 +50,13 @@ def align(
                 "features, with NaN for those that were not measured."
             )
     return data
+
+
+def at_fitted_length(data: CoupledDataset, mode: str, size: int) -> CoupledDataset:
+    """Return data whose runs are padded or cut to the length of the fit's."""
+    if data._sizes[mode] > size:
+        warn(f"{_too_long(data, mode, size)} The rest is left out.")
+    return data if data._sizes[mode] == size else data._resized(mode, size)
 
 
 def restore(

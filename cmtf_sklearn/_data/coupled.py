@@ -1,5 +1,6 @@
 """What the containers for data and for models have in common: blocks of modes."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -36,6 +37,14 @@ class Coupled(Labelled):
     def _size(self, axis: str) -> int:
         """Return the number of indices of a mode, or of a mapped axis."""
         raise NotImplementedError
+
+    def _n_features(self, sample_mode: str) -> int:
+        """Return how many cells a sample has, in the blocks that have it once."""
+        return sum(
+            math.prod(self._size(axis) for axis in axes if axis != sample_mode)
+            for axes in self._axes.values()
+            if axes.count(sample_mode) == 1
+        )
 
     def _rows(self, axis: str) -> Labels:
         """Return a mode's labels, or else its positions."""

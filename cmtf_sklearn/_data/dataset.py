@@ -1,6 +1,5 @@
 """The container for coupled blocks."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn, Self
 
@@ -21,6 +20,7 @@ from .labelled import check_labels
 from .labels.labels import Labels
 from .maps import at_columns, placed_maps, read_maps
 from .storage import Storage, storage_type
+from .storage.base import sources_of
 from .tables.assemble import read_frames
 
 
@@ -370,13 +370,7 @@ class CoupledDataset(Coupled):
     @property
     def shape(self) -> tuple[int, int]:
         """The number of samples, and of cells that a sample has in its own blocks."""
-        sizes = self._flat._sizes
-        cells = sum(
-            math.prod(sizes[mode] for mode in modes if mode != self.sample_mode)
-            for modes in self._axes.values()
-            if modes.count(self.sample_mode) == 1
-        )
-        return len(self), cells
+        return len(self), self._n_features(self.sample_mode)
 
     @property
     def _sizes(self) -> dict[str, int]:
@@ -498,11 +492,15 @@ class CoupledDataset(Coupled):
         """Move the indices of a mode to their places among other labels."""
         if np.array_equal(targets, np.arange(len(labels))):
             return self
-        return self._along(
+        data = self._along(
             mode,
             lambda each, axis: each.scatter(axis, targets, len(labels)),
             self._labelling | {mode: labels},
         )
+        if mode == self.sample_mode:  # a sample without entries may have any covariates
+            sources = sources_of(targets, len(labels))[0]
+            data._covariates = {n: c.take(sources) for n, c in self._covariates.items()}
+        return data
 
     def _resized(self, mode: str, size: int) -> Self:
         """Cut a mode without labels to its first indices, or pad it with holes."""

@@ -1,4 +1,4 @@
-"""The `fit` that both estimators share."""
+"""The `fit` and the `partial_fit` that both estimators share."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -6,11 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._data.align import at_fitted_length
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._fit.options import Options
 from .._fit.results.attributes import Result
 from .._fit.solvers.stopping import Run
+from .._predict.new_entries.updating import updated
 from .._predict.new_samples.calibration import calibrate
 from .._predict.new_samples.placement import whole_rows
 from .._predict.new_samples.samples import blocks_with_a_say
@@ -57,6 +59,62 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
         self
         """
         return self._fit_or_keep(X)
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from further entries, without those that came before.
+
+        The first call is `fit`. After that, new labels of any mode get rows, and known
+        rows that have a new entry take their posterior so far as the prior. All other
+        rows stay as they are, so the factors' columns are no longer of unit norm. An
+        entry that is given twice counts twice. A call that fails changes nothing.
+
+        The components' number and weights, the priors, each block's noise, the effects
+        of covariates, and `r2_`, `loss_` and the like remain those of the last `fit`.
+
+        Parameters
+        ----------
+        X : CoupledDataset, xarray.Dataset, MuData or array-like
+            The new entries. Blocks and fitted labels may be left out. Samples without
+            labels are new ones, and another mode without labels must be as it was. As
+            in scikit-learn, a plain table must have the fitted columns. In a sparse
+            block of zeros, the zeros between known labels are not new entries.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+
+        See Also
+        --------
+        extend : Rows for new labels, with the estimator left as it is.
+        """
+        if not hasattr(self, "decomposition_"):
+            return self.fit(X)
+        self.decomposition_._check_has_no_profiles("partial_fit")
+        data, sizes = self._read(X, reset=False), self._as_fitted._size
+        for mode in set(self._padded_modes) & data._sizes.keys() - data.labels.keys():
+            data = at_fitted_length(data, mode, sizes(mode))
+        if not (self._margins or self._uncertainty):
+            diagnostics.warn_no_margins(type(self).__name__)
+        fitted = updated(self._fitted_model(), self._further_entries(data))
+        self._warn_of_new_rows(fitted.model)
+
+        model = self._units.user_model(fitted.model)
+        n_features = model._n_features(self.sample_mode_)
+        shown = self._rotated(model)
+        if n_features != self._as_fitted._n_features(self.sample_mode_):
+            self.n_features_in_ = n_features
+            self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(
+            decomposition_=shown,
+            _unrotated=model if self._rotation else None,
+            _uncertainty=fitted.uncertainty,
+            _thetas=fitted.thetas,
+            _noise_levels=fitted.noise_levels,
+            _margins=fitted.margins,
+        )
+        return self
 
     def _fit(self, data: CoupledDataset) -> None:
         options = check_options(self, data)

@@ -243,6 +243,16 @@ def warn_far_from_the_fit(mode: str, new: Array, fitted: Array, weights: Array) 
         )
 
 
+def warn_no_margins(name: str) -> None:
+    """Say that a saved model cannot tell how sure its rows are."""
+    warn(
+        f"This {name} was saved before models kept how many entries each row had, and "
+        "with a numeric alpha that cannot be worked out. So partial_fit assumes that "
+        "every cell was observed. If many were missing, known rows will move too "
+        "little: fit afresh."
+    )
+
+
 def warn_degenerate(objective: Objective, values: Sequence[Array]) -> None:
     """Say so if two components are larger than their block and cancel each other."""
     factors, sizes = normalize(objective, values)

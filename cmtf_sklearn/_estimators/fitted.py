@@ -28,6 +28,7 @@ from .._data.parts import copied
 from .._fit.results.explained import explained
 from .._fit.results.stored import (
     Calibration,
+    Margins,
     ModePrior,
     NoiseLevels,
     Thetas,
@@ -35,7 +36,7 @@ from .._fit.results.stored import (
 )
 from .._model.preparation.units import Units
 from .._parafac2.new_samples import with_blueprints
-from .._predict.new_samples.extension import extended
+from .._predict.new_entries.updating import extended
 from .._predict.new_samples.fitted_model import FittedModel
 from .._predict.new_samples.placement import Placement, whole_rows
 from .._predict.new_samples.samples import SampleModel, blocks_with_a_say
@@ -63,6 +64,7 @@ class CoupledTransformer(
     _offset_kinds: dict[str, str]
     _thetas: dict[str, Thetas]
     _noise_levels: dict[str, NoiseLevels]
+    _margins: dict[str, Margins]
     _unit_factors: dict[str, Array]
     _uncertainty: Uncertainty | None
     _calibrations: dict[str, Calibration]
@@ -218,9 +220,9 @@ class CoupledTransformer(
 
         They may be in any modes: new users, items or days. Each new row is solved
         for as `transform` solves for a sample, together with its offsets. Fitted
-        rows stay as they are, and so does the estimator: new entries between fitted
-        labels are ignored. To use those, refit with `warm_start`. New samples get the
-        effects of their covariates, but these have no effect on new features.
+        rows stay as they are, and so does the estimator. So entries between fitted
+        labels are ignored, with a warning: `partial_fit` learns from those too. New
+        samples get the effects of their covariates, but new features have none.
 
         Parameters
         ----------
@@ -235,21 +237,29 @@ class CoupledTransformer(
         """
         check_is_fitted(self)
         self.decomposition_._check_has_no_profiles("extend")
-        data, model = as_dataset(X, self.sample_mode_), self._as_fitted
+        data = self._further_entries(as_dataset(X, self.sample_mode_))
+        grown = extended(self._fitted_model(), data)
+        self._warn_of_new_rows(grown)
+        return self._rotated(self._units.user_model(grown))
+
+    def _further_entries(self, data: CoupledDataset) -> CoupledDataset:
+        """Return data that may have new labels as a `_fitted_model` takes it."""
+        model, mode = self._as_fitted, self.sample_mode_
         check_blocks(data, model.modes, type(self).__name__)
         check_size(data, model.n_components)
-        if data._covariates or _has_new_samples(data, model, self.sample_mode_):
+        if data._covariates or _needs_covariates(data, model, mode):
             warn_of_unknown_covariates(data, model._design_matrix)
         data = in_working_order(
-            data, self._offset_kinds, model.modes, self.sample_mode_
+            data, self._offset_kinds, model.modes, mode, has_effects=bool(model.effects)
         )
-        units = self._units
-        model, data = units.standard_model(model), units.standard_data(data)
-        grown = extended(model, data, self._fitted_model().for_own_rows)
+        return self._units.standard_data(data)
+
+    def _warn_of_new_rows(self, grown: CoupledFactors) -> None:
         # Standardized features may each have a unit of their own.
-        for mode in model.factors.keys() - self._feature_scales().keys():
-            self._warn_of_scale(mode, grown.factors[mode][len(model.factors[mode]) :])
-        return self._rotated(units.user_model(grown))
+        standardized = {a for name in self._unit_factors for a in grown._axes[name]}
+        for mode, factor in self._as_fitted.factors.items():
+            if mode == self.sample_mode_ or mode not in standardized:
+                self._warn_of_scale(mode, grown.factors[mode][len(factor) :])
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return how well entries are predicted when hidden from the projection.
@@ -400,6 +410,8 @@ class CoupledTransformer(
             noise_levels=self._noise_levels,
             uncertainty=self._uncertainty,
             calibrations=self._calibrations,
+            margins=self._margins,
+            standardized=self._unit_factors.keys(),
         )
 
     def _sample_model(self) -> SampleModel:
@@ -436,9 +448,11 @@ class CoupledTransformer(
         return tags
 
 
-def _has_new_samples(data: CoupledDataset, model: CoupledFactors, mode: str) -> bool:
+def _needs_covariates(data: CoupledDataset, model: CoupledFactors, mode: str) -> bool:
+    if model._design_matrix is None or mode not in data._sizes:
+        return False  # then there are no covariates to miss
     found = positions_among(data._labelling.get(mode), model._labelling.get(mode))
-    return found is not None and bool((found < 0).any())
+    return found is None or bool((found < 0).any())
 
 
 class SampleIndexMixin:

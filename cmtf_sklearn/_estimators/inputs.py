@@ -48,7 +48,12 @@ def working_rank(shapes: list[tuple[int, ...]], rank: int) -> int:
 
 
 def in_working_order(
-    data: CoupledDataset, offsets: Mapping[str, str], fitted: Modes, sample_mode: str
+    data: CoupledDataset,
+    offsets: Mapping[str, str],
+    fitted: Modes,
+    sample_mode: str,
+    *,
+    has_effects: bool = False,
 ) -> CoupledDataset:
     """Return the data with each block's axes in the order that suits a fit.
 
@@ -63,6 +68,6 @@ def in_working_order(
         features = feature_modes(name, fitted, sample_mode)
         if offsets.get(name) == "features" and len(features) > 1:
             wanted[name].sort(key=features.__contains__)
-        if data._covariates and modes.count(sample_mode) == 1:
+        if (has_effects or data._covariates) and modes.count(sample_mode) == 1:
             wanted[name].sort(key=lambda mode: mode != sample_mode)
     return arrange(data, wanted)

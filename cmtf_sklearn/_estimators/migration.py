@@ -1,5 +1,6 @@
 """Bring the state of an estimator that an earlier version saved up to date."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,11 @@ def migrated_imputer(state: dict[str, Any]) -> dict[str, Any]:
 
 def _to_format_11(state: dict[str, Any]) -> dict[str, Any]:
     """Part the dispersions from the noise levels, which were along one axis."""
+    fixed = state["fixed"] if isinstance(state["fixed"], Mapping) else {}
+    for mode, prior in state["_priors"].items():
+        prior["n_known"] = state["decomposition_"].n_components if mode in fixed else 0
+        if mode in fixed and np.ndim(fixed[mode]) == 2:
+            prior["n_known"] = np.shape(fixed[mode])[1]
     model, units = (
         state["decomposition_"],
         Units(state["_block_units"], state["_loss_unit"]),
@@ -67,7 +73,7 @@ def _to_format_11(state: dict[str, Any]) -> dict[str, Any]:
             levels[name] = NoiseLevels(
                 kind="features", whitening=whitening, variance=1 / weights[name]
             )
-    return state | {"_thetas": thetas, "_noise_levels": levels}
+    return state | {"_thetas": thetas, "_noise_levels": levels, "_margins": {}}
 
 
 def _to_format_5(state: dict[str, Any]) -> dict[str, Any]:
@@ -95,6 +101,7 @@ def _to_format_4(state: dict[str, Any]) -> dict[str, Any]:
             ridge=ridge,
             nonnegative=mode in bounded,
             unimodal=False,
+            n_known=0,
             typical=None,
             precision=None,
             offset_precisions={},

@@ -146,6 +146,15 @@ class Storage(ABC):
     def scatter(self, axis: int, targets: Array, size: int) -> "Storage":
         """Move the slices of an axis to their targets; those between are missing."""
 
+    def as_news(self, is_new: Sequence[Array]) -> list["Storage"]:
+        """Return what it adds to a fit, in parts, given each axis's new indices."""
+        return [self]
+
+    @property
+    def is_zero_beyond(self) -> bool:
+        """Whether its cells are zeros at the labels that it lacks, and not missing."""
+        return False
+
     @abstractmethod
     def with_nan(self, alternative: str = "") -> Any:
         """Return a NumPy or Dask array with NaN where missing.

@@ -101,6 +101,11 @@ class LazySparseStorage(SparseStorage):
         )
         return _storage_of(self.name, values, self.mask, weights)
 
+    def as_news(self, is_new: Sequence[Array]) -> list[Storage]:
+        if self.values.absent == "missing" or any(each.all() for each in is_new):
+            return [self]
+        return self._in_memory().as_news(is_new)
+
     def with_slice_shuffled(
         self, axis: int, index: int, *, over: int, order: Array
     ) -> Storage:

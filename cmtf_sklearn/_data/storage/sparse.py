@@ -134,6 +134,36 @@ class SparseStorage(Storage):
         present[targets] = self._present.get(axis, True)
         return moved._having(self._present | {axis: present})
 
+    @property
+    def is_zero_beyond(self) -> bool:
+        return self.values.absent == "zero" and self.values._zero_beyond
+
+    def as_news(self, is_new: Sequence[Array]) -> list[Storage]:
+        """Leave out the zeros between known indices, which the fit has had already."""
+        if self.values.absent == "missing" or any(each.all() for each in is_new):
+            return [self]
+        # With missing slices where it is cut, each part is still a sparse block.
+        known = replace(self, values=self.values._replace(_zero_beyond=False))
+        parts = []
+        for axis, each in enumerate(is_new):
+            if each.any():
+                parts.append(known._only_at(axis, each))
+                known = known._only_at(axis, ~each)
+        block, weights = known.values, known._by_entry
+        if known._by_cell is not None:
+            weights = at_cells(known._by_cell, block.coords)
+        stored = SparseStorage(
+            self.name, _only(block, block.values != 0)._replace(absent="missing")
+        )
+        return [
+            *parts,
+            stored if weights is None else stored.weighted(weights[block.values != 0]),
+        ]
+
+    def _only_at(self, axis: int, is_kept: Array) -> Any:
+        kept = np.flatnonzero(is_kept)
+        return self.take(axis, kept).scatter(axis, kept, len(is_kept))
+
     def with_nan(self, alternative: str = "") -> Array:
         check_dense_size(self._what, self.shape, alternative)
         dense = self.values.to_dense()

@@ -27,7 +27,7 @@ from .adjustment import with_adjusted_scores
 from .conversion import canonical, normalize, to_factors
 from .explained import shares_explained
 from .rotation import varimax_maps
-from .stored import ModePrior, NoiseLevels, Thetas, Uncertainty
+from .stored import Margins, ModePrior, NoiseLevels, Thetas, Uncertainty
 
 
 class Result:
@@ -117,6 +117,7 @@ class Result:
             "_loss_parameters": {term.name: asdict(term.loss) for term in terms},
             "_thetas": self._thetas(data),
             "_noise_levels": self._noise_levels(data),
+            "_margins": self._margins(data),
             "_unrotated": None,
             "_rotation": {},
             "_uncertainty": self._uncertainty(self._posterior, data)
@@ -212,6 +213,22 @@ class Result:
                 )
         return found
 
+    def _margins(self, data: CoupledDataset) -> dict[str, Margins]:
+        found = {}
+        for term in self.objective.terms:
+            model = term.model_of_cells(term.model(term.seen(self.values)))
+            pairs = zip(
+                term.cells.curvature_sums(model, term.loss),
+                term.axis_names,
+                strict=True,
+            )
+            sums = [self._occupancy.expand(each, axis, 0.0) for each, axis in pairs]
+            found[term.name] = Margins(
+                sums=[sums[n] for n in axis_order(term.modes, data.modes[term.name])],
+                n_entries=float(term.block.n_observed),
+            )
+        return found
+
     def _mode_priors(self, rank: int) -> dict[str, ModePrior]:
         objective, order, priors = self.objective, self._order, {}
         # The objective's ridge is on its own columns; ours are of unit norm.
@@ -227,6 +244,7 @@ class Result:
                 ridge=np.pad(ridges[factor.number], (0, rank - len(order))),
                 nonnegative=factor.is_nonnegative,
                 unimodal=objective.constraints.get(mode, FREE).has_one_peak,
+                n_known=factor.constraint.n_known,
                 typical=self._mean_row(factor) / np.sqrt(norms) if prior else None,
                 precision=prior.precision * norms if prior else None,
                 offset_precisions=self._offset_precisions(factor),

@@ -20,6 +20,15 @@ class NoiseLevels(TypedDict):
     variance: float
 
 
+class Margins(TypedDict):
+    """How much data a block has had, which is all that is kept of its entries."""
+
+    #: For each axis, the loss's curvature summed over each index's entries, without any
+    #: whitening. For the squared loss and no weights, these are the numbers of entries.
+    sums: list[Array]
+    n_entries: float
+
+
 class Uncertainty(TypedDict):
     """The posterior, if the evidence set the shrinkage."""
 
@@ -39,6 +48,8 @@ class ModePrior(TypedDict):
     ridge: Array
     nonnegative: bool
     unimodal: bool
+    #: How many of the first columns were `fixed`.
+    n_known: int
     #: The mean row and the precision about it, if the evidence set the shrinkage.
     typical: Array | None
     precision: Array | None

@@ -1,7 +1,8 @@
 """All that a fit has left behind, by which new data is judged."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -10,13 +11,16 @@ from ..._data.factors import CoupledFactors
 from ..._data.parts import with_offsets
 from ..._fit.results.stored import (
     Calibration,
+    Margins,
     ModePrior,
     NoiseLevels,
     Thetas,
     Uncertainty,
 )
+from ..._model.objective.design import Axes
 from ..._model.preparation.offsets import feature_modes, offset_axes
 from ..._model.variational.noise_levels import typical_whitening
+from ..._utils.support import Array
 from .samples import SampleModel, blocks_with_a_say
 
 
@@ -34,6 +38,10 @@ class FittedModel:
     noise_levels: dict[str, NoiseLevels]
     uncertainty: Uncertainty | None
     calibrations: dict[str, Calibration]
+    #: Empty if the fit is from before format 11.
+    margins: dict[str, Margins]
+    #: The blocks whose features each have a unit of their own.
+    standardized: Collection[str]
 
     def for_new_rows(self, mode: str) -> SampleModel:
         """Return the model of further rows, which are all alike before their data."""
@@ -65,10 +73,50 @@ class FittedModel:
 
     def own_offsets(self, mode: str) -> list[str]:
         """Return the blocks in which each index of a mode has one offset of its own."""
-        own = []
-        for name in blocks_with_a_say(self.model._axes, mode):
-            modes, kind = self.model.modes[name], self.offset_kinds.get(name)
-            features = feature_modes(name, self.model.modes, self.sample_mode)
-            if (modes.index(mode),) in offset_axes(kind, modes, features):
-                own.append(name)
-        return own
+        return [
+            name
+            for name in blocks_with_a_say(self.model._axes, mode)
+            if (self.model._axes[name].index(mode),) in self.offset_axes(name).values()
+        ]
+
+    def offset_axes(self, name: str) -> dict[int, Axes]:
+        """Return the axes that a block's offsets vary along, by their numbers."""
+        modes, kind = self.model.modes[name], self.offset_kinds.get(name)
+        features = feature_modes(name, self.model.modes, self.sample_mode)
+        found = offset_axes(kind, modes, features)
+        first = len(self.model.offsets.get(name, ())) - len(found)  # after any constant
+        return {number: axes for number, axes in enumerate(found, first) if axes}
+
+    def by_index(self, change: Callable[[Array, str, Array | float], Array]) -> Self:
+        """Change all that has an item for each index of an axis, but for the `model`.
+
+        `change` takes such an array, the axis's name, and what a new index would have.
+        """
+        axes, known = self.model._axes, self.uncertainty
+        if known:
+            known = known.copy()
+            # A new row is as uncertain as the least known of the others.
+            known["variances"] = {
+                axis: change(each, axis, each.max(axis=0))
+                for axis, each in known["variances"].items()
+            }
+        thetas = {
+            name: (axis, change(each, axis, float(np.median(each))))
+            for name, (axis, each) in self.thetas.items()
+        }
+        levels = {name: each.copy() for name, each in self.noise_levels.items()}
+        for name, each in levels.items():
+            has_units = name in self.standardized  # and that of a new feature is open
+            each["whitening"] = {
+                n: change(
+                    values, axes[name][n], 0 if has_units else typical_whitening(values)
+                )
+                for n, values in each["whitening"].items()
+            }
+        margins = {name: each.copy() for name, each in self.margins.items()}
+        for name, margin in margins.items():
+            pairs = zip(margin["sums"], axes[name], strict=True)
+            margin["sums"] = [change(sums, axis, 0) for sums, axis in pairs]
+        return replace(
+            self, uncertainty=known, thetas=thetas, noise_levels=levels, margins=margins
+        )

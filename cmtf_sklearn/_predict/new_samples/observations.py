@@ -171,8 +171,8 @@ class Observations(RowLoss):
             about_mean=self.about_mean,
         )
 
-    def offset_derivatives(self, rows: Array) -> tuple[Array, Array]:
-        """Return the loss's slope and curvature along the block's one offset."""
+    def offset_derivatives(self, rows: Array, number: int) -> tuple[Array, Array]:
+        """Return the loss's slope and curvature along one of the block's offsets."""
         design, model = self.loadings.design, self.loadings.model(rows)
         ones = [np.ones_like(offset) for offset in self.loadings.offsets]
         factors = self.loadings.with_rows(self.loadings.factors, rows)
@@ -180,11 +180,9 @@ class Observations(RowLoss):
         slopes = self.data.loss_and_gradients(model, self.loss)[1]
         curvatures = self.data.curvature_products(model, self.loss, matrices)
         slope, curvature = (
-            design.pull_back(parts, rows.shape[1], power)[1][0]
+            design.pull_back(parts, rows.shape[1], power)[1][number]
             for parts, power in ((slopes, 1), (curvatures, 2))
         )
-        curvature, shape = (
-            np.broadcast_to(curvature, slope.shape),
-            design.offset_shapes[0],
-        )
+        shape = design.offset_shapes[number]
+        curvature = np.broadcast_to(curvature, slope.shape)
         return slope.reshape(shape), curvature.reshape(shape)

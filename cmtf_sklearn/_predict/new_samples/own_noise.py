@@ -24,14 +24,10 @@ class NoisePrior:
     counts: Array | float
 
     @classmethod
-    def of(
-        cls, fitted: NoiseLevels, axis: int, n_seen: Array | float = 0
-    ) -> "NoisePrior":
-        """Return that along an axis, whose rows have had so many entries."""
+    def of(cls, fitted: NoiseLevels, axis: int) -> "NoisePrior":
+        """Return that along an axis, for rows that have had no entries."""
         levels, whitening = LEVELS[fitted["kind"]], fitted["whitening"][axis]
-        return cls(
-            levels, fitted["variance"], whitening, levels.pseudo_entries + n_seen
-        )
+        return cls(levels, fitted["variance"], whitening, levels.pseudo_entries)
 
     def updated(
         self, parts: Sequence[Observations], rows: Array, variances: Array

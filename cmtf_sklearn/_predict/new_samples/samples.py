@@ -159,10 +159,7 @@ class SampleModel:
         self, name: str, block: Block, loadings: Loadings, part: Part | None = None
     ) -> Observations:
         """Return a block that has been made already, with its loadings."""
-        temperature, cooling = 1.0, np.ones(len(self.columns) + len(self.own_columns))
-        if self.uncertainty:
-            temperature = self.uncertainty["temperatures"][name]
-            cooling[self.columns] = self.uncertainty["cooling"][name]
+        temperature, cooling = self.tempering(name)
         return Observations(
             block=block,
             part=part,
@@ -173,6 +170,14 @@ class SampleModel:
             cooling=cooling,
             about_mean=name in self.prior["about_mean"],
         )
+
+    def tempering(self, name: str) -> tuple[float, Array]:
+        """Return a block's temperature and its cooling, as in `Say`."""
+        temperature, cooling = 1.0, np.ones(len(self.columns) + len(self.own_columns))
+        if self.uncertainty:
+            temperature = self.uncertainty["temperatures"][name]
+            cooling[self.columns] = self.uncertainty["cooling"][name]
+        return temperature, cooling
 
     def placed(
         self, parts: Parts, n_samples: int, extra: RowEquations | None = None

@@ -1,0 +1,1 @@
+"""Take further entries into a fitted model, for `extend` and `partial_fit`."""
