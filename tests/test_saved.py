@@ -2,6 +2,7 @@
 
 import datetime
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import joblib
@@ -12,7 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
-from cmtf_sklearn import CoupledDataset
+from cmtf_sklearn import CMTF, CoupledDataset
+from cmtf_sklearn._predict.new_entries.past import with_margins
 from cmtf_sklearn.preprocessing import BlockScaler
 
 SAVED = Path(__file__).parent / "saved"
@@ -231,3 +233,28 @@ def test_stored_intervals_open_whole():
     intervals, expected = load(folder, "intervals"), np.load(folder / "expected.npz")
     assert_array_equal(intervals.low["block1_1"], expected["low"])
     assert_array_equal(intervals.weights_high["block0"], expected["weights_high"])
+
+
+@pytest.mark.filterwarnings("ignore:This .* was saved before models kept")
+@pytest.mark.parametrize("folder", FORMATS[:5] + FORMATS[6:], ids=lambda f: f.name)
+@pytest.mark.parametrize("name", ["cmtf", "cmtfals"])
+def test_a_stored_estimator_can_be_updated(folder, name):
+    model, data = load(folder, name), load(folder, "dataset")
+    before = model.decomposition_.reconstruct("ratings")
+    raised = load(folder, "dataset")
+    raised.blocks["ratings"] = 1.5 * raised.blocks["ratings"]
+    after = model.partial_fit(raised).decomposition_.reconstruct("ratings")
+    assert np.isfinite(model.transform(data)).all()
+    # It moves a part of the way, and under Huber's loss a small part.
+    assert 1.02 < np.linalg.norm(after) / np.linalg.norm(before) < 1.45
+
+
+def test_the_counts_of_an_early_format_are_told_by_its_posterior():
+    rng = np.random.default_rng(0)
+    X = rng.normal(rng.normal(size=(80, 2)) @ rng.normal(size=(2, 60)), 0.5)
+    X[rng.random(X.shape) > np.linspace(0.2, 1, 80)[:, None]] = np.nan
+    fitted = CMTF(2).fit(X)._fitted_model()
+    found = with_margins(replace(fitted, margins={})).margins["block0"]["sums"]
+    for axis, sums in enumerate(found):
+        counts = np.sum(~np.isnan(X), axis=1 - axis)
+        assert np.median(abs(sums / counts - 1)) < 0.1

@@ -64,7 +64,7 @@ def rmse(model: CoupledFactors, test: pd.DataFrame) -> float:
 
 
 def follow(settings: dict[str, Any], seed: int | None, quick: bool) -> list[float]:
-    """Return the errors of the first fit, of `extend`, of ten calls and of a new fit."""
+    """Return the errors of the first fit, `extend`, ten calls and a new fit."""
     *first, stream, test = cut(in_order(seed, quick), 5)
     model = CMTF(10, **settings).fit(dataset(pd.concat(first)))
     with warnings.catch_warnings(action="ignore"):  # it ignores most of the ratings
@@ -98,7 +98,7 @@ def ten_calls(quick: bool) -> None:
 
 
 def three_to_six(settings: dict[str, Any], seed: int, quick: bool) -> list[float]:
-    """Return the errors for a fifth of the users, before and after three more ratings."""
+    """Return the errors for a fifth of the users, who give three more ratings."""
     table, rng = in_order(seed, quick), np.random.default_rng(seed)
     is_chosen = table.user.isin(
         rng.choice(table.user.unique(), table.user.nunique() // 5, replace=False)
@@ -179,7 +179,7 @@ def many_calls(quick: bool) -> None:
 
 
 def in_batches(name: str, rank: int, seed: int) -> list[float]:
-    """Return `score`, and the R2 of hidden cells, after one fit and after ten batches."""
+    """Return `score` and the R2 of hidden cells, after one fit and ten batches."""
     blocks, rng = labelled(name)[0], np.random.default_rng(seed)
     X = np.hstack(list(blocks.values()))
     X = X[rng.permutation(len(X))][:, X.std(axis=0) > 0]
@@ -232,7 +232,7 @@ def dense_batches(quick: bool) -> None:
             ]
 
     print_table(
-        "Standardized samples in ten batches: a fifth is held out, with a fifth of its cells hidden",
+        "Standardized samples in ten batches, and held-out ones with a fifth hidden",
         [
             "Data",
             "Rank",

@@ -32,7 +32,13 @@ ESTIMATORS = 12 * [CMTF] + 5 * [CMTFALS] + [CMTFImputer, CMTFClassifier, CMTFReg
 COUNTS_AND_FLAGS = "poisson", "negative_binomial", "bernoulli"
 OPTIONS = {
     "offsets": ["features", "modes", {"matrix": "features"}],
-    "block_weights": ["balanced", "noise", "feature_noise", {"matrix": 3}],
+    "block_weights": [
+        "balanced",
+        "noise",
+        "feature_noise",
+        "mode_noise",
+        {"matrix": 3},
+    ],
     "loss": ["huber", *({"matrix": loss} for loss in COUNTS_AND_FLAGS)],
     "alpha": [0, 1e-4],
     "nonnegative": [True, "gene", "sample"],
@@ -43,7 +49,7 @@ OPTIONS = {
     "smooth": ["day", {"day": 0.1}],
     "varying": ["day"],
 }
-NOISE_WEIGHTS = "noise", "feature_noise"
+NOISE_WEIGHTS = "noise", "feature_noise", "mode_noise"
 OF_THE_TENSOR = "fixed", "smooth", "varying"
 LAYOUTS = 4 * [("tensor", "matrix")] + [
     ("matrix",),

@@ -11,7 +11,11 @@ from .maps import at_columns
 def copied(model: CoupledFactors, deep: bool = False) -> CoupledFactors:
     """Return a model with mappings of its own, and if `deep`, arrays too."""
     other, duplicate = object.__new__(type(model)), copy.deepcopy if deep else copy.copy
-    vars(other).update({name: duplicate(part) for name, part in vars(model).items()})
+    parts = vars(model) | {"labels": None}  # a deep copy would visit each of them
+    vars(other).update({name: duplicate(part) for name, part in parts.items()})
+    other.labels = {
+        m: each.copy() if deep else each for m, each in model.labels.items()
+    }
     return other
 
 

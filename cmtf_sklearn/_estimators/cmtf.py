@@ -48,6 +48,8 @@ class CMTF(BaseCMTF):
         for each index of a block's longest feature mode, under the squared and
         Huber losses, and standardizes those features, so that their units do not
         matter. That cannot be done with ``offsets="modes"``, or along a smooth mode.
+        With "mode_noise", an entry's variance is the product of a shrunk level for
+        each of its indices, as for harsh raters and divisive films.
     offsets : {"features", "modes"} or mapping of these by block, optional
         Additive terms that are fitted with the factors, on the link's scale.
         "features" has one for each cell of the modes other than the samples',

@@ -90,7 +90,7 @@ class CoupledTransformer(
 
     @property
     def factors_(self) -> dict[str, Array]:
-        """The factor of each mode, with unit-norm columns."""
+        """The factor of each mode, with unit-norm columns until `partial_fit`."""
         check_is_fitted(self)
         return self.decomposition_.factors
 
@@ -319,9 +319,16 @@ class CoupledTransformer(
         if not self._rotation:
             return model
         rotated, count = copied(model), model.n_components
-        rotated.factors = {
-            m: self._rotated_rows(m, f) for m, f in model.factors.items()
-        }
+        for mode, rows in model.factors.items():
+            rotated.factors[mode] = self._rotated_rows(mode, rows)
+            # Rows that have not moved are not to differ by rounding.
+            fitted, shown = (
+                self._as_fitted.factors[mode][:, :count],
+                self.factors_[mode],
+            )
+            if len(rows) >= len(fitted):
+                same = np.flatnonzero((rows[: len(fitted)] == fitted).all(axis=1))
+                rotated.factors[mode][same] = shown[same, :count]
         rotated.weights = {name: w[:count].copy() for name, w in self.weights_.items()}
         return rotated
 

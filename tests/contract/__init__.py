@@ -2,9 +2,11 @@
 
 `configurations` lists the estimators with their options. `properties` lists what must
 hold for each on a planted problem from `problems`, and `studies` on kinds of data that
-the model did not generate. `test_contract` runs every pair.
+the model did not generate. `streams` gives the data in parts. `test_contract`
+runs every pair.
 """
 
-from . import properties, studies
+from . import properties, streams, studies
 
-__all__ = ["properties", "studies"]  # importing them fills `checking.PROPERTIES`
+# Importing them fills `checking.PROPERTIES`.
+__all__ = ["properties", "streams", "studies"]

@@ -128,6 +128,8 @@ class Configuration:
         if self.option("varying"):
             for name in "warm_start", "warm_start_in_another_unit":
                 refusals[name] = "does not work with warm_start"
+            for name in "samples_in_batches", "later_entries_and_a_new_feature":
+                refusals[name] = "partial_fit does not work with varying"
         return refusals
 
     def __str__(self):
@@ -293,4 +295,23 @@ CONFIGURATIONS = [
     Configuration(CMTF, {"unimodal": "day"}, missing=0.1),
     Configuration(CMTFALS, {"unimodal": "day", "fixed": PARTLY_KNOWN} | INNER_OPTIONS),
     Configuration(CMTF, {"fixed": PARTLY_KNOWN, "nonnegative": True}),
+    # A noise level for each index of each mode.
+    Configuration(CMTF, {"block_weights": "mode_noise", "offsets": "features"}),
+    Configuration(
+        CMTFALS,
+        {"block_weights": "mode_noise", "offsets": "modes"},
+        storage="sparse",
+        missing=0.2,
+        misses={
+            "two_columns": "A sample's own offset takes one of them.",
+            "values_that_are_mostly_tied": "A spare component takes some outliers.",
+        },
+    ),
+    Configuration(
+        CMTF,
+        {"block_weights": "mode_noise", "loss": "huber"},
+        blocks=_with("graph"),
+        covariates=True,
+        misses={"one_precise_sample": "Its weight ties the effects."},
+    ),
 ]

@@ -149,7 +149,7 @@ def dataset(configuration, problem, arrays=None, masked=False):
         blocks[name] = store(values)
         if name in problem.weights:
             weights[name] = arrays[name, "weights"]
-    labelled = {"sample", "day"} & set().union(*problem.modes.values())
+    labelled = set(problem.named) & set().union(*problem.modes.values())
     has_map = "weekly" in blocks
     return CoupledDataset(
         blocks,
@@ -196,7 +196,7 @@ def answers_of(fit, data):
 
 def filled(fit, problem):
     """Return by block a fit's fills of a problem's hidden cells, and NaN elsewhere."""
-    holed = _scaled(fit, dataset(fit.configuration, problem.without_hidden()))
+    holed = scaled(fit, dataset(fit.configuration, problem.without_hidden()))
     if fit.configuration.is_factorization:
         blocks = fit.final.impute(holed).blocks
     else:
@@ -223,7 +223,7 @@ def as_answers(fit, problem, blocks):
     return answers
 
 
-def _scaled(fit, data):
+def scaled(fit, data):
     return data if fit.final is fit.model else fit.model[:-1].transform(data)
 
 

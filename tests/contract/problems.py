@@ -38,6 +38,8 @@ class Problem:
     weights: dict = field(default_factory=dict)
     #: By block, True at the cells that are to be predicted, if not the usual ones.
     held_out: dict = field(default_factory=dict)
+    #: The modes whose labels an estimator is told.
+    named: tuple = ("sample", "day")
 
     @property
     def modes(self):

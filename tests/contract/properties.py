@@ -42,7 +42,7 @@ def _require_same(case, fit):
         require(gap < 0.15, f"{key} moved by {gap:.2g} times the noise")
 
 
-def _require_as_good(case, fit, slack=0.2):
+def require_as_good(case, fit, slack=0.2):
     """Only the planted cells count, and not those of an added sample or column."""
     for key, answer in fit.answers.items():
         right, noise = truth(case.first, key[0])
@@ -167,7 +167,7 @@ def order_of_blocks_and_axes(case):
 def _require_alike(case, fit):
     # The imputer draws the cells that it holds out by their positions.
     is_random = case.configuration.estimator is CMTFImputer
-    (_require_as_good if is_random else _require_same)(case, fit)
+    (require_as_good if is_random else _require_same)(case, fit)
 
 
 @contract
@@ -177,7 +177,7 @@ def constant_column(case):
     is_absorbed = configuration.offsets("matrix") and configuration.has_units("matrix")
     value = 2020 if configuration.storage == "float32" else 20240131
     fit = case.fit(case.problem.with_column(value if is_absorbed else 1))
-    _require_as_good(case, fit)
+    require_as_good(case, fit)
     if is_absorbed and configuration.is_factorization:
         r2, before = (each.final.r2_["matrix"] for each in (fit, case.first))
         require(r2 > before - 0.1, f"R2 fell from {before:.2f} to {r2:.2f}")
@@ -188,12 +188,12 @@ def column_that_is_constant_but_for_rounding(case):
     """Such is the total of some shares."""
     rounding = 2e-16 * (case.problem.labels("sample") % 2)
     values = 1 + rounding * case.configuration.has_units("matrix")
-    _require_as_good(case, case.fit(case.problem.with_column(values)))
+    require_as_good(case, case.fit(case.problem.with_column(values)))
 
 
 @contract
 def column_of_zeros(case):
-    _require_as_good(case, case.fit(case.problem.with_column(0)))
+    require_as_good(case, case.fit(case.problem.with_column(0)))
 
 
 @contract
@@ -201,7 +201,7 @@ def column_of_flags(case):
     """It spoils no other column, and the imputer keeps its fills from 0 to 1."""
     first = case.problem.blocks["matrix"].isel(gene=0, drop=True)
     fit = case.fit(case.problem.with_column(1.0 * (first > first.median())))
-    _require_as_good(case, fit)
+    require_as_good(case, fit)
     configuration = case.configuration
     if (
         configuration.estimator is CMTFImputer
@@ -219,7 +219,7 @@ def few_columns_and_their_total(case):
     if not case.configuration.has_units("matrix"):
         total = problem.blocks["matrix"].isel(gene=0, drop=True)  # a flag stays one
     fit = case.fit(problem.with_column(total))
-    _require_as_good(case, fit, slack=1)
+    require_as_good(case, fit, slack=1)
 
 
 @contract
@@ -236,7 +236,7 @@ def one_typing_error(case):
     is_named = any("at sample 1, gene 2" in str(each.message) for each in fit.warnings)
     assert is_named or case.configuration.loss("matrix") == "huber"
     if not (is_named and case.configuration.is_factorization):
-        _require_as_good(case, fit)
+        require_as_good(case, fit)
 
 
 @contract
@@ -295,7 +295,7 @@ def empty_column(case):
         k: a.drop_sel(marker=0) if k[0] == "tensor" else a
         for k, a in fit.answers.items()
     }
-    _require_as_good(case, fit)
+    require_as_good(case, fit)
     if case.configuration.is_factorization:
         with watched():
             assert np.isfinite(fit.model.score(fit.data))
@@ -304,14 +304,14 @@ def empty_column(case):
 @contract
 def duplicated_column(case):
     twin = case.problem.blocks["matrix"].isel(gene=0, drop=True)
-    _require_as_good(case, case.fit(case.problem.with_column(twin)))
+    require_as_good(case, case.fit(case.problem.with_column(twin)))
 
 
 @contract
 def column_with_one_value(case):
     values = np.full(len(case.problem.labels("sample")), np.nan)
     values[2] = 1
-    _require_as_good(case, case.fit(case.problem.with_column(values)))
+    require_as_good(case, case.fit(case.problem.with_column(values)))
 
 
 @contract
@@ -330,13 +330,13 @@ def column_with_two_close_values(case):
     fit = replace(fit, problem=case.problem.with_column(new))
     with watched():
         fit.answers = answers_of(fit, fit.data)
-    _require_as_good(case, fit)
+    require_as_good(case, fit)
 
 
 @contract
 def empty_sample(case):
     samples = np.insert(case.problem.labels("sample"), 4, -1)
-    _require_as_good(case, case.fit(case.problem.at(sample=samples)))
+    require_as_good(case, case.fit(case.problem.at(sample=samples)))
 
 
 @contract
@@ -351,7 +351,7 @@ def entry_weights(case):
     weights = matrix.copy(
         data=np.where(is_wrong, 1e-8, rng.uniform(0.8, 1.2, matrix.shape))
     )
-    _require_as_good(case, case.fit(replace(problem, weights={"matrix": weights})))
+    require_as_good(case, case.fit(replace(problem, weights={"matrix": weights})))
 
 
 @contract
@@ -363,7 +363,7 @@ def one_precise_sample(case):
     right = problem.truth["matrix"]
     matrix = matrix.where(~is_precise, right + (matrix - right) / 100)
     weights = {"matrix": (1 + 1e4 * is_precise).broadcast_like(matrix)}
-    _require_as_good(
+    require_as_good(
         case, case.fit(replace(problem.with_blocks(matrix=matrix), weights=weights))
     )
 
@@ -375,7 +375,7 @@ def holes_whatever_they_hold(case):
         name: block.where(rng.random(block.shape) > 0.1)
         for name, block in case.problem.blocks.items()
     }
-    _require_as_good(case, case.fit(case.problem.with_blocks(**blocks), masked=True))
+    require_as_good(case, case.fit(case.problem.with_blocks(**blocks), masked=True))
 
 
 @contract
@@ -392,7 +392,7 @@ def one_sample(case):
 
 @contract
 def two_columns(case):
-    _require_as_good(case, case.fit(case.problem.at(gene=[0, 1])), slack=1)
+    require_as_good(case, case.fit(case.problem.at(gene=[0, 1])), slack=1)
 
 
 @contract
@@ -446,7 +446,7 @@ def warm_start_in_another_unit(case):
     units = {n: 0.01 for n in case.problem.blocks if case.configuration.has_units(n)}
     is_common = len(units) == len(case.problem.blocks)
     problem = replace(case.problem, units=units if is_common else {})
-    _require_as_good(case, case.fit(problem, fit.model))
+    require_as_good(case, case.fit(problem, fit.model))
 
 
 @contract

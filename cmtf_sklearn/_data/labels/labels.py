@@ -93,8 +93,11 @@ class Labels:
         keys = others.with_levels_of(self).keys
         position = {key: number for number, key in enumerate(self.keys)}
         found = np.array([position.get(key, -1) for key in keys], np.intp)
-        if (lost := np.flatnonzero(found < 0)).size:
+        lost = np.flatnonzero(found < 0)
+        if lost.size and self.values.dtype.kind in "OU":
             tidied = list(map(tidy, self.keys))
+            if tidied == self.keys and list(map(tidy, keys)) == keys:
+                return found
             ours, theirs = Counter(tidied), Counter(map(tidy, set(keys)))
             position = {
                 key: number

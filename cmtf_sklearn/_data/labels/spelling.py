@@ -27,6 +27,8 @@ def skeleton(label: Any) -> Any:
     if isinstance(label, tuple):
         return tuple(map(skeleton, label))
     text = str(label)
+    if text.isascii() and text.isalnum() and not text.isdigit():  # as most ids are
+        return text.lower()
     if not text.isascii():
         # Not all of NFKC, which would take the square in "x²" for a digit.
         text = "".join(

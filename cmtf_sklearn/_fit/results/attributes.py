@@ -12,6 +12,7 @@ from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
 from ..._model.objective.constraints import FREE
 from ..._model.objective.smoothing import Smoothing
+from ..._model.objective.term import CPTerm
 from ..._model.objective.variables import Variable
 from ..._model.preparation.occupancy import Occupancy
 from ..._model.preparation.units import Units
@@ -215,8 +216,8 @@ class Result:
 
     def _margins(self, data: CoupledDataset) -> dict[str, Margins]:
         found = {}
-        for term in self.objective.terms:
-            model = term.model_of_cells(term.model(term.seen(self.values)))
+        for term in (t for t in self.objective.terms if isinstance(t, CPTerm)):
+            model = term.model(term.seen(self.values))
             pairs = zip(
                 term.cells.curvature_sums(model, term.loss),
                 term.axis_names,

@@ -1,5 +1,6 @@
 """What is known of some rows of a mode before a batch of entries."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,13 +29,19 @@ class Beliefs:
 
     @classmethod
     def of(
-        cls, fitted: FittedModel, mode: str, positions: Array, n_known: int
+        cls,
+        fitted: FittedModel,
+        mode: str,
+        positions: Array,
+        *,
+        n_known: int,
+        blocks: Collection[str],
     ) -> "Beliefs":
-        """Return them for some positions in a grown model."""
+        """Return those at positions of a grown model, from the past of `blocks`."""
         placer, is_known = fitted.for_own_rows(mode), positions[:, None] < n_known
         rows = placer.widened(fitted.model.factors[mode][positions].astype(float))
         prior = _in_own_units(placer.row_prior, fitted, mode, positions)
-        past = past_losses(fitted, mode, positions)
+        past = past_losses(fitted, blocks, mode, positions)
         diagonal, rhs = np.zeros((2, *rows.shape))
         if placer.prior["smoothing"] is not None:
             diagonal, rhs = _pull_of_neighbours(placer, positions, n_known)

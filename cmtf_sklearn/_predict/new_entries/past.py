@@ -5,7 +5,7 @@ product of those, which is exact for a complete block.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,11 +21,12 @@ from .mapped import upper_bound
 
 
 def past_losses(
-    fitted: FittedModel, mode: str, positions: Array
+    fitted: FittedModel, blocks: Collection[str], mode: str, positions: Array
 ) -> list[QuadraticLoss]:
-    """Return, for each axis that sees a mode, its loss about zero for some rows."""
+    """Return some rows' loss about zero, for each axis of the blocks that has them."""
     model, losses = fitted.model, []
-    for name, modes in model.modes.items():
+    for name in blocks:
+        modes = model.modes[name]
         for axis in (axis for axis, other in enumerate(modes) if other == mode):
             if (H := model.maps.get(name, {}).get(mode)) is None:
                 losses.append(_past_loss(fitted, name, axis, positions))
@@ -116,7 +117,10 @@ def _observed_shares(complete: FittedModel, name: str, axis: int) -> Array | flo
     if not (variances := known["variances"][mode]).any():
         return 1.0
     rows, count = np.arange(complete.model._size(mode)), variances.shape[1]
-    says = [each.known_say for each in past_losses(complete, mode, rows)]
+    says = [
+        each.known_say
+        for each in past_losses(complete, complete.model.modes, mode, rows)
+    ]
     of_all_cells = total(say.curvature + say.ridge for say in says)
     information, of_prior = 1 / (variances + TINY), complete.priors[mode]["precision"]
     if of_prior is not None and name not in complete.standardized:

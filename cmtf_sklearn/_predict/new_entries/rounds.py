@@ -47,8 +47,11 @@ class Rounds:
         modes = [
             m for m in whole.model.factors if m in self.moves and self.moves[m].any()
         ]
+        blocks = (whole.model if learns else batch.data).modes
         self._beliefs = {
-            mode: Beliefs.of(whole, mode, batch.positions[mode], n_known[mode])
+            mode: Beliefs.of(
+                whole, mode, batch.positions[mode], n_known=n_known[mode], blocks=blocks
+            )
             for mode in sorted(modes, key=lambda mode: mode != whole.sample_mode)
         }
 

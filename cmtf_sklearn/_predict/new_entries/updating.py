@@ -39,6 +39,13 @@ def extended(fitted: FittedModel, data: CoupledDataset) -> CoupledFactors:
 def updated(fitted: FittedModel, data: CoupledDataset) -> FittedModel:
     """Return the model after more entries, with its posterior so far as their prior."""
     matches = Matches.of(fitted.model, data, new_samples=fitted.sample_mode)
+    for name in data.modes.keys() & fitted.model.effects.keys():
+        for axis in set(data._axes[name]) - {fitted.sample_mode}:
+            if matches.sizes[axis] > matches.n_known[axis]:
+                warn(
+                    f"Block {name!r} has new labels in mode {axis!r}, on which the "
+                    "covariates will have no effect. Only fit learns effects."
+                )
     return _with_batch(fitted, data, matches, Batch.of(data, matches), learns=True)
 
 

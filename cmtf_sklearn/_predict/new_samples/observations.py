@@ -162,7 +162,8 @@ class Observations(RowLoss):
         products = self.data.curvature_products(
             loadings.model(rows), self.loss, plain.model(both, (), 2)
         )
-        at_means, expected = np.hsplit(self.weight * products[loadings.axis], 2)
+        own = np.reshape(design.whitening.get(loadings.axis, 1), (-1, 1)) ** 2
+        at_means, expected = np.hsplit(self.weight * own * products[loadings.axis], 2)
         return Say(
             curvature=at_means,
             ridge=np.maximum(expected - at_means, 0),

@@ -11,6 +11,10 @@ from ..._utils.algebra import TINY, total
 from ..._utils.support import Array
 from .observations import Observations
 
+# A variance grows at most so many times. Data in another unit must not pass for noise,
+# since its rows would then look usual, and no warning would be given.
+_NOISIEST = 100
+
 
 @dataclass(frozen=True)
 class NoisePrior:
@@ -39,9 +43,8 @@ class NoisePrior:
         counts = total(self.levels.counts(each.block)[axis] for each in parts)
         # Relative to the prior, which keeps a whitening of zero as it is.
         ratios = squares / entries.clip(1) * (self.whitening / (now + TINY)) ** 2
-        return self.whitening / np.sqrt(
-            shrunk(ratios / self.variance, counts, 1.0, self.counts)
-        )
+        found = shrunk(ratios / self.variance, counts, 1.0, self.counts)
+        return self.whitening / np.sqrt(np.minimum(found, _NOISIEST))
 
 
 def own_whitening(

@@ -184,7 +184,9 @@ class SampleModel:
     ) -> Array:
         """Return the rows of new samples, each at the noise levels that it shows."""
         rows = self.project(parts, n_samples, extra=extra)
-        for _ in range(_NOISE_ROUNDS if self.noise_priors and parts else 0):
+        for _ in range(
+            _NOISE_ROUNDS if self.noise_priors and parts and rows.size else 0
+        ):
             precisions = self.row_prior.precisions([each for _, each in parts], rows)
             found = own_whitening(parts, self.noise_priors, rows, 1 / precisions)
             parts = [(n, e.whitened(found[n]) if n in found else e) for n, e in parts]
