@@ -19,10 +19,10 @@ from .._utils.algebra import along, contract, khatri_rao, spans, squarest_split
 from .._utils.support import Array
 from .base import Block, Entrywise, Factors, fading, pair_products, unpack_pairs
 from .losses import SQUARED, Loss
+from .threads import each_tile
 
 # A tile has a sixteenth of the cells, to save memory, but within these bounds: large
-# enough to pay for the calls, small enough for the cache. Tiles are taken in turn:
-# threads of our own gained nothing, since those of BLAS spin while they wait.
+# enough to pay for the calls, small enough for the cache.
 TILE_CELLS = (2**15, 2**16)
 TILE_WIDTH = 1024
 
@@ -89,7 +89,7 @@ class DenseBlock(Block):
 
     def loss(self, factors: Factors, loss: Loss) -> float:
         model = self._model(self._to_backend(factors))
-        value = sum(self._evaluated(loss, model, tile)[0] for tile in self._tiles())
+        value = sum(self._each(lambda tile: self._evaluated(loss, model, tile)[0]))
         return value + self._constant(loss)
 
     def _constant(self, loss: Loss) -> float:
@@ -100,7 +100,7 @@ class DenseBlock(Block):
             return _sum(self._observed(tile, constants))
 
         if loss.link and loss not in self._constants:
-            self._constants[loss] = sum(map(of, self._tiles()))
+            self._constants[loss] = sum(self._each(of))
         return self._constants.get(loss, 0.0)
 
     def _evaluated(self, loss: Loss, models: ByTile, tile: Tile) -> tuple[float, Any]:
@@ -268,6 +268,14 @@ class DenseBlock(Block):
             spans(n_rows, self._tile_cells // width), spans(n_columns, width)
         )
 
+    def _each(self, work: ByTile) -> Iterator[Any]:
+        """Yield the result for each of the `_tiles`."""
+        return (
+            each_tile(work, self._tiles())
+            if self._on_host
+            else map(work, self._tiles())
+        )
+
     def _model(
         self, tensors: Sequence[Any], sides: tuple[Any, Any] | None = None
     ) -> ByTile:
@@ -289,17 +297,18 @@ class DenseBlock(Block):
         effects = _to_host(shift.reshape(len(shift), -1)[levels, columns])
         return self._to_backend([basis.matrix @ effects])[0]
 
-    def _add_by_shift(self, sums: Any, tile: Tile, values: Any, power: int) -> None:
-        """Add a tile's values to the entries of a shift that bear on them."""
+    def _by_shift(
+        self, sums: Any, tile: Tile, values: Any, power: int
+    ) -> tuple[Any, Any]:
+        """Return where a tile bears on a shift, and its sums there."""
         rows, columns = tile
         if sums.ndim < len(self.shape):
-            sums.reshape(-1)[columns] += values.sum(0)
-            return
+            return (0, columns), values.sum(0)
         levels, basis = self.basis.part(rows)
         by_level = (basis if power == 1 else basis.squared).transposed @ _to_host(
             values
         )
-        sums.reshape(len(sums), -1)[levels, columns] += self._to_backend([by_level])[0]
+        return (levels, columns), self._to_backend([by_level])[0]
 
     def _observed(self, tile: Tile, values: Any) -> Any:
         """Weight a tile's values and zero its missing cells, in place."""
@@ -348,13 +357,24 @@ class DenseBlock(Block):
         (left, right), order = sides, len(self.shape)
         by_row, by_column = self._zeros(left.shape), self._zeros(right.T.shape)
         total, sums = 0.0, [self._zeros(shift.shape) for shift in tensors[order:]]
-        for rows, columns in self._tiles():
-            number, values = pairs((rows, columns))
+
+        def of(tile: Tile) -> tuple[Any, ...]:
+            (number, values), (rows, columns) = pairs(tile), tile
+            of_shifts = [self._by_shift(each, tile, values, power) for each in sums]
+            return (
+                tile,
+                number,
+                values @ right[columns],
+                left[rows].T @ values,
+                of_shifts,
+            )
+
+        for (rows, columns), number, of_rows, of_columns, of_shifts in self._each(of):
             total += number
-            by_row[rows] += values @ right[columns]
-            by_column[:, columns] += left[rows].T @ values
-            for each in sums:
-                self._add_by_shift(each, (rows, columns), values, power)
+            by_row[rows] += of_rows
+            by_column[:, columns] += of_columns
+            for each, (place, part) in zip(sums, of_shifts, strict=True):
+                each.reshape(-1, self._matrix.shape[1])[place] += part
         products = self._finish_all(by_row, by_column.T, tensors[:order])
         return total, [*products, *map(_to_host, sums)]
 
@@ -376,9 +396,9 @@ class DenseBlock(Block):
             product = times(self._matrix, other)
         else:
             product = self._zeros((n_rows if is_row else n_columns, other.shape[1]))
-            for tile in self._tiles():
-                own, others = tile if is_row else tile[::-1]
-                product[own] += times(values(tile), other[others])
+            parts = self._each(lambda tile: times(values(tile), other[tile[is_row]]))
+            for tile, part in zip(self._tiles(), parts, strict=True):
+                product[tile[not is_row]] += part
         if is_row:
             return _finish(product, first, axis)
         return _finish(product, last, axis - self._split)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 import numba
@@ -13,6 +12,7 @@ from .._utils.algebra import spans
 from .._utils.support import Array
 from . import simd
 from .base import Factors
+from .compiling import compiled
 
 # So many entries' rows stay in the first-level cache.
 _BATCH = 32
@@ -124,15 +124,7 @@ def _most_threads() -> int:
     return numba.get_num_threads()
 
 
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    jit = partial(numba.njit, nogil=True, fastmath={"reassoc", "contract"})
-    try:
-        return jit(function, cache=True)
-    except RuntimeError:  # there is no writable folder to cache it in
-        return jit(function)
-
-
-@_compile
+@compiled
 def _products(
     coords: Any, values: Array, weights: Any, factors: Any, residual: bool, sums: Any
 ) -> float:
@@ -152,13 +144,13 @@ def _products(
     return squares
 
 
-@_compile
+@compiled
 def _entries(coords: Any, factors: Any, model: Array) -> None:
     for entry in range(len(model)):
         model[entry] = simd.model_at(factors, coords, entry)
 
 
-@_compile
+@compiled
 def _times(
     rows: Array, columns: Array, values: Array, basis: Array, product: Array
 ) -> None:
@@ -166,7 +158,7 @@ def _times(
         simd.add_row(product, rows[entry], values[entry], basis, columns[entry])
 
 
-@_compile
+@compiled
 def _gram_product(
     starts: Array, rows: Array, values: Array, basis: Array, product: Array
 ) -> None:
@@ -181,7 +173,7 @@ def _gram_product(
             simd.add_row(product, rows[entry], values[entry], column, 0)
 
 
-@_compile
+@compiled
 def _normal_equations(
     rows: Array,
     coords: Any,

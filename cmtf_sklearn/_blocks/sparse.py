@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
 from types import ModuleType
 from typing import Any, Self
 
@@ -23,10 +22,9 @@ from .._utils.support import Array
 from . import kernels_scipy
 from .base import Block, Entrywise, Factors, fading, in_numpy
 from .basis import Basis
+from .compiling import FEWEST_ENTRIES, compiled_module
 from .losses import SQUARED, Loss
 
-# With fewer entries, a whole fit takes less time than loading Numba.
-_FEWEST_FOR_NUMBA = 20_000
 # Every entry adds to every cell of a core, so a larger one costs more than it saves.
 _LARGEST_CORE = 20_000
 _LARGE_SLICE, _TILE_ROWS = 1000, 2048
@@ -34,17 +32,11 @@ _LARGE_SLICE, _TILE_ROWS = 1000, 2048
 
 def choose_kernels(n_entries: int) -> ModuleType:
     """Return the Numba kernels if they pay and can be had, else SciPy's."""
-    return _fastest_kernels() if n_entries >= _FEWEST_FOR_NUMBA else kernels_scipy
+    return _fastest_kernels() if n_entries >= FEWEST_ENTRIES else kernels_scipy
 
 
-@cache  # or a failing import would be tried in every evaluation
 def _fastest_kernels() -> ModuleType:
-    try:
-        from . import kernels_numba
-    except ImportError:
-        return kernels_scipy
-    # With NUMBA_DISABLE_JIT they would run as Python, which has no vector types.
-    return kernels_scipy if kernels_numba.numba.config.DISABLE_JIT else kernels_numba
+    return compiled_module("kernels_numba") or kernels_scipy
 
 
 def is_small_core(bases: Factors) -> bool:

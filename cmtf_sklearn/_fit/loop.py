@@ -125,7 +125,9 @@ class Loop:
         enough = state.dof * state.temperature * math.sqrt(run.tol)
         point = run.minimize(objective, x, patience=_POLISH, enough=enough / 5)
         if run.reason == "patience":
-            gain, point = run.gain, run.minimize(objective, point.x, enough=enough)
+            # Factors can go on turning for long, with no change in the model.
+            gain = run.gain
+            point = run.minimize(objective, point.x, enough=enough, of_the_fit=True)
             run.gain += gain
         return state, point
 

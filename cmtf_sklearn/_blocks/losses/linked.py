@@ -9,6 +9,7 @@ import numpy as np
 import tensorly as tl
 from scipy.special import expit
 
+from ..elementary import exp, log1p
 from .base import Loss, Misfit, Sums
 
 #: By the name of a link, what takes a NumPy model to the data's scale.
@@ -55,7 +56,7 @@ class Poisson(LinkedLoss):
     def evaluate(self, x: Any, m: Any, *theta: Any) -> tuple[Any, Any]:
         if _is_wild(m):
             return Loss.evaluate(self, x, m)
-        mean = tl.exp(m)
+        mean = exp(m)
         m *= x
         value = mean - m
         mean -= x
@@ -90,7 +91,7 @@ class NegativeBinomial(Poisson):
     first_theta = 5.0
 
     def value(self, x: Any, m: Any, theta: Any = first_theta) -> Any:
-        logs = _log1p((self.prediction(m) - x) / (x + theta))
+        logs = log1p((self.prediction(m) - x) / (x + theta))
         logs = logs + tl.clip(m - _EXP_LIMIT, 0, None)
         return (x + theta) * logs - x * (m - tl.log(x + (x == 0)))
 
@@ -104,16 +105,16 @@ class NegativeBinomial(Poisson):
         return (1 + x / theta) * (mean / excess) / excess
 
     def constant(self, x: Any, theta: Any = first_theta, *_: Any) -> Any:
-        return x * tl.log(x + (x == 0)) - (x + theta) * _log1p(x / theta)
+        return x * tl.log(x + (x == 0)) - (x + theta) * log1p(x / theta)
 
     def evaluate(
         self, x: Any, m: Any, theta: Any = first_theta, *_: Any
     ) -> tuple[Any, Any]:
         if _is_wild(m):
             return Loss.evaluate(self, x, m, theta)
-        mean = tl.exp(m)
+        mean = exp(m)
         excess = mean * (1 / theta)
-        value = _log1p(excess)
+        value = log1p(excess)
         value *= x + theta
         m *= x
         value -= m
@@ -134,13 +135,13 @@ class NegativeBinomial(Poisson):
 
         It takes Gosper's form of Stirling's formula, which is good to 0.03 everywhere.
         """
-        return _log1p(x / (theta + 1 / 6)) / 2 - _log1p(x / theta)
+        return log1p(x / (theta + 1 / 6)) / 2 - log1p(x / theta)
 
     @staticmethod
     def theta_score(x: Any, m: Any, theta: Any) -> Any:
         """Return the derivative of the log-likelihood by the log of the theta."""
         excess, both = _exp(m) - x, x + theta
-        of_loss = _log1p(excess / both) - excess / (excess + both)
+        of_loss = log1p(excess / both) - excess / (excess + both)
         return x / both - theta * (of_loss + x / (2 * (theta + 1 / 6) * (both + 1 / 6)))
 
 
@@ -150,12 +151,7 @@ def _is_wild(m: Any) -> bool:
 
 
 def _exp(m: Any) -> Any:
-    return tl.exp(tl.clip(m, None, _EXP_LIMIT) if _is_wild(m) else m)
-
-
-def _log1p(values: Any) -> Any:
-    """Return log(1 + values), which TensorLy lacks."""
-    return values.log1p() if hasattr(values, "log1p") else np.log1p(values)
+    return exp(tl.clip(m, None, _EXP_LIMIT) if _is_wild(m) else m)
 
 
 @dataclass(frozen=True)
@@ -167,25 +163,24 @@ class Bernoulli(LinkedLoss):
     domain = "0 and 1"
 
     def value(self, x: Any, m: Any) -> Any:
-        return tl.log(1 + tl.exp(-abs(m))) + tl.clip(m, 0, None) - x * m
+        return log1p(exp(-abs(m))) + tl.clip(m, 0, None) - x * m
 
     def derivative(self, x: Any, m: Any) -> Any:
         return self.prediction(m) - x
 
     def curvature(self, x: Any, m: Any) -> Any:
-        odds = tl.exp(-abs(m) if _is_wild(m) else m)
+        odds = exp(-abs(m) if _is_wild(m) else m)
         odds /= (1 + odds) ** 2
         return odds
 
     def evaluate(self, x: Any, m: Any, *theta: Any) -> tuple[Any, Any]:
         if _is_wild(m):
             return super().evaluate(x, m)
-        odds = tl.exp(m)
-        both = odds + 1
-        value = tl.log(both)
+        odds = exp(m)
+        value = log1p(odds)
         m *= x
         value -= m
-        odds /= both
+        odds /= odds + 1
         odds -= x
         return value, odds
 

@@ -49,11 +49,13 @@ class Run:
         patience: float = np.inf,
         damping: float = 0.0,
         enough: float = 0.0,
+        of_the_fit: bool = False,
     ) -> Point:
         """Improve `x` until a rule is met, or for `patience` iterations.
 
         `rough` stands in for `tol` if it is larger. A decrease of less than `enough`,
-        in standard units, meets it too.
+        in standard units, meets it too. With `of_the_fit`, so does as small a change in
+        the losses alone.
         """
         tol = max(self.tol, rough)
         if self.tol:  # a tol of zero asks for every iteration
@@ -69,8 +71,14 @@ class Run:
             self.reason = self._what_ran_out()
             return point
         for new in points:
+            weights = [term.weight for term in objective.terms]
+            change = (
+                abs(np.subtract(new.losses, point.losses)) @ weights
+                if of_the_fit
+                else np.inf
+            )
             decrease, point = point.value - new.value, new
-            if decrease * objective.unit <= enough:
+            if min(decrease * objective.unit, change) <= enough:
                 decrease = 0.0
             self.n_fun = spent + evaluate.calls
             self.curve.append(point.value * objective.unit)

@@ -20,6 +20,8 @@ from .structured import around_fixed, through_maps, with_axes_apart
 
 # An objective below this is an exact fit.
 _EXACT = 1e-12
+# Matrices that are to be fitted exactly are below this after so many iterations.
+_NEARLY_EXACT, _QUICK_LOOK = 0.01, 10
 # So few entries show no elbow, but cost no time to try for an exact fit.
 _TINY = 1000
 # Mixed peaks fit some of the noise, which makes their loss a few percent lower.
@@ -166,6 +168,11 @@ def _fit_to_the_noise(
     undetermined = rank * (rank if has_only_matrices else len(objective.factors) - 1)
     if x.size - undetermined >= objective.n_observed:
         return None
+    if has_only_matrices and not ceiling:  # these have no swamps on the way to zero
+        point = replace(run).minimize(objective, x, rough=1e-3, patience=_QUICK_LOOK)
+        if point.value > _NEARLY_EXACT:
+            return point
+        x = point.x
     point = replace(run).minimize(objective, x, rough=1e-3, patience=200)
     if ceiling < point.value < _EXACT**0.5:
         point = replace(run).minimize(objective, point.x, patience=200)

@@ -83,7 +83,7 @@ def test_options_give_the_dense_fit(planted, assert_same_factors, options, absen
 def test_many_entries_and_a_long_mode(Estimator, assert_same_factors, absent):
     data, truth = make_coupled([(300, 12, 10), (300, 6)], random_state=0)
     data, dense = both_forms(data, absent)
-    assert data.blocks["block0"].nnz > sparse._FEWEST_FOR_NUMBA
+    assert data.blocks["block0"].nnz > sparse.FEWEST_ENTRIES
     found = Estimator(3).fit(data)
     assert_same_factors(found, Estimator(3).fit(dense), atol=1e-6)
     assert factor_match_score(truth, found, consider_weights=False) > 0.95
