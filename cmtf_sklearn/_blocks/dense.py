@@ -107,8 +107,9 @@ class DenseBlock(Block):
         """Return a tile's loss less its `Loss.constant`, and its slopes."""
         x, model = self._matrix[tile], models(tile)
         if loss != SQUARED:
-            costs, slopes = loss.evaluate(x, model, *self._parameters(tile))
-            return _sum(self._observed(tile, costs)), self._observed(tile, slopes)
+            weights = self._mask if self._weights is None else self._weights
+            weights = None if weights is None else weights[tile]
+            return loss.weighted(x, model, weights, *self._parameters(tile))
         model -= x  # in place: this is the hot loop of a masked fit
         if self._weights is None:
             self._observed(tile, model)
@@ -264,6 +265,7 @@ class DenseBlock(Block):
     def _tiles(self) -> Iterator[Tile]:
         n_rows, n_columns = self._matrix.shape
         width = min(n_columns, max(TILE_WIDTH, self._tile_cells // n_rows))
+        width = math.ceil(n_columns / math.ceil(n_columns / width))  # all about alike
         return itertools.product(
             spans(n_rows, self._tile_cells // width), spans(n_columns, width)
         )

@@ -1,5 +1,6 @@
 """exp and log1p for any backend. They are most of the cost of a loss with a link."""
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -21,13 +22,16 @@ def log1p(values: Any) -> Any:
     return values.log1p() if hasattr(values, "log1p") else np.log1p(values)
 
 
-def _compiled(name: str, values: Any) -> Any:
-    """Return a compiled function of many float64 values, or else None."""
+def kernels_for(values: Any) -> ModuleType | None:
+    """Return the compiled loops if they suit an array, and can be had."""
     is_large = isinstance(values, np.ndarray) and values.size >= FEWEST_ENTRIES
-    if not (is_large and values.dtype == np.float64):
-        return None
-    if (module := compiled_module("elementary_numba")) is None:
+    is_suited = is_large and values.dtype == np.float64
+    return compiled_module("links_numba") if is_suited else None
+
+
+def _compiled(name: str, values: Any) -> Any:
+    if (kernels := kernels_for(values)) is None:
         return None
     out = np.empty(values.shape)
-    getattr(module, name)(values.ravel(), out.reshape(-1))
+    getattr(kernels, name)(values.ravel(), out.reshape(-1))
     return out

@@ -7,12 +7,17 @@ import tensorly as tl
 
 from .._utils.support import Array
 from .dense import DenseBlock
+from .losses import SQUARED, Loss
 from .patterned import PatternedBlock
 from .patterns import pattern_of
 
 
 def dense_block(
-    values: Any, mask: Array | None = None, weights: Any = None, shift_axes: int = 0
+    values: Any,
+    mask: Array | None = None,
+    weights: Any = None,
+    shift_axes: int = 0,
+    loss: Loss = SQUARED,
 ) -> DenseBlock:
     """Wrap an array, or a C-ordered tensor of the backend. Only holes cost a copy."""
     backend = tl.get_backend()
@@ -35,5 +40,5 @@ def dense_block(
         mask = tl.tensor(mask, device=tensor.device) if backend == "pytorch" else mask
         tensor = tl.where(mask, tensor, 0)
     if pattern:
-        return PatternedBlock(tensor, mask, pattern, shift_axes)
+        return PatternedBlock(tensor, mask, pattern, shift_axes, loss == SQUARED)
     return DenseBlock(tensor, mask, weights, shift_axes)

@@ -25,11 +25,17 @@ class PatternedBlock(DenseBlock):
     _was_exact = False
 
     def __init__(
-        self, tensor: Any, mask: Any, pattern: Pattern, shift_axes: int = 0
+        self,
+        tensor: Any,
+        mask: Any,
+        pattern: Pattern,
+        shift_axes: int = 0,
+        is_squared: bool = True,
     ) -> None:
         super().__init__(tensor, mask, shift_axes=shift_axes, tall=False)
         self._pattern = pattern
-        self._tile_cells //= 2  # they are seldom needed, and would set the peak memory
+        if is_squared:  # then tiles are seldom needed, and would set the peak memory
+            self._tile_cells //= 2
 
     def loss_and_gradients(
         self, factors: Factors, loss: Loss

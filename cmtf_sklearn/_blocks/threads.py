@@ -4,6 +4,7 @@ BLAS's own threads gain nothing on a tile, and spin while they wait. So it is he
 one thread meanwhile. The tiles' results come in order, whatever the number of threads.
 """
 
+import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,9 +15,15 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .._utils.algebra import spans
 from .base import in_numpy
 
-_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+_MOST_IN_A_TASK = 12
+
+#: The pool of the present fit, if it has one, and its number of threads.
+_pool: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar(
+    "pool", default=(None, 1)
+)
 
 
 class _BorrowedThreads:
@@ -51,7 +58,7 @@ _borrowed = _BorrowedThreads()
 def tiles_in_parallel() -> Iterator[None]:
     """Let `each_tile` use BLAS's threads, for the calls of this thread."""
     with _borrowed as count, ThreadPoolExecutor(count) as pool:
-        token = _pool.set(pool if count > 1 else None)
+        token = _pool.set((pool, count))
         try:
             yield
         finally:
@@ -60,12 +67,19 @@ def tiles_in_parallel() -> Iterator[None]:
 
 def each_tile(work: Callable[[Any], Any], tiles: Iterable[Any]) -> Iterator[Any]:
     """Yield the result for each tile of a NumPy array."""
-    if (pool := _pool.get()) is None:
+    pool, n_threads = _pool.get()
+    if pool is None or n_threads == 1:
         return map(work, tiles)
     settings: Any = np.geterr()
 
-    def in_a_thread(tile: Any) -> Any:
+    def in_a_thread(some: list[Any]) -> list[Any]:
         with np.errstate(**settings):
-            return work(tile)
+            return list(map(work, some))
 
-    return pool.map(in_numpy(in_a_thread), tiles)
+    tiles = list(tiles)
+    # Handing over a task costs as much as a small tile does.
+    size = -(
+        -len(tiles) // (n_threads * -(-len(tiles) // (n_threads * _MOST_IN_A_TASK)))
+    )
+    tasks = [tiles[part] for part in spans(len(tiles), size)]
+    return itertools.chain.from_iterable(pool.map(in_numpy(in_a_thread), tasks))

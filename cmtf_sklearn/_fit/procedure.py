@@ -1,7 +1,7 @@
 """One fit: a start, and then the loop or a single run of the solver."""
 
 import math
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -75,15 +75,15 @@ class Procedure:
         all die. So thin data begins with fewer, and gets more only if it uses most of
         them. On ratings at rank 30 that halves the time, and gains 0.5%.
         """
-        with tiles_in_parallel() if self._is_mostly_linked else nullcontext():
+        with self.threads():
             return self._fit(start)
 
-    @property
-    def _is_mostly_linked(self) -> bool:
-        """Whether most of the work is on many cells under a link, in this process."""
+    def threads(self) -> AbstractContextManager[None]:
+        """Share the tiles among threads, if most of the work is under a link."""
         terms = [term for term in self.objective.terms if term.block.chunks is None]
         linked = sum(term.block.n_observed for term in terms if term.loss.link)
-        return linked >= max(_WORTH_THREADS, self.objective.n_observed / 10)
+        pays = linked >= max(_WORTH_THREADS, self.objective.n_observed / 10)
+        return tiles_in_parallel() if pays else nullcontext()
 
     def _fit(self, start: Array | int | None) -> Fit:
         if isinstance(start, np.ndarray):

@@ -96,6 +96,15 @@ class Loss(ABC):
         value = self.value(x, m, *theta) - self.constant(x, *theta)
         return value, self.derivative(x, m, *theta)
 
+    def weighted(self, x: Any, m: Any, weights: Any, *theta: Any) -> tuple[float, Any]:
+        """Return `evaluate` times any weights or mask, with the costs summed."""
+        costs, slopes = self.evaluate(x, m, *theta)
+        if weights is not None:
+            costs *= weights
+            slopes *= weights
+        # In float64, since much of it may cancel against the `constant`.
+        return float(costs.sum(dtype=float)), slopes
+
     def prediction(self, m: Any) -> Any:
         """Return the model on the data's scale."""
         return m

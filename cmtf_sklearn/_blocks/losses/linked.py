@@ -9,7 +9,7 @@ import numpy as np
 import tensorly as tl
 from scipy.special import expit
 
-from ..elementary import exp, log1p
+from ..elementary import exp, kernels_for, log1p
 from .base import Loss, Misfit, Sums
 
 #: By the name of a link, what takes a NumPy model to the data's scale.
@@ -28,6 +28,21 @@ class LinkedLoss(Loss):
     def estimate_noise(self, misfit: Misfit) -> tuple[Loss, float]:
         least, most = self.dispersion_range
         return self, min(max(misfit.variance, least), most)
+
+    def weighted(self, x: Any, m: Any, weights: Any, *theta: Any) -> tuple[float, Any]:
+        if self.first_theta and not theta:
+            theta = (self.first_theta,)
+        if (kernels := kernels_for(m)) is None:
+            return super().weighted(x, m, weights, *theta)
+        slopes, costs = m.ravel(), np.empty(m.size)
+        thetas = (np.broadcast_to(each, m.shape).flatten() for each in theta)
+        getattr(kernels, self.name)(x.ravel(), slopes, costs, _EXP_LIMIT, *thetas)
+        total = (
+            costs.sum()
+            if weights is None
+            else kernels.weigh(costs, slopes, weights.ravel())
+        )
+        return float(total), slopes.reshape(m.shape)
 
 
 @dataclass(frozen=True)

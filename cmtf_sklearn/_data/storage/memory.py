@@ -85,7 +85,7 @@ class ArrayStorage(Storage):
             mask is None
             or not _SMALL < mask.size > np.count_nonzero(mask) / _SPARSE_DENSITY
         ):
-            return dense_block(self.values, mask, weights, shift_axes)
+            return dense_block(self.values, mask, weights, shift_axes, loss)
         coords = np.nonzero(mask)
         weights = None if weights is None else at_cells(weights, coords)
         return EntriesBlock(coords, self.values[coords], self.shape, weights)
@@ -133,4 +133,4 @@ class TorchStorage(ArrayStorage):
     def block(self, loss: Loss, shift_axes: int = 0) -> Block:
         on_device = tl.get_backend() == "pytorch"
         values = self.values.contiguous() if on_device else to_numpy(self.values)
-        return dense_block(values, self.mask, self.weights, shift_axes)
+        return dense_block(values, self.mask, self.weights, shift_axes, loss)

@@ -305,7 +305,7 @@ class SparseStorage(Storage):
             )
         dense = ArrayStorage.checked(self.name, self.with_nan())
         if self.weights is None:
-            return dense_block(dense.values, dense.mask, shift_axes=shift_axes)
+            return dense_block(dense.values, dense.mask, None, shift_axes, loss)
         return dense.weighted(self.cell_weights()).block(loss, shift_axes)
 
 
