@@ -117,7 +117,7 @@ def check_blocks(
             raise ValueError(
                 f"Unknown block {name!r}: {fitted_by} was fitted on the blocks "
                 f"{list(modes)}, of which {nearest(name, modes)!r} is the nearest. "
-                "Pass a CoupledDataset with those names."
+                "Pass a CoupledDataset with those names, as from_frames makes."
             )
         if sorted(given) != sorted(modes[name]):
             raise ValueError(

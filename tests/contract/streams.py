@@ -15,10 +15,11 @@ from .properties import require_as_good
 def _streamed(case, whole, first, *later):
     """Return the fit of some parts of a problem, which is saved between the calls."""
     fit = case.fit(first)
-    with watched():
+    with watched() as caught:
         for part in later:
             fit.model = pickle.loads(pickle.dumps(fit.model))
             fit.final.partial_fit(scaled(fit, dataset(fit.configuration, part)))
+        assert not caught, [str(each.message) for each in caught]
         fit = replace(fit, problem=whole)
         fit.answers = answers_of(fit, fit.data)
     return fit

@@ -56,6 +56,7 @@ def test_the_first_call_is_fit(Estimator, pair, assert_same_factors):
     assert_same_factors(Estimator().partial_fit(data), Estimator().fit(data))
 
 
+@pytest.mark.filterwarnings("ignore:.*count twice")
 @pytest.mark.parametrize("weight", [1, 3])
 def test_replicates_give_the_least_squares_of_all_entries(Estimator, weight):
     """With known loadings that is exact. An entry that is given twice counts twice."""
@@ -283,3 +284,44 @@ def test_a_new_feature_has_no_effects_and_says_so():
     model = CMTF(2).fit(named(rng.normal(X, 0.1)[:, :11], covariates=table))
     with pytest.warns(UserWarning, match="new labels in mode 'film'.*no effect"):
         model.partial_fit(named(X[:, 11:], columns=[11]))
+
+
+@pytest.mark.parametrize("weights", [None, "feature_noise"])
+def test_a_new_assay_may_come_day_by_day(weights):
+    rng = np.random.default_rng(0)
+    factors = [rng.normal(size=(size, 2)) for size in (60, 5, 6)]
+    truth = np.einsum("ir,jr,kr->ijk", *factors) + rng.normal(0, 5, (5, 6))
+    X, names = rng.normal(truth, 0.2), np.array(list("abcde"))
+
+    def some(assays, days):
+        labels = {
+            "sample": np.arange(60) + 1,
+            "block0_1": names[assays],
+            "block0_2": np.arange(6)[days] + 1,
+        }
+        return CoupledDataset([X[:, assays, days]], labels=labels)
+
+    model = CMTF(2, offsets="features", block_weights=weights).fit(
+        some(np.s_[:4], np.s_[:])
+    )
+    for day in range(6):
+        model.partial_fit(some(np.s_[4:], np.s_[day : day + 1]))
+    assert rms((model.decomposition_.reconstruct("block0") - truth)[:, 4]) < 0.1
+
+
+@pytest.mark.parametrize("weights", [None, "feature_noise", "mode_noise"])
+def test_a_batch_that_would_be_misread_is_warned_of(weights, recwarn):
+    X, rng = low_rank((90, 12))
+    table = pd.DataFrame(rng.normal(X + 3, 0.5)).add_prefix("q")
+    model = CMTF(2, offsets="features", block_weights=weights).fit(table[:30])
+    model.partial_fit(table[30:60])
+    assert not recwarn
+    for batch in 10 * table[60:], table[60:].mask(rng.random((30, 12)) < 0.01, -999):
+        with pytest.warns(
+            UserWarning, match="far from the scale of the fit: they miss"
+        ):
+            copy.copy(model).partial_fit(batch)
+    with pytest.warns(
+        UserWarning, match="29 known samples, such as 1, have had before"
+    ):
+        model.partial_fit(table[60:].reset_index(drop=True)[1:])

@@ -12,6 +12,8 @@ from ..._utils.support import Array, warn
 from .labels import Labels
 from .spelling import difference, skeleton, tidy, unpunctuated
 
+_NO_BLOCKS = _FIT, _NEWS = "the fit", "the new data"
+
 
 @dataclass(eq=False)
 class Axis:
@@ -24,6 +26,11 @@ class Axis:
     wide: bool = True
     #: Whether the user chose their order.
     ordered: bool = True
+
+    @property
+    def place(self) -> str:
+        """Where a message says that its labels are."""
+        return self.block if self.block in _NO_BLOCKS else f"block {self.block!r}"
 
 
 def join(axes: Sequence[Axis]) -> tuple[Labels, list[Array]]:
@@ -48,7 +55,7 @@ def join(axes: Sequence[Axis]) -> tuple[Labels, list[Array]]:
 
 def appended(mode: str, known: Labels, new: Labels) -> Labels:
     """Return a mode's labels and then some new ones, which must not look like them."""
-    axes = [Axis("the fit", mode, known), Axis("X", mode, new.with_levels_of(known))]
+    axes = [Axis(_FIT, mode, known), Axis(_NEWS, mode, new.with_levels_of(known))]
     if known.values.dtype.kind == new.values.dtype.kind != "O":
         values = np.concatenate([known.values, new.values])
     else:
@@ -132,9 +139,7 @@ def _check_spellings(
         return (firsts[seconds[0]], seconds[0]) if seconds.size else None
 
     def both(pair: tuple[int, int]) -> str:
-        one, other = (
-            f"{names[n]!r} in block {axes[has[n].argmax()].block!r}" for n in pair
-        )
+        one, other = (f"{names[n]!r} in {axes[has[n].argmax()].place}" for n in pair)
         return f"Mode {axes[0].mode!r} has the label {one} and {other}"
 
     skeletons = list(map(skeleton, names))

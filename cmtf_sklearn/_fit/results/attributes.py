@@ -15,6 +15,7 @@ from ..._model.objective.smoothing import Smoothing
 from ..._model.objective.term import CPTerm
 from ..._model.objective.variables import Variable
 from ..._model.preparation.occupancy import Occupancy
+from ..._model.preparation.offsets import offset_weights
 from ..._model.preparation.units import Units
 from ..._model.variational.identifiability import centred, with_plain_offsets
 from ..._model.variational.noise_levels import typical_whitening
@@ -225,10 +226,31 @@ class Result:
                 strict=True,
             )
             sums = [self._occupancy.expand(each, axis, 0.0) for each, axis in pairs]
+            order, loss = axis_order(term.modes, data.modes[term.name]), term.energy / 2
+            if term.design.whitening:
+                loss = term.cells.loss(
+                    term.design.offsets_alone(term.first_offsets), term.loss
+                )
             found[term.name] = Margins(
-                sums=[sums[n] for n in axis_order(term.modes, data.modes[term.name])],
+                sums=[sums[n] for n in order],
                 n_entries=float(term.block.n_observed),
+                cells={
+                    n: each.transpose(order) for n, each in self._cells(term).items()
+                },
+                mean_loss=loss / term.block.n_observed,
             )
+        return found
+
+    def _cells(self, term: CPTerm) -> dict[int, Array]:
+        found = {}
+        for number, axes in enumerate(term.design.offsets[: term.design.effects.start]):
+            if len(axes) > 1:
+                found[number] = offset_weights(term.block, axes).copy()
+                for axis in axes:
+                    name = term.axis_names[axis]
+                    found[number] = self._occupancy.expand(
+                        found[number], name, 0.0, axis
+                    )
         return found
 
     def _mode_priors(self, rank: int) -> dict[str, ModePrior]:

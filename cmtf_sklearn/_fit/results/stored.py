@@ -27,6 +27,10 @@ class Margins(TypedDict):
     #: whitening. For the squared loss and no weights, these are the numbers of entries.
     sums: list[Array]
     n_entries: float
+    #: By the number of an offset along several axes, the weight of each cell's entries.
+    cells: dict[int, Array]
+    #: The whitened loss of an entry under the offsets alone; infinite if it is unknown.
+    mean_loss: float
 
 
 class Uncertainty(TypedDict):

@@ -47,6 +47,17 @@ def offset_axes(
     return tuple((axis,) for axis in range(len(modes))) if kind else ()
 
 
+def offset_weights(block: Block, axes: Axes) -> Array:
+    """Return the total weight of the entries that each cell of an offset bears on."""
+    design = Design(block.shape, (axes,))
+    model = design.offsets_alone([np.zeros((design.offset_lengths[0], 1))])
+    parts = block.curvature_products(model, SQUARED, model[: len(block.shape)])
+    sums = design.pull_back(parts, 0, 2)[1][0]
+    return np.broadcast_to(sums, (design.offset_lengths[0], 1)).reshape(
+        design.offset_shapes[0]
+    )
+
+
 def first_offsets(
     block: Block, design: Design, smooth_axes: Sequence[int]
 ) -> list[Array]:

@@ -108,6 +108,8 @@ class Batch:
                     *(at if n in axes else [0] for n, at in enumerate(places))
                 )
                 model.offsets[name][number][cells] = part.model.offsets[name][number]
+                if number in (weights := part.margins[name]["cells"]):
+                    fitted.margins[name]["cells"][number][cells] = weights[number]
             if name in fitted.noise_levels:
                 for n, values in part.noise_levels[name]["whitening"].items():
                     fitted.noise_levels[name]["whitening"][n][places[n]] = values

@@ -39,14 +39,26 @@ def past_losses(
 
 
 def past_curvature(
-    fitted: FittedModel, name: str, axes: Sequence[int], positions: Sequence[Array]
+    fitted: FittedModel, name: str, number: int, positions: Sequence[Array]
 ) -> Array:
-    """Return that along an offset of some axes, given the positions on every axis."""
-    shares, order = _shares(fitted, name), len(positions)
-    return fitted.margins[name]["sums"][axes[0]].sum() * math.prod(
+    """Return that along one of a block's offsets, at some positions of every axis."""
+    shares, order, axes = (
+        _shares(fitted, name),
+        len(positions),
+        fitted.offset_axes(name)[number],
+    )
+    margins = fitted.margins[name]
+    curvature = margins["sums"][axes[0]].sum() * math.prod(
         along(each[positions[n]], n, order) if n in axes else each.sum()
         for n, each in enumerate(shares)
     )
+    if (cells := margins["cells"].get(number)) is None:
+        return curvature
+    # A new assay may have been seen on one day only, which the margins cannot tell.
+    cells = cells / (cells.sum() + TINY)
+    expected = math.prod(cells.sum(tuple(set(axes) - {n}), keepdims=True) for n in axes)
+    some = np.ix_(*(at if n in axes else [0] for n, at in enumerate(positions)))
+    return curvature * (cells / (expected + TINY))[some]
 
 
 def _shares(fitted: FittedModel, name: str) -> list[Array]:
@@ -97,16 +109,24 @@ def with_margins(fitted: FittedModel) -> FittedModel:
     for name, axes in model._axes.items():
         shape = [model._size(axis) for axis in axes]
         cells = float(math.prod(shape))
-        whole[name] = Margins(
-            sums=[np.full(n, cells / n) for n in shape], n_entries=cells
-        )
+        sums = [np.full(size, cells / size) for size in shape]
+        whole[name] = Margins(sums=sums, n_entries=cells, cells={}, mean_loss=math.inf)
     complete = replace(fitted, margins=whole)
     margins = {}
     for name, each in whole.items():
         sums = [
             s * _observed_shares(complete, name, n) for n, s in enumerate(each["sums"])
         ]
-        margins[name] = Margins(sums=sums, n_entries=float(sums[0].sum()))
+        count = float(sums[0].sum())
+        by_cell = {
+            number: np.full(offset.shape, count / offset.size)
+            for number, axes in fitted.offset_axes(name).items()
+            for offset in [model.offsets[name][number]]
+            if len(axes) > 1
+        }
+        margins[name] = Margins(
+            sums=sums, n_entries=count, cells=by_cell, mean_loss=math.inf
+        )
     return replace(fitted, margins=margins)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..._blocks.base import Block
 from ..._data.align import axis_order
 from ..._data.parts import copied
+from ..._model.preparation.offsets import offset_weights
 from ..._model.preparation.terms import checked_block
 from ..._utils.algebra import TINY, along, times_rows, total
 from ..._utils.rows import RowEquations
@@ -38,7 +39,7 @@ class Rounds:
     def __init__(
         self, whole: FittedModel, batch: Batch, n_known: dict[str, int], *, learns: bool
     ) -> None:
-        self._whole, self._batch, self._learns = whole, batch, learns
+        self.whole, self._batch, self._learns = whole, batch, learns
         self.now = batch.part_of(whole)
         self._start = copied(self.now.model, deep=True)
         self._blocks = {name: self._made(name) for name in batch.data.modes}
@@ -61,10 +62,11 @@ class Rounds:
         arrays = [*model.factors.values(), *itertools.chain(*model.offsets.values())]
         for _ in range(_MAX_ROUNDS):
             before = [each.copy() for each in arrays]
-            for mode in self._beliefs:
-                self._place(mode)
+            # These first, or a row would take up the level of a cell that is new.
             for name, number in self._shared_offsets():
                 self._step_offset(name, number)
+            for mode in self._beliefs:
+                self._place(mode)
             pairs = zip(arrays, before, strict=True)
             if all(abs(a - b).max() <= tol * abs(a).max() for a, b in pairs):
                 break
@@ -82,6 +84,17 @@ class Rounds:
                 for ours, axis in zip(margins["sums"], order, strict=True):
                     ours += sums[axis]
                 margins["n_entries"] += each.block.n_observed
+                for number, cells in margins["cells"].items():
+                    axes = each.loadings.design.offsets[number]
+                    cells += offset_weights(each.block, axes).transpose(order)
+
+    def mean_loss(self, name: str) -> float:
+        """Return that of a block's new entries, under the model as it stands."""
+        parts, rows = self._as_it_is(name)
+        count = sum(each.block.n_observed for each in parts)
+        return sum(float(each.costs(rows).sum()) / each.weight for each in parts) / max(
+            count, 1
+        )
 
     def _made(self, name: str) -> list[Block]:
         design = self._loadings(self._without_own_offsets(), name, 0).design
@@ -260,7 +273,7 @@ class Rounds:
         )
         positions = [self._batch.positions[axis] for axis in names]
         of_prior = precision * parts[0].temperature / parts[0].weight
-        pull = of_prior + past_curvature(self._whole, name, axes, positions) + TINY
+        pull = of_prior + past_curvature(self.whole, name, number, positions) + TINY
         offset = self.now.model.offsets[name][number]
         step = -(slope + pull * (offset - self._start.offsets[name][number])) / (
             curvature + pull

@@ -5,9 +5,10 @@ import numpy as np
 from ..._data.dataset import CoupledDataset
 from ..._data.factors import CoupledFactors
 from ..._model.objective.unimodality import Unimodal
-from ..._utils.support import Array, warn
+from ..._utils.support import Array
 from ..new_samples.fitted_model import FittedModel
 from ..new_samples.placement import Placement
+from . import checks
 from .batch import Batch, find_units
 from .growth import Matches, coordinates, grown, needs_labels
 from .past import with_margins
@@ -26,26 +27,13 @@ def extended(fitted: FittedModel, data: CoupledDataset) -> CoupledFactors:
         )
     batch = Batch.of(data, matches)
     model = _with_batch(fitted, data, matches, batch, learns=False).model
-    for name in batch.data.modes:
-        if count := batch.count_ignored(name):
-            warn(
-                f"extend has ignored {count:,} of the entries of block {name!r}. It "
-                "only places new labels, and not by a block that repeats their mode. "
-                "To learn from all the entries, use partial_fit."
-            )
+    checks.warn_of_ignored_entries(batch)
     return model
 
 
 def updated(fitted: FittedModel, data: CoupledDataset) -> FittedModel:
     """Return the model after more entries, with its posterior so far as their prior."""
     matches = Matches.of(fitted.model, data, new_samples=fitted.sample_mode)
-    for name in data.modes.keys() & fitted.model.effects.keys():
-        for axis in set(data._axes[name]) - {fitted.sample_mode}:
-            if matches.sizes[axis] > matches.n_known[axis]:
-                warn(
-                    f"Block {name!r} has new labels in mode {axis!r}, on which the "
-                    "covariates will have no effect. Only fit learns effects."
-                )
     return _with_batch(fitted, data, matches, Batch.of(data, matches), learns=True)
 
 
@@ -60,11 +48,16 @@ def _with_batch(
     whole = grown(with_margins(fitted), data, matches)
     constant = find_units(whole, batch)
     rounds = Rounds(whole, batch, matches.n_known, learns=learns)
+    if learns:
+        checks.warn_of_missing_effects(whole, batch)
+        checks.warn_of_far_entries(rounds, batch)
     rounds.settle(_UPDATE_TOL if learns else _EXTEND_TOL)
     if learns:
         rounds.count_entries()
     _place_as_transform(rounds.now, batch, learns=learns)
     batch.put_back(rounds.now, whole)
+    if learns:
+        checks.warn_of_repeats(whole, batch, rounds.moves)
     for name, positions in constant.items():
         for whitening in whole.noise_levels[name]["whitening"].values():
             whitening[positions] = 0

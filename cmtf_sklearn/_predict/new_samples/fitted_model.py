@@ -117,6 +117,11 @@ class FittedModel:
         for name, margin in margins.items():
             pairs = zip(margin["sums"], axes[name], strict=True)
             margin["sums"] = [change(sums, axis, 0) for sums, axis in pairs]
+            margin["cells"] = cells = dict(margin["cells"])
+            for number in cells:
+                for n in self.offset_axes(name)[number]:
+                    changed = change(cells[number].swapaxes(0, n), axes[name][n], 0)
+                    cells[number] = changed.swapaxes(0, n)
         return replace(
             self, uncertainty=known, thetas=thetas, noise_levels=levels, margins=margins
         )
