@@ -85,7 +85,7 @@ def warn_of_repeats(fitted: FittedModel, batch: Batch, moves: dict[str, Array]) 
             and np.median(sums[known]) * margins["n_entries"]
             > _FULL * cells * sums.sum()
         ):
-            first = model._labels(mode).take(known[:1]).shown()[0]
+            first = model._rows(mode).take(known[:1]).shown()[0]
             warn(
                 f"Block {name!r} has entries that {len(known):,} known samples, such "
                 f"as {first!r}, have had before, so these count twice. If they are "
