@@ -41,7 +41,7 @@ GROUPS = {
     },
     "cluster": {"dask_cluster": 13, "dask_memory": 9},
     "paper": {"paper_tables": 6, "paper_examples": 1},
-    "development": {"scoreboard": 1, "random_configurations": 18, "readme_figure": 1},
+    "development": {"scoreboard": 2, "random_configurations": 18, "readme_figure": 1},
 }
 #: Every library gets one thread, so that times do not depend on the count of cores.
 ONE_THREAD = {

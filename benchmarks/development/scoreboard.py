@@ -14,8 +14,10 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from benchmarks.accuracy import ordered_modes
 from benchmarks.accuracy.options import survivors
@@ -26,12 +28,13 @@ from benchmarks.accuracy.real_data import (
     ratings_trial,
 )
 from benchmarks.data import planted as planted_problems
-from benchmarks.data.real import COHORTS, RATINGS, SPECTRA, Unavailable
+from benchmarks.data.real import COHORTS, RATINGS, SPECTRA, Unavailable, citeseq_genes
 from benchmarks.paper import paper_examples, paper_tables
 from benchmarks.settings import FOR_COHORTS, FOR_RATINGS
 from benchmarks.tools.running import in_parallel, timed
 from benchmarks.tools.tables import machine, print_table
 from cmtf_sklearn import CMTF, CMTFALS
+from cmtf_sklearn._model.objective.objective import Objective
 
 Trials = list[Callable[[], Any]]
 
@@ -70,8 +73,34 @@ def missing_days(seed: int) -> float:
     return ordered_modes.errors_on_days(seed, CMTF)[-1]
 
 
+def evaluations(model: CMTF, data: Any) -> int:
+    """Return how often a fit evaluates its objective, with those of its start."""
+    with mock.patch.object(
+        Objective, "slopes", autospec=True, side_effect=Objective.slopes
+    ) as slopes:
+        model.fit(data)
+    return slopes.call_count
+
+
+def on_counts(loss: str) -> int:
+    counts = citeseq_genes(800)[0]
+    X = 1.0 * (counts > 0) if loss == "bernoulli" else counts
+    return evaluations(CMTF(8, loss=loss, offsets="modes"), X)
+
+
+def with_genres(rank: int) -> int:
+    train = RATINGS["MovieLens + genres"]().split(0)[0]
+    return evaluations(CMTF(rank, **FOR_RATINGS), train.dataset())
+
+
+def on_cells(rank: int) -> int:
+    return evaluations(
+        CMTF(rank, offsets="features"), csr_array(citeseq_genes(None)[1])
+    )
+
+
 def real_rows() -> dict[str, Trials]:
-    """Return the rows of errors on real data, where lower is better."""
+    """Return the rows of errors and of work on real data, where lower is better."""
     raters = [CMTF(10), CMTF(10, **FOR_RATINGS), CMTF(30, **FOR_RATINGS)]
     fillers = [CMTF(5), CMTF(15), CMTF(30), CMTFALS(15), CMTF(15, **FOR_COHORTS)]
     coupled = [name for name in RATINGS if "+" in name]
@@ -84,6 +113,11 @@ def real_rows() -> dict[str, Trials]:
         ),
         "Absent assays: error": trials(cohort, COHORTS, fillers, [0], ["assays"]),
         "Spectra: log10 of 1 - R2": trials(spectrum, SPECTRA, [3, 4, 5]),
+        "Poisson: evaluations": trials(on_counts, ["poisson"]),
+        "Negative binomial: evaluations": trials(on_counts, ["negative_binomial"]),
+        "Bernoulli: evaluations": trials(on_counts, ["bernoulli"]),
+        "Ratings with genres: evaluations": trials(with_genres, [10, 30]),
+        "Sparse cells: evaluations": trials(on_cells, [25]),
     }
 
 

@@ -53,8 +53,9 @@ class Prior:
 
     def marginals(self, information: Array) -> Marginals:
         """Return the posterior, given the information on each entry."""
-        variances = 1 / (information + self.precision)
-        log_det = self._sum(np.log1p(information / self.precision))
+        total = information + self.precision
+        log_det = self._sum(np.log(total / self.precision))  # log1p takes far longer
+        variances = 1 / total
         return self._with_mean(information, variances, information * variances, log_det)
 
     def _with_mean(
