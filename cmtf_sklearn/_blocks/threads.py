@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,43 +27,23 @@ _pool: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar(
 )
 
 
-class _BorrowedThreads:
-    """BLAS has one limit for the process, which the last of several fits restores."""
-
-    def __init__(self) -> None:
-        self._lock, self._limit = threading.Lock(), ExitStack()
-        self._n_borrowers, self._count = 0, 1
-
-    def __enter__(self) -> int:
-        with self._lock:
-            if not self._n_borrowers:
-                blas = ThreadpoolController().select(user_api="blas")
-                self._count = min(
-                    (each["num_threads"] for each in blas.info()), default=1
-                )
-                self._limit.enter_context(blas.limit(limits=1))
-            self._n_borrowers += 1
-            return self._count
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._n_borrowers -= 1
-            if not self._n_borrowers:
-                self._limit.close()
-
-
-_borrowed = _BorrowedThreads()
+# BLAS may have one limit for the whole process, so only one fit at a time changes it.
+_is_borrowed = threading.Lock()
 
 
 @contextmanager
 def tiles_in_parallel() -> Iterator[None]:
-    """Let `each_tile` use BLAS's threads, for the calls of this thread."""
-    with _borrowed as count, ThreadPoolExecutor(count) as pool:
-        token = _pool.set((pool, count))
-        try:
-            yield
-        finally:
-            _pool.reset(token)
+    """Let `each_tile` use BLAS's threads, unless another fit has them."""
+    with ExitStack() as stack:
+        if _is_borrowed.acquire(blocking=False):
+            stack.callback(_is_borrowed.release)
+            blas = ThreadpoolController().select(user_api="blas")
+            count = min((each["num_threads"] for each in blas.info()), default=1)
+            limit = partial(blas.limit, limits=1)  # or else each thread has its own
+            stack.enter_context(limit())
+            pool = stack.enter_context(ThreadPoolExecutor(count, initializer=limit))
+            stack.callback(_pool.reset, _pool.set((pool, count)))
+        yield
 
 
 def each_tile(work: Callable[[Any], Any], tiles: Iterable[Any]) -> Iterator[Any]:

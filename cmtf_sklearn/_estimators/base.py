@@ -21,7 +21,7 @@ from . import data_checks, diagnostics, parameters
 from .covariate_checks import OF_COVARIATES, check_covariates, warn_of_absent_levels
 from .fitted import CoupledTransformer, SampleIndexMixin
 from .options import check_options
-from .planning import Plan, make_plan
+from .planning import Plan, make_plan, threads_for
 from .progress import FitBar
 from .restarts import best_fit
 
@@ -119,6 +119,10 @@ class BaseCMTF(SampleIndexMixin, CoupledTransformer, ABC):
     def _fit(self, data: CoupledDataset) -> None:
         options = check_options(self, data)
         check_covariates(data)
+        with threads_for(data, options):
+            self._fit_checked(data, options)
+
+    def _fit_checked(self, data: CoupledDataset, options: Options) -> None:
         result, counts = self._factorize(data, options)
         present = {name: each > 0 for name, each in counts.items()}
         warn_of_absent_levels(data, present)

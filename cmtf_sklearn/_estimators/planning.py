@@ -1,9 +1,12 @@
 """Make the procedure that fits some data under some options."""
 
+import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from typing import NamedTuple
 
+from .._blocks.threads import tiles_in_parallel
 from .._data.dataset import CoupledDataset
 from .._data.factors import CoupledFactors
 from .._distributed.cuts import cut_alike, sample_chunks
@@ -24,6 +27,9 @@ from .._utils.algebra import unit_columns
 from .._utils.support import Array
 from .inputs import in_working_order, working_rank
 
+# A cell under a link costs about ten others. So many of them are worth threads.
+_WORTH_THREADS = 100_000
+
 
 class Plan(NamedTuple):
     """A procedure, with the indices that it keeps of the data, and its units."""
@@ -40,6 +46,14 @@ class Plan(NamedTuple):
     def result(self, fit: Fit) -> Result:
         """Return the end of a fit in its standard form."""
         return Result(self.procedure, fit, self.occupancy, self.units)
+
+
+def threads_for(data: CoupledDataset, options: Options) -> AbstractContextManager[None]:
+    """Share a fit's tiles among threads, if most of its work is under a link."""
+    cells = {n: math.prod(s.shape) for n, s in data._storages.items() if not s.chunks}
+    linked = sum(count for name, count in cells.items() if options.losses[name].link)
+    pays = linked >= max(_WORTH_THREADS, sum(cells.values()) / 10)
+    return tiles_in_parallel() if pays else nullcontext()
 
 
 def make_plan(data: CoupledDataset, options: Options) -> Plan:

@@ -1,13 +1,11 @@
 """One fit: a start, and then the loop or a single run of the solver."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._blocks.threads import tiles_in_parallel
 from .._model.objective.objective import Objective
 from .._model.objective.variables import Variable
 from .._model.variational.updates import Approximation, Updates
@@ -23,8 +21,6 @@ from .starts.whitened import can_be_whitened, leaves_only_noise
 # A later start must win by more than the tolerance of a fit. Otherwise rounding,
 # which varies with n_jobs, would choose between starts that found one optimum.
 _MARGIN = 1e-7
-# A cell under a link costs about ten others. So many of them are worth threads.
-_WORTH_THREADS = 100_000
 # So many components are always tried.
 _FEW = 10
 # The most iterations of a fit that only makes a smooth start.
@@ -75,17 +71,6 @@ class Procedure:
         all die. So thin data begins with fewer, and gets more only if it uses most of
         them. On ratings at rank 30 that halves the time, and gains 0.5%.
         """
-        with self.threads():
-            return self._fit(start)
-
-    def threads(self) -> AbstractContextManager[None]:
-        """Share the tiles among threads, if most of the work is under a link."""
-        terms = [term for term in self.objective.terms if term.block.chunks is None]
-        linked = sum(term.block.n_observed for term in terms if term.loss.link)
-        pays = linked >= max(_WORTH_THREADS, self.objective.n_observed / 10)
-        return tiles_in_parallel() if pays else nullcontext()
-
-    def _fit(self, start: Array | int | None) -> Fit:
         if isinstance(start, np.ndarray):
             return self.from_point(start, is_near=True)
         rows = sum(factor.length for factor in self.objective.factors)

@@ -1,6 +1,7 @@
 """The compiled losses with a link, and the threads that share their tiles."""
 
 from concurrent.futures import ThreadPoolExecutor
+from threading import get_ident
 
 import numpy as np
 import pytest
@@ -64,12 +65,16 @@ def test_a_fit_is_the_same_on_any_number_of_threads(loss):
     assert_array_equal(*found)
 
 
-def test_the_last_of_several_fits_gives_the_threads_back():
+def test_the_threads_are_given_back_after_an_error_and_beside_another_fit():
+    def another_fit():
+        with tiles_in_parallel():
+            return set(each_tile(lambda _: get_ident(), range(50))) == {get_ident()}
+
     with threadpool_limits(2), ThreadPoolExecutor(1) as other:
-        before, first, second = blas_threads(), tiles_in_parallel(), tiles_in_parallel()
-        other.submit(first.__enter__).result()
-        with second:
-            other.submit(first.__exit__, None, None, None).result()
+        before = blas_threads()
+        with pytest.raises(ZeroDivisionError), tiles_in_parallel():
+            assert other.submit(another_fit).result()
             assert blas_threads() == {1}
-            assert list(each_tile(lambda n: 2 * n, range(50))) == list(range(0, 100, 2))
+            assert get_ident() not in each_tile(lambda _: get_ident(), range(50))
+            list(each_tile(lambda n: 1 / n, range(50)))
         assert blas_threads() == before

@@ -133,8 +133,7 @@ class Result:
     def _of_components(self, data: CoupledDataset, rank: int) -> dict[str, Any]:
         """Return the attributes that a rotation changes."""
         objective, losses = self.objective.with_whole_factors(), self._fit.point.losses
-        with self._procedure.threads():
-            r2, shares = shares_explained(objective, self._plain, losses, rank)
+        r2, shares = shares_explained(objective, self._plain, losses, rank)
         return {
             "decomposition_": self.model(data, rank),
             "r2_": r2,
