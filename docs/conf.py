@@ -25,7 +25,7 @@ html_theme_options = {"header_links_before_dropdown": 6, "show_toc_level": 2}
 # Kept out of the pages, so that those read well in the repository too.
 CONTENTS = {
     "index": "recipes guide examples api evidence development",
-    "guide": "tables options inspection scale mathematics",
+    "guide": "tables options prediction inspection scale mathematics",
     "examples": "notebooks/serology notebooks/recommender notebooks/clustering "
     "notebooks/missing_data notebooks/overfactoring notebooks/rank_search",
     "evidence": "accuracy speed paper",
