@@ -101,8 +101,8 @@ class Batch:
             for axis in positions.keys() & fitted.uncertainty["variances"].keys():
                 variances = part.uncertainty["variances"][axis]
                 fitted.uncertainty["variances"][axis][positions[axis]] = variances
-        for name in self.data.modes:
-            places = [positions[axis] for axis in model._axes[name]]
+        for name, names in model._axes.items():
+            places = [positions.get(a, np.arange(model._size(a))) for a in names]
             for number, axes in fitted.offset_axes(name).items():
                 cells = np.ix_(
                     *(at if n in axes else [0] for n, at in enumerate(places))

@@ -146,62 +146,57 @@ class Rounds:
         for name in self.now.own_offsets(mode):
             own = (self._start._axes[name].index(mode),)
             numbers = self.now.offset_axes(name)
-            if name in self._blocks:
-                yield name, next(n for n, axes in numbers.items() if axes == own)
+            yield name, next(n for n, axes in numbers.items() if axes == own)
 
-    def _place(self, mode: str) -> None:
-        model, beliefs, moves = self.now.model, self._beliefs[mode], self.moves[mode]
-        placer = replace(self.now, model=copied(model)).for_own_rows(mode)
-        rows = placer.widened(model.factors[mode].astype(float))
-        for name, number in self._own_offsets(
-            mode
-        ):  # a row holds the departure from these
-            offsets, start = (
-                list(model.offsets[name]),
-                self._start.offsets[name][number],
-            )
+    def _opened(self, mode: str) -> tuple[SampleModel, Array]:
+        """Return a mode's model and rows. A row holds its offsets' moves so far."""
+        placer = replace(self.now, model=copied(self.now.model)).for_own_rows(mode)
+        rows = placer.widened(placer.model.factors[mode].astype(float))
+        for name, number in self._own_offsets(mode):
+            offsets = list(placer.model.offsets[name])
+            start = self._start.offsets[name][number]
             rows[:, placer.own_columns[name]] = (offsets[number] - start).ravel()
             offsets[number] = start
             placer.model.offsets[name] = tuple(offsets)
+        return placer, rows
+
+    def _write_rows(self, placer: SampleModel, rows: Array) -> None:
+        """Undo `_opened`, for the rows that move."""
+        model, mode = self.now.model, placer.sample_mode
+        moves, count = self.moves[mode], len(placer.columns)
+        model.factors[mode][moves, :count] = rows[moves, :count]
+        for name, number in self._own_offsets(mode):
+            start = self._start.offsets[name][number].ravel()
+            moved = start + rows[:, placer.own_columns[name]]
+            model.offsets[name][number].reshape(-1)[moves] = moved[moves]
+
+    def _place(self, mode: str) -> None:
+        (placer, rows), beliefs = self._opened(mode), self._beliefs[mode]
         if not rows.size:
             return
         parts, bounds = self._losses(placer, rows)
-        losses = [*beliefs.past, *bounds, *(each for _, each in parts)]
-        is_held = ~self._batch.is_new[mode][:, None] & (
-            np.arange(rows.shape[1]) < placer.prior["n_known"]
-        )
+        others = [*beliefs.past, *bounds]
+        losses = [*others, *(each for _, each in parts)]
+        is_fixed = np.arange(rows.shape[1]) < placer.prior["n_known"]
+        is_held = is_fixed & ~self._batch.is_new[mode][:, None]
         diagonal, rhs = beliefs.diagonal, beliefs.rhs
         if is_held.any():
             firm = _FIRM * is_held * beliefs.prior.precisions(losses, rows)
             diagonal, rhs = diagonal + firm, rhs + firm * rows
+        extra = RowEquations.diagonal(diagonal, rhs)
         found = placer.project(
-            parts,
-            len(rows),
-            others=[*beliefs.past, *bounds],
-            extra=RowEquations.diagonal(diagonal, rhs),
-            prior=beliefs.prior,
+            parts, len(rows), others=others, extra=extra, prior=beliefs.prior
         )
-        rows = np.where(moves[:, None] & ~is_held, found, rows)
+        rows = np.where(is_held, rows, found)
+        self._write_rows(placer, rows)
 
-        model.factors[mode][moves] = np.where(
-            np.isin(np.arange(model.n_components), placer.columns),
-            placer.factor(rows),
-            model.factors[mode],
-        )[moves]
-        for name, number in self._own_offsets(mode):
-            offset, start = (
-                m.offsets[name][number].reshape(-1) for m in (model, self._start)
-            )
-            offset[moves] = (start + rows[:, placer.own_columns[name]])[moves]
-        variances = ~is_held / (
-            beliefs.prior.precisions(losses, rows) + beliefs.diagonal
-        )
+        precisions = beliefs.prior.precisions(losses, rows) + beliefs.diagonal
+        variances, moves = ~is_held / precisions, self.moves[mode]
         self._set_variances(mode, variances[:, placer.columns])
-        for name, whitening in own_whitening(
-            parts, beliefs.noise, rows, variances
-        ).items():
-            place = model._axes[name].index(mode)
-            self.now.noise_levels[name]["whitening"][place][moves] = whitening[moves]
+        by_block = own_whitening(parts, beliefs.noise, rows, variances)
+        for name, whitening in by_block.items():
+            axis = self._start._axes[name].index(mode)
+            self.now.noise_levels[name]["whitening"][axis][moves] = whitening[moves]
 
     def _losses(self, placer: SampleModel, rows: Array) -> tuple[Parts, list[RowLoss]]:
         """Return the blocks that place each row by itself, and bounds on the others."""

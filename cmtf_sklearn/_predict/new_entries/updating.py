@@ -51,9 +51,10 @@ def _with_batch(
     if learns:
         checks.warn_of_missing_effects(whole, batch)
         checks.warn_of_far_entries(rounds, batch)
-    rounds.settle(_UPDATE_TOL if learns else _EXTEND_TOL)
-    if learns:
+        rounds.settle(_UPDATE_TOL)
         rounds.count_entries()
+    else:
+        rounds.settle(_EXTEND_TOL)
     _place_as_transform(rounds.now, batch, learns=learns)
     batch.put_back(rounds.now, whole)
     if learns:
