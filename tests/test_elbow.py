@@ -72,6 +72,7 @@ def test_a_gap_makes_no_elbow_where_the_gains_fade(ranks):
         refit_at_elbow(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scoring", [None, completion_scorer])
 def test_in_a_pipeline_with_other_parameters(scoring):
     data = make_coupled([(30, 8, 6), (30, 5)], n_components=2, random_state=0)[0]

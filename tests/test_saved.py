@@ -238,6 +238,7 @@ def test_stored_intervals_open_whole():
 @pytest.mark.filterwarnings("ignore:This .* was saved before models kept")
 @pytest.mark.parametrize("folder", FORMATS[:5] + FORMATS[6:], ids=lambda f: f.name)
 @pytest.mark.parametrize("name", ["cmtf", "cmtfals"])
+@pytest.mark.filterwarnings("ignore:.*count twice")
 def test_a_stored_estimator_can_be_updated(folder, name):
     model, data = load(folder, name), load(folder, "dataset")
     before = model.decomposition_.reconstruct("ratings")

@@ -125,9 +125,12 @@ class Loop:
         enough = state.dof * state.temperature * math.sqrt(run.tol)
         point = run.minimize(objective, x, patience=_POLISH, enough=enough / 5)
         if run.reason == "patience":
-            # Factors can go on turning for long, with no change in the model.
-            gain = run.gain
-            point = run.minimize(objective, point.x, enough=enough, of_the_fit=True)
+            # Factors can go on turning with no change in the model. That sorts out the
+            # components, but under a link it would take a third of the iterations.
+            gain, is_linked = run.gain, any(term.loss.link for term in objective.terms)
+            point = run.minimize(
+                objective, point.x, enough=enough, of_the_fit=is_linked
+            )
             run.gain += gain
         return state, point
 

@@ -282,6 +282,7 @@ CHECKS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", CHECKS)
 def test_contract(case, check):
     factors = [factor.copy() for factor in case.factors]
@@ -290,6 +291,7 @@ def test_contract(case, check):
         assert_array_equal(before, after)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weighted", "shift_axes"), [(True, 0), (False, 2), (True, 2), (False, 3)]
 )
@@ -520,6 +522,7 @@ def with_effects(case):
     return replace(case, block=block, basis=basis, effects=[effects / 4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("shape", [(9, 14), (13, 5, 6)])
 def test_effects(build, kind, shape, weighted):

@@ -16,7 +16,7 @@ from cmtf_sklearn.inspection import sample_diagnostics
 
 from .checking import contract, distance, require
 from .fitting import as_answers, dataset, filled, outcome, watched
-from .problems import labelled
+from .problems import SIZES, labelled
 
 # So few cells are held out that an error can be this much above the offsets' by chance.
 CHANCE = 1.15
@@ -74,7 +74,10 @@ def _check_bands(fit, problem, fills):
     for name, fill in fills.items():
         sizes = (abs(fill - problem.blocks[name]) / deviations[name]).values
         inside.extend(sizes[~np.isnan(sizes)] <= 1.645)
-    require(0.8 <= np.mean(inside) <= 0.97, f"90% bands cover {np.mean(inside):.0%}")
+    # On days of each sample's own, rounding alone moves the share from 88 to 98%.
+    has_own_days = "tensor" in fills and len(problem.labels("day")) > SIZES["day"]
+    most = 0.99 if has_own_days else 0.97
+    require(0.8 <= np.mean(inside) <= most, f"90% bands cover {np.mean(inside):.0%}")
 
 
 def _check_routes(fit):

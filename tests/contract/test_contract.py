@@ -1,6 +1,7 @@
 """Every configuration has every property, and the list leaves nothing out."""
 
 import inspect
+from functools import lru_cache
 
 import pytest
 from sklearn.base import BaseEstimator
@@ -18,13 +19,23 @@ from .fitting import Case, dataset
 from .problems import AXES
 
 
-@pytest.fixture(scope="module", params=CONFIGURATIONS, ids=str)
-def case(request):
-    return Case(request.param, seed=CONFIGURATIONS.index(request.param))
+def pairs():
+    """Yield them all. Each configuration has one quick pair, as has each property."""
+    for seed, configuration in enumerate(CONFIGURATIONS):
+        for number, name in enumerate(PROPERTIES):
+            is_quick = (number - seed) % min(len(CONFIGURATIONS), len(PROPERTIES)) == 0
+            marks = [] if is_quick else [pytest.mark.slow]
+            yield pytest.param(seed, name, marks=marks, id=f"{configuration}-{name}")
 
 
-@pytest.mark.parametrize("name", PROPERTIES)
-def test_property(case, name):
+@lru_cache(maxsize=1)  # its first fit serves all its properties
+def case_of(seed):
+    return Case(CONFIGURATIONS[seed], seed)
+
+
+@pytest.mark.parametrize(("seed", "name"), list(pairs()))
+def test_property(seed, name):
+    case = case_of(seed)
     is_limited = check(case, name)
     is_listed = name in case.configuration.limits
     assert is_limited == is_listed, "This limit no longer holds. Take it off the list."

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 CLOSE = 1.5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0.0, 0.3])
 def test_every_order_and_the_unit_at_once(Estimator, planted, layout, missing):
     seed = sum(layout.encode()) + int(10 * missing)
@@ -38,6 +39,7 @@ def test_every_order_and_the_unit_at_once(Estimator, planted, layout, missing):
     assert_allclose(second.transform(other) / unit, scores, atol=10 * CLOSE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("init", ["svd", "given"])
 def test_n_jobs(Estimator, planted, assert_same_factors, init):
     data, truth = planted(missing=0.2)

@@ -18,6 +18,7 @@ dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared", "huber"])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_the_answers_are_those_in_memory_and_no_equations_come_back(loss, weighted):

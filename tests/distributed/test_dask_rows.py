@@ -66,6 +66,7 @@ def check(model, data, reference, projected, tolerance=0.01):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "missing"),
     [

@@ -143,7 +143,9 @@ def test_no_training_data_is_kept(Estimator):
     data, _ = make_coupled(missing=0.2, random_state=0)
     model = Estimator(3, n_init=2, verbose=1, random_state=0).fit(data)
     own = sum(f.nbytes for f in model.factors_.values()) + model.loss_curve_.nbytes
-    assert len(pickle.dumps(model)) < 2 * own + 4000  # each entry has a variance
+    counts = sum(8 * sum(block.shape) for block in data.blocks.values())
+    # Each entry of a factor has a variance, and each index of a block has a count.
+    assert len(pickle.dumps(model)) < 2 * own + counts + 4000
     for array in (*model.factors_.values(), *model.weights_.values()):
         assert array.base is None
 

@@ -53,6 +53,7 @@ def test_classification(Estimator, tmp_path):
     assert pipeline.fit(train, y_train).score(test, y_test) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scoring", [None, completion_scorer])
 def test_grid_search_finds_the_rank(Estimator, planted, scoring):
     data, _ = planted(noise=0.2, missing=0.1)

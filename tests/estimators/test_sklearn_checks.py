@@ -15,6 +15,7 @@ ESTIMATORS = [
 ]
 
 
+@pytest.mark.slow
 @checks.parametrize_with_checks(ESTIMATORS)
 def test_common_checks(estimator, check):
     check(estimator)
@@ -26,6 +27,7 @@ def test_the_checks_are_not_switched_off(estimator):
     assert len(list(checks.estimator_checks_generator(estimator))) > 40
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
 @pytest.mark.parametrize(

@@ -124,5 +124,7 @@ def test_the_scalers_advice_for_new_labels_works():
     old, whole = destinations(slice(30), slice(8)), destinations(slice(40), slice(9))
     with pytest.raises(ValueError, match=r"label 'i'.*leave this step out.*offsets="):
         BlockScaler().fit(old).transform(whole)
-    grown = CMTF(2, offsets="features", block_weights="balanced").fit(old).extend(whole)
+    model = CMTF(2, offsets="features", block_weights="balanced").fit(old)
+    with pytest.warns(UserWarning, match="extend has ignored 240"):
+        grown = model.extend(whole)
     assert np.std(grown.reconstruct("x") - whole.blocks["x"]) < 1.2

@@ -224,7 +224,8 @@ def test_extend_and_top_use_the_effects():
         [frame], modes=[("s", "f")], covariates=table.set_axis(frame.index)
     )
     model = CMTF(2).fit(data[:70])
-    grown = model.extend(data[::-1])
+    with pytest.warns(UserWarning, match="extend has ignored"):
+        grown = model.extend(data[::-1])
     rows = frame.loc[grown.labels["s"]]
     assert np.std(grown.reconstruct("block0") - rows.to_numpy()) < 0.12
     best = grown.top("block0", "f", {"s": rows.index}, k=1)

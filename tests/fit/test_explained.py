@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from cmtf_sklearn import CMTF, CoupledDataset
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"alpha": 0.01}, {"offsets": "modes", "block_weights": "feature_noise"}],

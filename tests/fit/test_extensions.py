@@ -240,6 +240,7 @@ def test_masked_cells_may_hold_anything(settings):
     assert_array_equal(first.factors_["sample"], second.factors_["sample"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nonnegative", "sparsity", "noise", "huber", "links"])
 def test_grid_search_finds_the_rank(name):
     search = GridSearchCV(

@@ -55,6 +55,7 @@ def test_smooth_components_leave_a_smooth_mean_to_the_offsets(Estimator, strengt
     assert_allclose(model.fit(X).fit(X).weights_["block0"], weights, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offsets", [None, "features"])
 @pytest.mark.parametrize("kind", ["matrix", "tensor", "shared", "fixed", "sparse"])
 def test_feature_noise_gives_one_fit_whatever_the_units(Estimator, offsets, kind):
@@ -101,6 +102,7 @@ def test_spare_components_die_under_every_loss(loss):
     assert planted_problems.counts_and_flags(0, loss)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 12, 12), (1, 12)])
 @pytest.mark.parametrize("alpha", ["auto", 0])
 @pytest.mark.parametrize("weights", [None, "feature_noise"])

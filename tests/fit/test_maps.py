@@ -135,6 +135,7 @@ def test_a_mode_may_be_seen_through_maps_alone(Estimator):
     assert model.score(data) > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("storage", "options"),
     [

@@ -71,6 +71,7 @@ def test_poisson_counts_lose_little():
     assert ours < 1.05 * poisson
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "storage", ["entries", "zeros", "dask", "torch", "float32", "turned"]
 )

@@ -81,6 +81,7 @@ def test_every_prediction_has_the_offsets_but_the_cp_tensor_has_not(kind):
     assert "block0_offset_0" in fit.to_xarray()
 
 
+@pytest.mark.slow
 @kinds
 @pytest.mark.parametrize("weights", [None, "feature_noise"])
 @pytest.mark.parametrize("storage", ["sparse", "zeros", "dask", "torch"])

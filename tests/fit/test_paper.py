@@ -94,6 +94,7 @@ def serology():
     return [prepared["binding"], prepared["glycans"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [CMTF, CMTFALS])
 def test_hiv_serology_is_fitted_and_completed(estimator, serology):
     r2 = list(estimator(6).fit(CoupledDataset(serology)).r2_.values())

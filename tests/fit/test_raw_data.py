@@ -58,6 +58,7 @@ def test_positive_amounts_get_positive_scores(seed, centres, alpha):
         assert correlations(amounts, scores).min() > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rank", "most_ahead"), [(1, 1e-9), (2, 1e-3)])
 def test_raw_etch_is_fitted_as_well_as_by_tensorly(rank, most_ahead):
     runs = [run[~np.isnan(run[:, 0])] for run in real("etch", "sensors")]
@@ -71,6 +72,7 @@ def test_raw_etch_is_fitted_as_well_as_by_tensorly(rank, most_ahead):
     assert shrunk.r2_["block0"] == pytest.approx(model.r2_["block0"], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 7])
 def test_no_substance_of_jaumot_is_lost(unit):
     runs = unit * real("jaumot", "absorbance")
@@ -178,6 +180,7 @@ def test_holes_between_few_visits_are_bounded_or_warned_of(seed):
     assert warned == (size > 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offsets", [None, "features"])
 @pytest.mark.parametrize("shape", [(40, 1), (1, 20)])
 @pytest.mark.parametrize("least", [1e-3, 1e-5])
@@ -236,6 +239,7 @@ def test_a_precise_narrow_table_whose_loadings_are_shared_is_fitted_closely():
     assert model.r2_["tensor"] < 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_removals_do_not_ruin_the_bound_beside_a_small_table(seed, monkeypatch):
     rng = np.random.default_rng(seed)

@@ -36,8 +36,10 @@ def correlations(found, truth):
 def predictions(model, data, name):
     """Return a block's cells by every route, one below the other."""
     rebuilt = model.inverse_transform(model.transform(data))
+    with pytest.warns(UserWarning, match="extend has ignored"):
+        grown = model.extend(data)
     return np.vstack(
-        [each.reconstruct(name) for each in (model.decomposition_, model.extend(data))]
+        [each.reconstruct(name) for each in (model.decomposition_, grown)]
         + [each.blocks[name] for each in (model.impute(data), rebuilt)]
     )
 

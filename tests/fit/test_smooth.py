@@ -113,6 +113,7 @@ def error(fit, true):
     return np.sqrt(np.mean((fit.reconstruct("X") - true) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -148,6 +149,7 @@ def test_learning_costs_little_where_nothing_is_smooth(Estimator):
     assert smooth < 1.05 * plain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", ["auto", 0])
 def test_a_greater_strength_bends_less(Estimator, alpha):
     block, days, _ = visits(share=0.6)
@@ -164,6 +166,7 @@ def test_exact_data_stays_exact(Estimator):
     assert Estimator(2, smooth="day").fit(dataset(block, days)).r2_["X"] > 1 - 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["sparse", "dask", "dates", "periods", "units", "sorted"]
 )

@@ -37,6 +37,7 @@ def dataset(X):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

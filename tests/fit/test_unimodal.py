@@ -90,6 +90,7 @@ def test_one_run_is_resolved_where_a_nonnegative_fit_mixes_it(Estimator, sample_
     assert_unimodal(model.factors_["time"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"smooth": "time"}, {"alpha": 0}], ids=str)
 def test_with_shuffled_labels_holes_and_a_coupled_block(Estimator, options):
     (X,), (profiles,) = chromatograms([0])
@@ -129,6 +130,7 @@ def test_extend_keeps_one_peak():
     assert_unimodal(grown.factors["time"][grown.labels["time"].argsort()])
 
 
+@pytest.mark.slow
 def test_each_shifting_run_has_its_own_peaks():
     X, profiles = chromatograms(np.linspace(-4, 4, 6))
     X[0, 55:] = profiles[0, 55:] = np.nan

@@ -18,6 +18,7 @@ from cmtf_sklearn.plotting import OutlierDisplay
 from cmtf_sklearn.preprocessing import BlockScaler
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["scenario1", "scenario3", "figure1"])
 def test_intervals_cover_about_as_often_as_they_say(planted, layout):
     data, truth = planted(layout, noise=0.15, missing=0.2)
@@ -83,6 +84,7 @@ def test_intervals_say_why_they_cannot_be_had(pair):
         factor_intervals(CMTF().fit(rare), rare, n_resamples=20, random_state=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0, 0.3])
 def test_halves_agree_at_the_planted_rank_only(missing):
     data, _ = make_coupled([(40, 10, 8), (40, 6)], missing=missing, random_state=0)

@@ -31,6 +31,7 @@ def naive(model, data, name):
     return np.sqrt(np.nanmean((data.blocks[name] - fitted) ** 2, axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", STORAGES)
 @pytest.mark.parametrize(
     "options", [{}, {"offsets": "features", "block_weights": "feature_noise"}]

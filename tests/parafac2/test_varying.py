@@ -95,6 +95,7 @@ def test_the_fit_is_as_close_as_tensorlys():
     assert 0.99 * theirs < ours < 1.0001 * theirs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["positive", "signed"])
 @pytest.mark.parametrize("seed", range(2))
 def test_planted_factors_are_found_at_twice_their_rank(Estimator, kind, seed):
@@ -146,6 +147,7 @@ def test_hidden_cells_are_filled_to_under_the_noise(Estimator):
     assert np.sqrt(np.nanmean((filled - signal)[hidden] ** 2)) < 0.2
 
 
+@pytest.mark.slow
 def test_nonnegative_profiles(Estimator):
     data, _, truth = planted_runs(0, (16, 60, 12), rank=2, kind="nonnegative")
     model = Estimator(2, varying="time", nonnegative=["sample", "time", "channel"])
@@ -214,6 +216,7 @@ def test_a_long_table_with_its_axes_in_another_order(fitted, sparse):
     assert not np.isnan(model.impute(data).blocks["runs"][:, :, :12]).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", ["auto", 0])
 def test_a_search_finds_the_rank(alpha):
     grid = {"n_components": [1, 2, 4]}
@@ -249,6 +252,7 @@ def test_the_factor_plot_shows_each_samples_profile(fitted):
     assert_array_equal(drawn[0], fitted[0].decomposition_.profiles("time")[0, :, 0])
 
 
+@pytest.mark.slow
 def test_random_starts_and_noise_alone():
     data = problem().data
     model = CMTF(2, varying="time", init="random", n_init=2, n_jobs=2, random_state=0)

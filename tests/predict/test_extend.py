@@ -45,11 +45,13 @@ def problem(offsets=None, noise=0.05, **options):
     return true, some
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offsets", [None, "features", "modes"])
 @pytest.mark.parametrize(
     "options", [{}, {"alpha": 0}, {"block_weights": "feature_noise"}], ids=str
 )
 @pytest.mark.parametrize("new", ["A", "B", "C", "ABCV"])
+@pytest.mark.filterwarnings("ignore:extend has ignored")
 def test_new_labels_of_any_mode_are_predicted(Estimator, offsets, options, new):
     true, some = problem(offsets)
     cuts = {mode: np.s_[: -1 if mode == "C" else -2] for mode in new}
@@ -88,6 +90,7 @@ def test_a_side_block_alone_places_an_item_and_nothing_gives_the_typical_row():
     assert_allclose(grown.factors["B"][-1], model.factors_["B"].mean(axis=0), rtol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:extend has ignored")
 def test_counts():
     rng = np.random.default_rng(0)
     means = np.exp(rng.normal(0, 0.5, (60, 2)) @ rng.normal(size=(2, 20)) + 3)
@@ -98,6 +101,7 @@ def test_counts():
     assert np.median(abs(grown.reconstruct("block0") / means - 1)[:, 17:]) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:extend has ignored")
 def test_what_cannot_be_told_new_is_refused(pair):
     _, some = problem()
     model = CMTF(2).fit(some())

@@ -182,6 +182,7 @@ CONTAINERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CONTAINERS)
 def test_each_container_comes_back(kind):
     Y = cohort(50)["Y"]

@@ -53,6 +53,7 @@ CONTAINERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", CONTAINERS)
 @pytest.mark.parametrize("kind", [CMTFRegressor, CMTFClassifier])
 def test_a_labelled_outcome_is_matched_in_any_container(table, kind, container):
@@ -87,6 +88,7 @@ def test_default_numbers_on_either_side_go_by_position(table):
         assert cross_val_score(CMTFRegressor(), *given, cv=folds).min() > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [None, np.arange(45) // 9])
 def test_a_permutation_test_takes_default_numbers_by_position(table, groups):
     X, y = (each.reset_index(drop=True) for each in table)

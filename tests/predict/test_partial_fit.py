@@ -97,6 +97,7 @@ DRAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", DRAWS)
 def test_a_stream_gains_most_of_what_a_new_fit_does(loss):
     signal, rng = low_rank((120, 80))

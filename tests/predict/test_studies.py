@@ -37,6 +37,7 @@ def judged(imputer, X, hidden):
     return np.linalg.norm(errors) / np.linalg.norm(of_means), inside.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(60, 150), (25, 40)])
 @pytest.mark.parametrize("own_noise", [0, 0.3])
 def test_replicates_do_not_help_each_other(shape, own_noise):
@@ -120,6 +121,7 @@ def test_larger_samples_get_wider_bands_and_no_others_do(n_features):
     assert 0.8 < judged(imputer, 5 * X[100:], hidden[100:])[1] < 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_standards", [10, 40])
 def test_the_error_bars_admit_an_interferent(n_standards):
     rng = np.random.default_rng(0)
@@ -192,6 +194,7 @@ def test_a_visit_that_nobody_had_gets_wide_bands(week):
     assert np.mean(abs(errors) <= 1.645 * stated) > 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [4, 6, 10])
 def test_a_thin_column_does_not_spoil_a_regression(count):
     for seed in range(5):
@@ -204,6 +207,7 @@ def test_a_thin_column_does_not_spoil_a_regression(count):
         assert scores[0] > scores[1] - 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_features", [8, 120])
 @pytest.mark.parametrize(
     "cells", [[(7, 2)], [(7, 2), (7, 5)], [(7, 2), (9, 5)], [(7, 2), (8, 2), (9, 2)]]

@@ -125,6 +125,7 @@ def test_saving_and_the_tools(classes):
             tool(model, data)
 
 
+@pytest.mark.slow
 def test_pipelines_searches_and_several_targets():
     data, scores, _ = faint(60, tensor=False)
     pipeline = make_pipeline(BlockScaler(), CMTFRegressor(estimator=CMTF(tol=1e-5)))

@@ -194,6 +194,7 @@ def test_every_adapter_is_tried():
     assert tried | set(map(adapter_for, others)) == set(ADAPTERS)
 
 
+@pytest.mark.slow
 def test_an_adapter_reads_and_gives_back(kind):
     frame = frames_of(kind.holes)["X"]
     given, plain = kind.make(frame.copy()), CMTF().fit(frame)
@@ -251,6 +252,7 @@ def notes_on(container):
     return getattr(container, "schema", None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["filtered", "sliced", "filtered and saved"])
 def test_some_rows_give_what_the_plain_array_gives(kind, change, tmp_path):
     frame = frames_of(kind.holes)["X"]
@@ -328,6 +330,7 @@ def with_levels(frame, rng):
     return frame.set_axis(index.reorder_levels(rng.permutation(2).tolist()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_any_container_in_any_order_gives_the_same_fit_by_label(seed):
     rng, frames = np.random.default_rng(seed), frames_of(True, seed % 3)

@@ -40,6 +40,7 @@ def study(n_cells=60, n_genes=40):
     return mdata, kinds[[int(name[4:]) for name in mdata.obs_names]]
 
 
+@pytest.mark.slow
 def test_a_search_and_a_clustering_never_make_a_modality_dense():
     mdata, kinds = study(3000, 10_000)
     CMTF(1).fit(mdata)  # which may load Numba

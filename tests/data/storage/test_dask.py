@@ -119,6 +119,7 @@ def check_methods(found, expected, data, reference):
     assert_array_equal(filled[~np.isnan(given)], given[~np.isnan(given)])
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_in_memory_results(client, Estimator):
     reference = problem(missing=0.3)
     data = lazy(reference, block0=(14, -1, -1))
@@ -174,6 +175,7 @@ def test_other_losses(local, loss):
     check_fit(model, lazy(reference, block0=(14, -1, -1)), reference)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_zarr_and_xarray(client, memory, tmp_path):
     pytest.importorskip("zarr")
@@ -193,6 +195,7 @@ def test_zarr_and_xarray(client, memory, tmp_path):
     assert_allclose(filled, expected.impute(reference).blocks["block0"], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "dask"])
 def test_parallel_starts(client, backend):
     reference = problem()
@@ -265,6 +268,7 @@ def test_a_value_alone_is_one_round_too(client):
     assert len(client.rounds) == 1
 
 
+@pytest.mark.slow
 def test_no_round_of_a_whole_fit_carries_a_chunk(client, memory):
     reference = problem(shapes=[(300, 40, 30), (300, 6)])
     CMTF(2, tol=1e-2).fit(lazy(reference, block0=(100, -1, -1)))
@@ -300,6 +304,7 @@ def test_live_blocks_share_the_room(client, monkeypatch):
     assert distributed.futures_of(chunked.ChunkedBlock("X", da.ones((10, 10)))._chunks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", [lambda data: data, lazy], ids=["numpy", "dask"])
 def test_grid_search_on_joblibs_dask_backend(client, store):
     reference, rows = problem(), np.arange(24)
@@ -323,6 +328,7 @@ def test_the_threaded_scheduler():
         check_fit(CMTF(2), lazy(reference), reference)
 
 
+@pytest.mark.slow
 def test_the_multiprocessing_scheduler():
     reference = problem(missing=0.2)
     model = CMTF(2).fit(reference)
@@ -335,6 +341,7 @@ def test_the_multiprocessing_scheduler():
         assert_allclose(model.transform(lazy(reference)), model.transform(reference))
 
 
+@pytest.mark.slow
 def test_a_fit_survives_the_loss_of_a_worker(client, cluster, memory):
     reference, lost = problem(shapes=[(40, 20, 15), (40, 6)]), []
 

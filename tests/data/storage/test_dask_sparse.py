@@ -54,6 +54,7 @@ def check_fit(model, data, reference, tolerance=0.01):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "chunks"),
     [
@@ -80,6 +81,7 @@ def test_scipy_chunks_give_the_fit_in_memory(loss, chunks):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fill", [0.0, np.nan])
 @pytest.mark.parametrize("chunks", [(150, -1, -1), (150, 4, -1)])
 def test_pydata_chunks_give_the_fit_in_memory(fill, chunks):

@@ -82,6 +82,7 @@ def test_a_mask_a_transposed_tensor_and_one_that_requires_grad(planted):
     check_against_numpy(CMTF(3), data, given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["poisson", "bernoulli", "huber"])
 def test_every_loss(planted, loss):
     data, _ = planted()
@@ -115,6 +116,7 @@ def test_beside_a_dask_block(planted):
     check_against_numpy(model, data, CoupledDataset(blocks, modes=data.modes))
 
 
+@pytest.mark.slow
 def test_a_compressed_start_and_parallel_starts():
     data, _ = make_coupled({"X": (300, 30, 25), "Y": (300, 6)}, random_state=0)
     model = CMTF(3, n_init=2, n_jobs=2, tol=1e-4, random_state=0)

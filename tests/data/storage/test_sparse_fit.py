@@ -62,6 +62,7 @@ def test_every_result_is_the_dense_one(
     assert_allclose(filled, expected.impute(dense).blocks["X"], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("absent", ABSENT)
 @pytest.mark.parametrize(
     "options",
@@ -118,6 +119,7 @@ def test_a_long_table(pair, assert_same_factors, absent):
     assert_same_factors(CMTF(2).fit(data), CMTF(2).fit(dense), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [None, "entries", "samples", "features", "cells"])
 @pytest.mark.parametrize(
     "options", [{}, {"offsets": "modes"}, {"loss": "huber"}], ids=str
@@ -290,6 +292,7 @@ def test_numba_is_used_where_it_pays():
     assert sparse.choose_kernels(10**6).__name__.endswith("kernels_numba")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting",
     [

@@ -94,6 +94,7 @@ def test_ncg_makes_hestenes_stiefel_directions():
     assert conjugated > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [lbfgs, ncg, als])
 @pytest.mark.parametrize("extra", ["plain", "masked", "modes", "everything"])
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -44,6 +44,7 @@ def assert_gradient_is_right(objective, x):
     assert_allclose(gradient, expected, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -51,6 +52,7 @@ def test_gradient_of_each_loss(layout, extra, loss):
     assert_gradient_is_right(*problem(layout, loss=loss, **EXTRAS[extra])[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extra", ["plain", "everything"])
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -67,6 +69,7 @@ def test_gradient_through_maps(layout, extra, loss):
     assert_gradient_is_right(*problem(layout, loss=loss, mapped=True, **options)[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
 @pytest.mark.parametrize("extra", ["features", "modes", "everything"])
 @pytest.mark.parametrize("layout", ["figure 1", "four-way, twice coupled"])
@@ -95,6 +98,7 @@ def test_value_is_the_weighted_sum_of_squared_residuals(layout, extra):
     assert objective.value(x)[0] * objective.unit == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -107,6 +111,7 @@ def test_normal_equations_have_the_gradient_as_their_residual(layout, extra, los
         assert_allclose(residual, gradients[variable.number], atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
 @pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize("layout", ["all shared", "four-way, twice coupled"])

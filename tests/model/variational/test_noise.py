@@ -30,6 +30,7 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", ["noise", "feature_noise"])
 @pytest.mark.parametrize("offsets", [None, "features"])
 def test_the_bound_rises_under_noise_weights(Estimator, weights, offsets, rounds):
