@@ -202,6 +202,17 @@ def test_format_10_keeps_covariates_effects_and_single_peaks(round_trip, tmp_pat
         assert_allclose(each, expected[name], atol=1e-5, err_msg=name)
 
 
+@pytest.mark.parametrize("round_trip", [through_pickle, through_joblib, through_skops])
+def test_format_11_keeps_noise_levels_and_margins(round_trip, tmp_path):
+    folder = SAVED / "estimators-11"
+    data, expected = load(folder, "dataset"), np.load(folder / "expected.npz")
+    model = round_trip(load(folder, "cmtf"), tmp_path / "model")
+    assert_allclose(model.transform(data), expected["scores"], atol=1e-5)
+    updated = model.partial_fit(data[16:]).decomposition_
+    for name in data.blocks:
+        assert_allclose(updated.reconstruct(name), expected[name], atol=1e-5)
+
+
 def test_a_stored_imputer_gives_its_stored_results():
     model, data = load(SAVED / "estimators", "imputer"), load(FORMATS[4], "dataset")
     expected = np.load(SAVED / "estimators" / "imputer.npz")
