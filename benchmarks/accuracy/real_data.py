@@ -143,10 +143,10 @@ def _raised(shift: float, is_part: bool, seed: int) -> tuple[Ratings, Ratings]:
     return replace(ratings, values=np.minimum(ratings.values + shift, 5)).split(seed)
 
 
-def _over_biases(shift: float, is_part: bool, loss: str, seed: int) -> float:
+def _over_biases(shift: float, is_part: bool, options: Any, seed: int) -> float:
     train, test = _raised(shift, is_part, seed)
     with warnings.catch_warnings(action="ignore"):  # no component may survive
-        ours = rate(train, test, CMTF(10, loss=loss, **FOR_RATINGS))
+        ours = rate(train, test, CMTF(10, **FOR_RATINGS | options))
     errors = ours - test.values, rating_peers.biases(train, test) - test.values
     return float(np.linalg.norm(errors[0]) / np.linalg.norm(errors[1]))
 
@@ -154,9 +154,10 @@ def _over_biases(shift: float, is_part: bool, loss: str, seed: int) -> float:
 def ceiling(quick: bool) -> None:
     seeds = range(1 if quick else N_SPLITS["ratings"])
     columns = {
-        "All": (False, "squared"),
-        "A dense part": (True, "squared"),
-        "All, Huber": (False, "huber"),
+        "All": (False, {}),
+        "A dense part": (True, {}),
+        "All, Huber": (False, {"loss": "huber"}),
+        "All, mode_noise": (False, {"block_weights": "mode_noise"}),
     }
 
     def row(shift: float) -> Iterator[str]:

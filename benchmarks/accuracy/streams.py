@@ -21,10 +21,8 @@ from benchmarks.tools.running import in_parallel, main, median_seconds, timed
 from benchmarks.tools.tables import machine, print_table
 from cmtf_sklearn import CMTF, CoupledDataset, CoupledFactors
 
-SETTINGS = {
-    '"noise"': FOR_RATINGS | {"block_weights": "noise"},
-    '"mode_noise"': FOR_RATINGS | {"block_weights": "mode_noise"},
-}
+BY_RATER = FOR_RATINGS | {"block_weights": "mode_noise"}
+SETTINGS = {'"noise"': FOR_RATINGS, '"mode_noise"': BY_RATER}
 
 
 def in_order(seed: int | None, quick: bool) -> pd.DataFrame:
@@ -139,14 +137,14 @@ def many_calls(quick: bool) -> None:
         pd.concat(first[:3]),
         cut(pd.concat(first[3:]), 20 if quick else 100),
     )
-    model = CMTF(10, **FOR_RATINGS).fit(dataset(seen))
+    model = CMTF(10, **BY_RATER).fit(dataset(seen))
 
     def rows() -> Iterator[list[str]]:
         for number, batch in enumerate(batches, 1):
             model.partial_fit(dataset(batch))
             if number == 1 or number % 20 == 0:
                 data = dataset(pd.concat([seen, *batches[:number]]))
-                new, further = CMTF(10, **FOR_RATINGS), dataset(test.iloc[:1000])
+                new, further = CMTF(10, **BY_RATER), dataset(test.iloc[:1000])
                 fit, call = median_seconds(
                     partial(new.fit, data),
                     lambda further=further: copy.copy(model).partial_fit(further),

@@ -92,7 +92,8 @@ def test_no_prediction_changes(options):
 
     # All that users see is of the same components.
     alive = rotated.n_components_
-    shown, grown = rotated.factors_["sample"], rotated.extend(new).factors["sample"]
+    with pytest.warns(UserWarning, match="extend has ignored"):
+        shown, grown = rotated.factors_["sample"], rotated.extend(new).factors["sample"]
     assert_allclose(np.linalg.norm(rotated.factors_["gene"], axis=0), 1)
     assert_allclose(grown[:100, :alive], shown[:, :alive], atol=1e-10)
     same = correlations(rotated.transform(old)[:, :alive], shown[:, :alive])
