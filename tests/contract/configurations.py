@@ -287,7 +287,6 @@ CONFIGURATIONS = [
         covariates=True,
         misses={
             "one_precise_sample": "Its held-out errors count as any other's.",
-            "replicates": "The effects hold some of a twin, so the bands are too wide.",
         },
     ),
     Configuration(CMTFRegressor, missing=0.1, covariates=True),

@@ -76,7 +76,9 @@ def _check_bands(fit, problem, fills):
         inside.extend(sizes[~np.isnan(sizes)] <= 1.645)
     # On days of each sample's own, rounding alone moves the share from 88 to 98%.
     has_own_days = "tensor" in fills and len(problem.labels("day")) > SIZES["day"]
-    most = 0.99 if has_own_days else 0.97
+    # Effects hold some of a replicate's twin, which takes the share to 97 or 98%.
+    has_twins = fit.configuration.covariates and "group" in problem.factors
+    most = 0.99 if has_own_days or has_twins else 0.97
     require(0.8 <= np.mean(inside) <= most, f"90% bands cover {np.mean(inside):.0%}")
 
 
