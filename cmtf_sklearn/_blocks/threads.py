@@ -5,6 +5,7 @@ one thread meanwhile. The tiles' results come in order, whatever the number of t
 """
 
 import itertools
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -59,8 +60,7 @@ def each_tile(work: Callable[[Any], Any], tiles: Iterable[Any]) -> Iterator[Any]
 
     tiles = list(tiles)
     # Handing over a task costs as much as a small tile does.
-    size = -(
-        -len(tiles) // (n_threads * -(-len(tiles) // (n_threads * _MOST_IN_A_TASK)))
-    )
+    n_tasks = n_threads * math.ceil(len(tiles) / (n_threads * _MOST_IN_A_TASK))
+    size = math.ceil(len(tiles) / n_tasks)
     tasks = [tiles[part] for part in spans(len(tiles), size)]
     return itertools.chain.from_iterable(pool.map(in_numpy(in_a_thread), tasks))

@@ -70,8 +70,8 @@ class Run:
         if self.exhausted:
             self.reason = self._what_ran_out()
             return point
+        weights = [term.weight for term in objective.terms]
         for new in points:
-            weights = [term.weight for term in objective.terms]
             change = (
                 abs(np.subtract(new.losses, point.losses)) @ weights
                 if of_the_fit

@@ -62,12 +62,13 @@ class Batch:
     def count_ignored(self, name: str) -> int:
         """Return how many of a block's entries `extend` has no use for."""
         axes, count = self.data.modes[name], 0
+        placing = {n: self.is_new[a] for n, a in enumerate(axes) if axes.count(a) == 1}
+        if any(is_new.all() for is_new in placing.values()):
+            return 0
         for part in self.news[name]:
-            for number, axis in enumerate(axes):
-                if axes.count(axis) == 1 and self.is_new[axis].all():
-                    return 0
-                if axes.count(axis) == 1 and self.is_new[axis].any():
-                    part = part.take(number, np.flatnonzero(~self.is_new[axis]))
+            for number, is_new in placing.items():
+                if is_new.any():
+                    part = part.take(number, np.flatnonzero(~is_new))
             count += int(part.moments((), 0)[0].sum())
         return count
 

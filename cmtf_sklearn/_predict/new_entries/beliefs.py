@@ -101,9 +101,7 @@ def _noise_priors(
 ) -> dict[str, NoisePrior]:
     priors = {}
     for name, prior in placer.noise_priors.items():
-        margins = fitted.margins[name]
-        sums = margins["sums"][fitted.model._axes[name].index(placer.sample_mode)]
-        n_seen = sums[positions] * margins["n_entries"] / (sums.sum() + TINY)
+        n_seen = fitted.entry_counts(name, placer.sample_mode)[positions]
         priors[name] = replace(
             prior, whitening=prior.whitening[positions], counts=prior.counts + n_seen
         )

@@ -75,16 +75,9 @@ def warn_of_repeats(fitted: FittedModel, batch: Batch, moves: dict[str, Array]) 
         if axes.count(mode) != 1 or not batch.data._storage(name).can_shift:
             continue  # the zeros of a sparse block have filled its cells already
         known = batch.positions[mode][moves[mode] & ~batch.is_new[mode]]
-        margins, cells = (
-            fitted.margins[name],
-            math.prod(model._size(a) for a in axes if a != mode),
-        )
-        sums = margins["sums"][model._axes[name].index(mode)]
-        if (
-            known.size
-            and np.median(sums[known]) * margins["n_entries"]
-            > _FULL * cells * sums.sum()
-        ):
+        counts = fitted.entry_counts(name, mode)[known]
+        cells = math.prod(model._size(axis) for axis in axes if axis != mode)
+        if known.size and np.median(counts) > _FULL * cells:
             first = model._rows(mode).take(known[:1]).shown()[0]
             warn(
                 f"Block {name!r} has entries that {len(known):,} known samples, such "

@@ -93,11 +93,8 @@ def _blanks(count: int, like: Labels | None = None) -> Labels:
 
 def grown(fitted: FittedModel, data: CoupledDataset, matches: Matches) -> FittedModel:
     """Return a copy that has all the matched indices, and may be written to."""
-    model, sizes, n_known = (
-        copied(fitted.model, deep=True),
-        matches.sizes,
-        matches.n_known,
-    )
+    model = copied(fitted.model, deep=True)
+    sizes, n_known = matches.sizes, matches.n_known
     extend_maps(model, data, matches.targets, sizes)
     for axis in (axis for axis in sizes if sizes[axis] > n_known[axis]):
         _add_expected_rows(model, fitted, axis, matches)

@@ -42,11 +42,8 @@ def past_curvature(
     fitted: FittedModel, name: str, number: int, positions: Sequence[Array]
 ) -> Array:
     """Return that along one of a block's offsets, at some positions of every axis."""
-    shares, order, axes = (
-        _shares(fitted, name),
-        len(positions),
-        fitted.offset_axes(name)[number],
-    )
+    shares, order = _shares(fitted, name), len(positions)
+    axes = fitted.offset_axes(name)[number]
     margins = fitted.margins[name]
     curvature = margins["sums"][axes[0]].sum() * math.prod(
         along(each[positions[n]], n, order) if n in axes else each.sum()

@@ -60,10 +60,11 @@ class Rounds:
         """Go on until no factor or offset moves by more than a share of its size."""
         model = self.now.model
         arrays = [*model.factors.values(), *itertools.chain(*model.offsets.values())]
+        shared_offsets = self._shared_offsets()
         for _ in range(_MAX_ROUNDS):
             before = [each.copy() for each in arrays]
             # These first, or a row would take up the level of a cell that is new.
-            for name, number in self._shared_offsets():
+            for name, number in shared_offsets:
                 self._step_offset(name, number)
             for mode in self._beliefs:
                 self._place(mode)
@@ -74,10 +75,8 @@ class Rounds:
     def count_entries(self) -> None:
         """Add the batch's entries to the margins."""
         for name, modes in self._batch.data.modes.items():
-            margins, order = (
-                self.now.margins[name],
-                axis_order(modes, self._start._axes[name]),
-            )
+            margins = self.now.margins[name]
+            order = axis_order(modes, self._start._axes[name])
             parts, rows = self._as_it_is(name)
             for each in parts:
                 sums = each.data.curvature_sums(each.loadings.model(rows), each.loss)
@@ -252,10 +251,8 @@ class Rounds:
         moves = np.logical_or.reduce(np.broadcast_arrays(*masks)) & all(is_used)
         if not moves.any():
             return
-        (parts, rows), order = (
-            self._as_it_is(name),
-            axis_order(self._batch.data.modes[name], names),
-        )
+        parts, rows = self._as_it_is(name)
+        order = axis_order(self._batch.data.modes[name], names)
         pairs = zip(
             *(each.offset_derivatives(rows, number) for each in parts), strict=True
         )

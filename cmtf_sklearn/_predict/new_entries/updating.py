@@ -73,8 +73,7 @@ def _place_as_transform(part: FittedModel, batch: Batch, *, learns: bool) -> Non
     mode, data = part.sample_mode, batch.data
     blocks = {name: axes for name, axes in data.modes.items() if axes.count(mode) == 1}
     is_in_a_graph = learns and any(axes.count(mode) > 1 for axes in data.modes.values())
-    is_tied = is_in_a_graph or part.priors[mode]["smoothing"] is not None
-    if not (blocks and part.calibrations) or is_tied:
+    if not (blocks and part.calibrations) or is_in_a_graph:
         return
     has_it = {
         n: data._storage(n).moments([axes.index(mode)], 0)[0].ravel() > 0

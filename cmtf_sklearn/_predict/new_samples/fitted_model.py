@@ -20,6 +20,7 @@ from ..._fit.results.stored import (
 from ..._model.objective.design import Axes
 from ..._model.preparation.offsets import feature_modes, offset_axes
 from ..._model.variational.noise_levels import typical_whitening
+from ..._utils.algebra import TINY
 from ..._utils.support import Array
 from .samples import SampleModel, blocks_with_a_say
 
@@ -86,6 +87,12 @@ class FittedModel:
         found = offset_axes(kind, modes, features)
         first = len(self.model.offsets.get(name, ())) - len(found)  # after any constant
         return {number: axes for number, axes in enumerate(found, first) if axes}
+
+    def entry_counts(self, name: str, mode: str) -> Array:
+        """Return about how many entries each index of a mode has had in a block."""
+        margins = self.margins[name]
+        sums = margins["sums"][self.model._axes[name].index(mode)]
+        return sums * margins["n_entries"] / (sums.sum() + TINY)
 
     def by_index(self, change: Callable[[Array, str, Array | float], Array]) -> Self:
         """Change all that has an item for each index of an axis, but for the `model`.
